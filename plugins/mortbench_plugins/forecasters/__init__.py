@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import mortbench as mb
-from mortbench_plugins.forecasters.arima.forecaster import Arima
+from mortbench_plugins.forecasters.arima import Arima
 from mortbench_plugins.forecasters.garch import ArimaGarch
 from mortbench_plugins.forecasters.mlp import Mlp
 from mortbench_plugins.forecasters.random_walk import RandomWalk

@@ -7,13 +7,10 @@ from typing import Literal
 
 import numpy as np
 
-from mortbench_plugins.forecasters.arima.forecaster import Arima
-from mortbench_plugins.forecasters.arima.likelihood import Likelihood
-from mortbench_plugins.forecasters.arima.process import ArimaProcess
-from mortbench_plugins.forecasters.arima.search import LARGEST_ORDER
-from mortbench_plugins.forecasters.diagnostics import residual_checks
+from mortbench_plugins.forecasters.arima import LARGEST_ORDER, Arima, ArimaProcess
+from mortbench_plugins.forecasters.arma import Likelihood
 from mortbench_plugins.forecasters.joint_garch import Garch, fit_jointly
-from mortbench_plugins.forecasters.series import Facts, Floats, Process, quiet, require_points
+from mortbench_plugins.forecasters.series import Facts, Floats, Process, quiet, require_points, residual_checks
 
 _FEWEST_RESIDUALS = 8
 

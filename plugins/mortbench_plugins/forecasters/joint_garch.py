@@ -14,8 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mortbench_plugins.forecasters.arima.likelihood import Arma
-from mortbench_plugins.forecasters.arima.polynomials import from_partials, partials_of
+from mortbench_plugins.forecasters.arma import Arma, from_partials, partials_of
 from mortbench_plugins.forecasters.series import Floats, quiet
 
 _LARGEST_PARTIAL = 0.99  # near a unit root, the shocks that were taken as zero never fade

@@ -4,8 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mortbench_plugins.forecasters.diagnostics import residual_checks
-from mortbench_plugins.forecasters.series import Facts, Floats, checked, correlated_shocks, is_flat, require_points
+from mortbench_plugins.forecasters.series import (
+    Facts,
+    Floats,
+    checked,
+    correlated_shocks,
+    is_flat,
+    require_points,
+    residual_checks,
+)
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,17 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mortbench_plugins.forecasters.arima.process import ArimaProcess
-from mortbench_plugins.forecasters.diagnostics import residual_checks
-from mortbench_plugins.forecasters.series import EachIndex, Facts, Floats, Process, is_flat, quiet, require_points
+from mortbench_plugins.forecasters.arima import ArimaProcess
+from mortbench_plugins.forecasters.series import (
+    EachIndex,
+    Facts,
+    Floats,
+    Process,
+    is_flat,
+    quiet,
+    require_points,
+    residual_checks,
+)
 
 Form = Literal["differences", "levels"]
 Predict = Callable[[Floats], Floats]

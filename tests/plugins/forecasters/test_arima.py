@@ -6,11 +6,8 @@ from scipy import linalg, signal, stats
 from statsmodels.tsa.arima.model import ARIMA
 
 import mortbench as mb
-from mortbench_plugins.forecasters.arima.first_order import first_order
-from mortbench_plugins.forecasters.arima.forecaster import Arima
-from mortbench_plugins.forecasters.arima.likelihood import Likelihood
-from mortbench_plugins.forecasters.arima.polynomials import invertible, partials_of
-from mortbench_plugins.forecasters.arima.search import kpss
+from mortbench_plugins.forecasters.arima import Arima, kpss
+from mortbench_plugins.forecasters.arma import Likelihood, first_order, invertible, partials_of
 from support import reference
 
 SERIES = reference("england_wales/arima")["series"]

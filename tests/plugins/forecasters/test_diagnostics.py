@@ -3,7 +3,7 @@ import pytest
 from statsmodels.stats.diagnostic import acorr_ljungbox, het_arch
 from statsmodels.stats.stattools import jarque_bera
 
-from mortbench_plugins.forecasters.diagnostics import residual_checks
+from mortbench_plugins.forecasters.series import residual_checks
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")

@@ -4,7 +4,7 @@ from arch import arch_model
 from scipy.signal import lfilter
 
 import mortbench as mb
-from mortbench_plugins.forecasters.arima.forecaster import Arima
+from mortbench_plugins.forecasters.arima import Arima
 from mortbench_plugins.forecasters.garch import ArimaGarch
 from support import reference
 

@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 
 import mortbench as mb
 from mortbench_plugins.models.ensemble import Ensemble
-from mortbench_plugins.models.ensemble.stacking import best_mix
+from mortbench_plugins.models.ensemble.combining import best_mix
 from support import central, denmark, simulated
 
 AGES, YEARS = np.arange(60, 70), np.arange(1970, 2010)

@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 import mortbench as mb
 from mortbench_plugins.models.ensemble.calibrated import Calibrated
-from mortbench_plugins.models.ensemble.model import Ensemble
-from mortbench_plugins.models.ensemble.tuned import Tuned
+from mortbench_plugins.models.ensemble.combining import Ensemble, Tuned
 
 
 @mb.hookimpl

@@ -1,1 +1,0 @@
-"""ARIMA by exact Gaussian likelihood, with a given or an automatic order."""
