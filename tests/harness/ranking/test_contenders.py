@@ -1,4 +1,4 @@
-"""Contenders, intervals and the model confidence set, against known truths. tests/benchmarks/dm_size.py has more."""
+"""Contenders, intervals and the model confidence set, against known truths. experiments/dm_size.py has more."""
 
 from functools import partial
 

@@ -1,4 +1,4 @@
-"""Simulation from a known truth. tests/benchmarks/dm_size.py has the whole grid."""
+"""Simulation from a known truth. experiments/dm_size.py has the whole grid."""
 
 from functools import partial
 

@@ -1,4 +1,4 @@
-"""The constants of both models, which tests/benchmarks/tune_pooled.py and tune_blend.py estimate. A release fixes them.
+"""The constants of both models, which experiments/tune_pooled.py and tune_blend.py estimate. A release fixes them.
 
 Sizes are standard deviations of log rates, a year where they are changes. A tuple holds the sizes at ``KNOTS``. A reach
 is a correlation length over age, a fade a yearly rate of decay, and a common weight that of a move of all ages at once.

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import mortbench as mb
-from benchmarks.ohare_table import PAPER, mapes
+from experiments.ohare_table import PAPER, mapes
 from support import central, denmark, projector, simulated, usa
 
 MODELS = ["li-lee", "product-ratio", "ohare-multi"]

@@ -2,7 +2,7 @@
 
 It prints the tables of docs/verdict-evidence.md:
 
-python tests/benchmarks/dm_size.py [grid|windows|families|populations|power|intervals|limits|mcs ...] [--samples 1000]
+python experiments/dm_size.py [grid|windows|families|populations|power|intervals|limits|mcs ...] [--samples 1000]
 """
 
 import argparse
@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 from loss_processes import EQUAL_MODELS, autoregressive, holdout_errors, in_families, moving_sums
 from mortbench._core.seeds import generator

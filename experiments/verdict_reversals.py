@@ -1,6 +1,6 @@
 """Whether verdicts hold in other countries and later years. Prints the table of docs/verdict-evidence.md.
 
-python tests/benchmarks/verdict_reversals.py HMD_FOLDER [--scores FILE] [--without ENTRY] [--draws 100]
+python experiments/verdict_reversals.py HMD_FOLDER [--scores FILE] [--without ENTRY] [--draws 100]
 
 The folder has a tidy CODE.csv.gz for each country. --scores keeps the backtest's scores for the next time.
 """

@@ -1,6 +1,6 @@
 """Estimate blend's constants from origins up to 1994, and print them as settings.py holds them.
 
-    python tests/benchmarks/tune_blend.py FOLDER
+    python experiments/tune_blend.py FOLDER
 
 FOLDER is as for tune_pooled.py. The filter's constants start from pooled's and are held near them. The norm starts from
 round guesses and is nearly free.

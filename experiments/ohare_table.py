@@ -1,6 +1,6 @@
 """Print ohare-multi's in-sample MAPE beside Table 1 of Samsudin and Mohd Nor (2023).
 
-MORTBENCH_TEST_DATA=FOLDER PYTHONPATH=tests python tests/benchmarks/ohare_table.py
+MORTBENCH_TEST_DATA=FOLDER PYTHONPATH=tests python experiments/ohare_table.py
 """
 
 import numpy as np

@@ -1,6 +1,6 @@
 """Estimate the constants of the pooled model from data up to 1994, and print them as settings.py holds them.
 
-    python tests/benchmarks/tune_pooled.py FOLDER
+    python experiments/tune_pooled.py FOLDER
 
 FOLDER holds the Human Mortality Database's deaths and exposures for COUNTRIES, one file a country, named by its code.
 The search starts from round guesses and is held near them, because twelve countries say little about some constants.

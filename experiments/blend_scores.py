@@ -1,6 +1,6 @@
 """Print the tables of scores in docs/pooled.md, with blend and pooled side by side.
 
-    PYTHONPATH=tests python tests/benchmarks/blend_scores.py [TABLE ...]
+    PYTHONPATH=tests python experiments/blend_scores.py [TABLE ...]
 
 It needs MORTBENCH_TEST_DATA. With no TABLE it prints them all.
 """

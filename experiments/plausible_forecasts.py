@@ -1,6 +1,6 @@
 """Count the forecasts of life expectancy at 65 that are implausible, and those that get a warning.
 
-    python tests/benchmarks/plausible_forecasts.py FOLDER [MODEL...]
+    python experiments/plausible_forecasts.py FOLDER [MODEL...]
 
 The folder has a file for each country. "Plausible" owes nothing to the warnings' own rules: the first year is within
 0.75 years of the last observed one, and over ten years the forecast neither falls by 0.3 nor rises by 3.
