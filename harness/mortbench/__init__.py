@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING
 from mortbench._core.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from mortbench._commands.authoring.scaffold import new as new
+    from mortbench._commands.authoring.new import new as new
     from mortbench._commands.authoring.verify import checks as checks
     from mortbench._commands.authoring.verify import verify as verify
     from mortbench._commands.check.check import check as check
     from mortbench._commands.check.verdict import Verdict as Verdict
     from mortbench._commands.compare.compare import compare as compare
-    from mortbench._commands.contest.creating import Contest as Contest
-    from mortbench._commands.contest.creating import create_contest as create_contest
-    from mortbench._commands.contest.entering import make_submission as make_submission
-    from mortbench._commands.contest.scoring import score_contest as score_contest
-    from mortbench._commands.contest.sealing import seal_submissions as seal_submissions
-    from mortbench._commands.contest.validating import validate_submission as validate_submission
+    from mortbench._commands.contest.create import Contest as Contest
+    from mortbench._commands.contest.create import create_contest as create_contest
+    from mortbench._commands.contest.enter import make_submission as make_submission
+    from mortbench._commands.contest.score import score_contest as score_contest
+    from mortbench._commands.contest.seals import seal_submissions as seal_submissions
+    from mortbench._commands.contest.submissions import validate_submission as validate_submission
     from mortbench._commands.forecast.fits import Fits as Fits
     from mortbench._commands.forecast.fits import fit as fit
     from mortbench._commands.forecast.forecasts import Forecast as Forecast
@@ -59,7 +59,7 @@ if TYPE_CHECKING:
     from mortbench._ranking.tiers import dm_rank as dm_rank
 
 _HOMES = {
-    "Contest": "_commands.contest.creating",
+    "Contest": "_commands.contest.create",
     "Dataset": "_core.dataset",
     "DirectModel": "_plugins.protocols",
     "Failure": "_core.errors",
@@ -83,7 +83,7 @@ _HOMES = {
     "check": "_commands.check.check",
     "checks": "_commands.authoring.verify",
     "compare": "_commands.compare.compare",
-    "create_contest": "_commands.contest.creating",
+    "create_contest": "_commands.contest.create",
     "describe": "_data.reading.description",
     "dm_rank": "_ranking.tiers",
     "dm_test": "_ranking.diebold_mariano",
@@ -94,18 +94,18 @@ _HOMES = {
     "life_table": "_core.life_table",
     "list_plugins": "_plugins.listing",
     "m_to_q": "_core.life_table",
-    "make_submission": "_commands.contest.entering",
-    "new": "_commands.authoring.scaffold",
+    "make_submission": "_commands.contest.enter",
+    "new": "_commands.authoring.new",
     "plausible_rates": "_data.reading.human",
     "q_to_m": "_core.life_table",
     "read": "_data.reading.sources",
     "read_table": "_data.tables.table",
     "report": "_commands.run.results",
     "run": "_commands.run.run",
-    "score_contest": "_commands.contest.scoring",
-    "seal_submissions": "_commands.contest.sealing",
+    "score_contest": "_commands.contest.score",
+    "seal_submissions": "_commands.contest.seals",
     "to_csv": "_core.csv_text",
-    "validate_submission": "_commands.contest.validating",
+    "validate_submission": "_commands.contest.submissions",
     "verify": "_commands.authoring.verify",
 }
 

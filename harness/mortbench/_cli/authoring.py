@@ -22,7 +22,7 @@ def new(
     ] = None,
 ) -> None:
     """Write a plugin package to start from. It has a test, a suite and a CI workflow."""
-    from mortbench._commands.authoring import scaffold
+    from mortbench._commands.authoring import new as scaffold
 
     folder = scaffold.new(name, kind, out=out)  # type: ignore[arg-type]
     steps = [f"cd {shlex.quote(str(folder))}", "pip install -e .", "mortbench verify", "mortbench run suite.toml"]

@@ -46,9 +46,8 @@ def create(
 
     The entries are the contest's baselines.
     """
-    from mortbench._commands.contest.creating import create_contest
-    from mortbench._commands.contest.records import read_pack
-    from mortbench._commands.contest.rules_page import span
+    from mortbench._commands.contest.create import create_contest, span
+    from mortbench._commands.contest.pack import read_pack
 
     contest = create_contest(suite, pack=pack, truth=truth, public=public, deadline=deadline, **settings)
     if contest.truth is None:
@@ -64,8 +63,7 @@ def create(
 @app.command()
 def validate(files: Annotated[list[Path], typer.Argument(help="Submissions to check.")], pack: Pack) -> None:
     """List missing, duplicated and impossible rows, and rates in the wrong unit. It needs only the pack."""
-    from mortbench._commands.contest.problems import summary
-    from mortbench._commands.contest.validating import Validator
+    from mortbench._commands.contest.submissions import Validator, summary
 
     validator, valid = Validator(pack), True
     for file in files:
@@ -92,7 +90,7 @@ def seal(
     ] = None,
 ) -> None:
     """Record each submission's hash and time in the pack. A file that changes afterwards is not scored."""
-    from mortbench._commands.contest.sealing import LATE, seal_submissions
+    from mortbench._commands.contest.seals import LATE, seal_submissions
 
     table = seal_submissions(*submissions, pack=pack, received=received)
     show_table(table)
@@ -113,7 +111,7 @@ def score(
     settings: dict[str, Any],
 ) -> None:
     """Rank a folder of submissions beside the baselines, on --truth or on later --data. No entrant's code runs."""
-    from mortbench._commands.contest import scoring
+    from mortbench._commands.contest import score as scoring
     from mortbench._commands.run.results import standings_of
 
     results = scoring.score_contest(submissions, pack=pack, truth=truth, split=split.value, **settings)

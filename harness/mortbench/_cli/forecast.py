@@ -54,7 +54,7 @@ def forecast(
     check_table_options(show, table, lambda key, value: f"--{key} {value}")
     figure_flags.check(figures, drawn)
     if pack is not None:
-        from mortbench._commands.contest.entering import make_submission
+        from mortbench._commands.contest.enter import make_submission
 
         if len(entries) != 1:
             raise InputError("a submission is one entry's. Name it, as in: mortbench forecast lc+rwd --pack DIR")

@@ -1,4 +1,7 @@
-"""`verify` and `checks`: choosing plugins and running their conformance checks."""
+"""Telling what kind of plugin a class, function or object is meant to be.
+
+`verify` and `checks`: choosing plugins and running their conformance checks.
+"""
 
 import inspect
 import re
@@ -12,11 +15,8 @@ from typing import Any, Unpack
 
 import pandas as pd
 
-from mortbench._commands.authoring.conformance import Examination, Fault, NotChecked
-from mortbench._commands.authoring.data_reads import DataReads
-from mortbench._commands.authoring.objects import kind_of
-from mortbench._commands.authoring.probes import PROBES, Probe
-from mortbench._commands.authoring.samples import made_up_population
+from mortbench._commands.authoring.conformance import DataReads, Examination, Fault, NotChecked
+from mortbench._commands.authoring.probes import PROBES, Probe, made_up_population
 from mortbench._core.dataset import Dataset
 from mortbench._core.errors import InputError, unknown
 from mortbench._core.messages import log
@@ -27,7 +27,7 @@ from mortbench._execution.projection.containment import reason_for
 from mortbench._execution.running.peeking import RunData
 from mortbench._execution.running.watching import Watcher
 from mortbench._plugins.entries import resolve_entry
-from mortbench._plugins.options import is_plain_metric, option_defaults
+from mortbench._plugins.options import is_plain_metric, option_defaults, parameters
 from mortbench._plugins.registry import KINDS, BrokenPlugin, Plugin, Registry
 from mortbench._plugins.specs import parse_spec, split_entry
 from mortbench._plugins.sweeps import points
@@ -37,6 +37,31 @@ from mortbench._suites.declaring import with_settings
 from mortbench._suites.keywords import VerifyKeywords
 from mortbench._suites.plan import read_data
 from mortbench._suites.settings import Settings, parse_settings
+
+
+def _arguments(function: Any) -> list[str]:
+    return [name for name in parameters(function) if name != "self"]
+
+
+def kind_of(target: Any) -> str:
+    """``model``, ``forecaster`` or ``metric``, by its methods and the names of their arguments."""
+    if hasattr(target, "forecast"):
+        is_forecaster = _arguments(target.forecast)[:1] == ["series"] or hasattr(target, "has_drift")
+        return "forecaster" if is_forecaster else "model"
+    if hasattr(target, "fit"):
+        return "model"
+    is_callable = (
+        any("__call__" in vars(base) for base in target.__mro__) if inspect.isclass(target) else callable(target)
+    )
+    if not is_callable:
+        raise InputError(
+            f"{getattr(target, '__name__', target)!r} is no model, forecaster or metric. Give it a method "
+            "forecast(train, horizon) or fit(train), or give a plugin's name or file."
+        )
+    arguments = _arguments(target.__call__ if inspect.isclass(target) else target)
+    if inspect.isclass(target) or hasattr(target, "best") or "observed" in arguments or arguments[:1] == ["forecast"]:
+        return "metric"
+    return "forecaster" if arguments[:1] == ["series"] else "model"
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,29 @@
-"""The baseline file: the conditions of a run, its scores, and the cells that have none."""
+"""The baseline file: the conditions of a run, its scores, and the cells that have none.
 
-from collections import Counter
-from collections.abc import Iterator
+A run as the gate sees it: mean scores over the cells that have one, and why the others have none.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Literal, Self
 
+import numpy as np
+import pandas as pd
 from pydantic import Field, model_validator
 
+from mortbench._core.arrays import Flags, Floats
+from mortbench._core.errors import Failure, InputError
+from mortbench._core.messages import listed
+from mortbench._core.peeking import READ_THE_DATA
 from mortbench._core.record_files import FileKind, Record
-from mortbench._data.selection.ranges import parse_origins
+from mortbench._data.selection.ranges import origins_text, parse_origins
+from mortbench._results.leaderboard.samples import distance
+from mortbench._results.leaderboard.standings import Standings
+from mortbench._results.scoring.scores import Sheet
+from mortbench._results.store.cells import WINDOW_KEYS
+from mortbench._results.store.reader import SurfaceKey
 
 BASELINE = FileKind("baseline", 2, "Restore it from version control, or write it with --update.")
 Absence = Literal["failed", "skipped", "blank"]
@@ -150,3 +165,134 @@ class Baseline(Record):
             if len(score.by_horizon) != len(self.horizons) or len(score.by_origin or ()) != origins:
                 raise ValueError(f"the {score.metric} of {score.entry} needs one value for each horizon or origin")
         return self
+
+
+def _means(values: Floats, labels: "pd.Series[int]", wanted: list[int]) -> list[float | None]:
+    """The mean of the finite values under each wanted label."""
+    finite = np.isfinite(values)
+    positions = np.searchsorted(wanted, labels.to_numpy()[finite])
+    sums, sizes = (np.bincount(positions, weights, len(wanted)) for weights in (values[finite], None))
+    return [rounded(total / size) if size else None for total, size in zip(sums, sizes, strict=True)]
+
+
+class Measurements:
+    """``names`` gives each surface of the store the name that it has in ``conditions``."""
+
+    def __init__(self, standings: Standings, conditions: Conditions, names: Mapping[SurfaceKey, str]) -> None:
+        self.standings, self.conditions, self._names = standings, conditions, names
+        self._cells, self._by_horizon = standings.sheet(), standings.sheet("horizon")
+        self._windows = self._windows_of(self._cells)
+        self._rows = {window: row for row, window in enumerate(self._windows)}
+        self._cell_of_horizon = np.array([self._rows[window] for window in self._windows_of(self._by_horizon)])
+        self.entries = sorted(self._cells.entries)
+        self.read_the_data = sorted(
+            each.name for each in standings.store.manifest.entries if READ_THE_DATA in each.notes
+        )
+        self.horizons: list[int] = sorted(set(self._by_horizon.places["slice"].tolist()))
+        self.origins = sorted({origin for _, origin in self._windows})
+
+    def _windows_of(self, sheet: Sheet) -> list[tuple[str, int]]:
+        return [(self._names[keys[:-1]], keys[-1]) for keys in sheet.places[WINDOW_KEYS].itertuples(False, None)]
+
+    def _spots(self, marked: Flags) -> list[Spot]:
+        sheet = self._cells
+        return [(sheet.entries[e], *self._windows[row], sheet.metrics[m]) for row, e, m in np.argwhere(marked)]
+
+    @cached_property
+    def problems(self) -> dict[tuple[str, str, int], tuple[Absence, str]]:
+        """The status and reason of each cell with no forecast, by entry, surface and origin."""
+        return {
+            (cell.entry, self._names[cell.dataset, cell.population, cell.sex, cell.cause], cell.origin): (
+                "skipped" if cell.status == "skipped" else "failed",
+                cell.reason,
+            )
+            for cell in self.standings.store.manifest.problems
+        }
+
+    @cached_property
+    def _due(self) -> Flags:
+        """Where an entry gave a metric what it needs: a forecast, and for a probabilistic metric, quantiles."""
+        probabilistic = np.array([each.probabilistic for each in self.standings.scorers])
+        simulated = np.zeros_like(self._cells.forecast)
+        for block in self.standings.store.blocks() if probabilistic.any() else ():
+            row = self._rows[self._names[block.keys[:-1]], block.origin]
+            simulated[row] = [entry in block.quantiles for entry in self._cells.entries]
+        return np.where(probabilistic, simulated[..., None], self._cells.forecast[..., None])
+
+    @cached_property
+    def not_finite(self) -> list[Spot]:
+        """NaN or infinity that is the entry's own doing: the metric is defined there, as a deviance is with counts."""
+        values = self._cells.values
+        return self._spots(self._due & ~np.isfinite(values) & ~np.isnan(values).all(axis=1, keepdims=True))
+
+    @cached_property
+    def absences(self) -> dict[Spot, Absence]:
+        spots = self._spots(~np.isfinite(self._cells.values))
+        return {spot: self.problems[spot[:3]][0] if spot[:3] in self.problems else "blank" for spot in spots}
+
+    def scores(self, loss: str, without: Collection[Spot] = ()) -> Iterator[Score]:
+        """Every mean score, leaving these cells out. Those of ``loss`` come with their losses by origin."""
+        cells, by_horizon = self._cells, self._by_horizon
+        columns = {entry: column for column, entry in enumerate(cells.entries)}
+        kept = np.isfinite(cells.values)
+        for entry, surface, origin, metric in without:
+            if entry in columns and (surface, origin) in self._rows and metric in cells.metrics:
+                kept[self._rows[surface, origin], columns[entry], cells.metrics.index(metric)] = False
+        populations = cells.places["population"].to_numpy()
+        for entry in self.entries:
+            for population in self.conditions.scopes:
+                for terms in self.conditions.metrics:
+                    at = (slice(None), columns[entry], cells.metrics.index(terms.name))
+                    used = kept[at] & (population is None or populations == population)
+                    if not used.any():
+                        continue
+                    values = cells.values[at][used]
+                    parts = np.where(used[self._cell_of_horizon], by_horizon.values[at], np.nan)
+                    scale = np.abs(values).mean()
+                    if terms.best == 0 and np.isfinite(parts).any():  # in a bias, errors of both signs cancel
+                        scale = max(scale, np.abs(parts[np.isfinite(parts)]).mean())
+                    losses = np.where(used, distance(cells.values[at], terms.best), np.nan)
+                    yield Score(
+                        entry=entry,
+                        population=population,
+                        metric=terms.name,
+                        score=rounded(values.mean()),
+                        scale=None if rounded(scale) == abs(rounded(values.mean())) else rounded(scale),
+                        by_horizon=_means(parts, by_horizon.places["slice"], self.horizons),
+                        by_origin=_means(losses, cells.places["origin"], self.origins) if terms.name == loss else None,
+                    )
+
+    def _gaps(self) -> Iterator[Gap]:
+        metrics: dict[tuple[str, str, Absence, int], list[str]] = defaultdict(list)
+        for (entry, surface, origin, metric), status in sorted(self.absences.items()):
+            metrics[entry, surface, status, origin] += [metric] if status == "blank" else []
+        origins: dict[tuple[str, str, Absence, tuple[str, ...]], list[int]] = defaultdict(list)
+        for (entry, surface, status, origin), names in metrics.items():
+            origins[entry, surface, status, tuple(names)].append(origin)
+        for (entry, surface, status, some), years in origins.items():
+            yield Gap(entry=entry, surface=surface, status=status, metrics=[*some] or None, origins=origins_text(years))
+
+    def baseline(self) -> Baseline:
+        """This run as the baseline for later ones, unless it would let them pass unchecked."""
+        cells, settings = self._cells, self.standings.settings
+        if not cells.forecast.any():
+            entry, (status, reason) = next((cell[0], problem) for cell, problem in self.problems.items())
+            raise Failure(f"no cell succeeded, so the baseline is not written. {entry} {status}: {reason}")
+        for entry, surface, origin, metric in self.not_finite:
+            raise Failure(
+                f"the {metric} of {entry} is not a finite number on {surface}, origin {origin}, so the baseline is not "
+                "written. Mend the entry or the metric."
+            )
+        empty = np.isnan(cells.values).all(axis=(0, 1))
+        if unchecked := list(np.array(cells.metrics)[empty & (self._due.any(axis=(0, 1)) | empty.all())]):
+            raise InputError(f"no cell has a {listed(unchecked)}, so a gate on it could never fail. Drop that metric.")
+        return Baseline(
+            loss=str(settings.rank_by),
+            seed=settings.seed,
+            horizons=self.horizons,
+            origins=self.origins,
+            conditions=self.conditions,
+            scores=list(self.scores(str(settings.rank_by))),
+            gaps=list(self._gaps()),
+            read_the_data=self.read_the_data or None,
+        )

@@ -12,13 +12,10 @@ from typing import Any, Unpack
 import pandas as pd
 
 from mortbench._commands.check import verdict as verdicts
-from mortbench._commands.check.baseline import BASELINE, Baseline, Conditions
-from mortbench._commands.check.changes import Change, changes
+from mortbench._commands.check.baseline import BASELINE, Baseline, Conditions, Measurements
 from mortbench._commands.check.conditions import conditions_of, differences, surface_names
 from mortbench._commands.check.history import add_to_history, page_path, read_history
-from mortbench._commands.check.measurements import Measurements
-from mortbench._commands.check.updating import update_verdict
-from mortbench._commands.check.verdict import Verdict
+from mortbench._commands.check.verdict import Change, Verdict, changes, update_verdict
 from mortbench._commands.run.results import save_with_report, standings_of
 from mortbench._commands.run.run import run_plan
 from mortbench._core.errors import Failure, InputError, unknown

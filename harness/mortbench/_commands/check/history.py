@@ -11,11 +11,9 @@ from typing import Literal
 
 from pydantic import AwareDatetime
 
-from mortbench._commands.check.baseline import Conditions
-from mortbench._commands.check.changes import FAILING
+from mortbench._commands.check.baseline import Conditions, Measurements
 from mortbench._commands.check.conditions import differences
-from mortbench._commands.check.measurements import Measurements
-from mortbench._commands.check.verdict import Verdict
+from mortbench._commands.check.verdict import FAILING, Verdict
 from mortbench._core.errors import InputError
 from mortbench._core.git import git
 from mortbench._core.record_files import FileKind, Record, check_replaceable, write_atomically

@@ -1,23 +1,88 @@
-"""Reading a submission: its forecasts in the template's order, or each thing that is wrong with it."""
+"""What can be wrong with a submission, and how to tell it without a line for every row.
+
+Reading a submission: its forecasts in the template's order, or each thing that is wrong with it.
+
+Whether a submission's level shows that it is in the wrong unit.
+
+`validate_submission`: all that can be found wrong with a file from the pack alone.
+"""
 
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 import pandas as pd
 
-from mortbench._commands.contest.problems import MISSING, STRAY, TOO_HIGH, RowProblem, summary
-from mortbench._commands.contest.records import KEYS, ContestRules
-from mortbench._commands.contest.rows import LABELS, numbers, positions, quoted, row_keys, with_plain_names
+from mortbench._commands.contest.pack import KEYS, TRAINING, ContestRules, read_pack
+from mortbench._commands.contest.tables import (
+    LABELS,
+    numbers,
+    positions,
+    quoted,
+    read_training,
+    row_keys,
+    with_plain_names,
+)
 from mortbench._core.arrays import Flags, Floats
 from mortbench._core.errors import InputError, describe_exception
-from mortbench._core.messages import count, listed
+from mortbench._core.messages import count, listed, log
+from mortbench._core.rate_units import unit_fault
+from mortbench._core.surface import Surface
 from mortbench._data.tables.table import read_table
+
+STRAY, TOO_HIGH, MISSING, UNIT = "stray", "too high", "missing", "unit"
+_MOST_TOLD_APART = 3
+
+
+@dataclass(frozen=True)
+class RowProblem:
+    """Problems that share a ``mistake`` have one cause. ``rows`` is how many of the template's it concerns."""
+
+    line: int | None
+    problem: Literal["unreadable", "missing", "duplicated", "impossible", "implausible"]
+    detail: str
+    mistake: tuple[str, ...] = ()
+    rows: int = 1
+
+    def __str__(self) -> str:
+        return self.detail if self.line is None else f"line {self.line}: {self.detail}"
+
+
+def _rows(alike: Sequence[RowProblem]) -> int:
+    """A row with the same mistake in several columns counts once."""
+    return len({each.line for each in alike}) if alike[0].line is not None else sum(each.rows for each in alike)
+
+
+def _without_consequences(mistakes: dict[tuple[str, ...], list[RowProblem]]) -> None:
+    """Drop what merely follows from another mistake."""
+    if (UNIT,) in mistakes:
+        mistakes.pop((TOO_HIGH,), None)
+    strays = [alike for mistake, alike in mistakes.items() if mistake[:1] == (STRAY,) and len(alike) > _MOST_TOLD_APART]
+    if (MISSING,) in mistakes and _rows(mistakes[MISSING,]) == sum(map(_rows, strays)):  # the rows that were meant
+        del mistakes[MISSING,]
+
+
+def summary(problems: Sequence[RowProblem]) -> Iterator[str]:
+    """A line a problem, but one line with a count for a mistake that is repeated."""
+    mistakes: dict[tuple[str, ...], list[RowProblem]] = defaultdict(list)
+    for problem in problems:
+        mistakes[problem.mistake].append(problem)
+    _without_consequences(mistakes)
+    for first, *others in mistakes.values():
+        rows = count(_rows([first, *others]), "row")
+        if len(others) < _MOST_TOLD_APART:
+            yield from map(str, (first, *others))
+        elif first.line is None:
+            yield f"{first}. In all, {rows} of the template are missing"
+        else:
+            yield f"{first}. This mistake is on {rows}, up to line {others[-1].line}"
+
 
 HIGHEST_RATE = 100.0  # a life of under four days; this is how rates per 1,000 show
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods")
@@ -200,3 +265,78 @@ def existing(source: Source) -> Source:
     if not (path := Path(source).expanduser()).is_file():
         raise InputError(f"{path} is not a file. Give the submission's CSV file.")
     return path
+
+
+def _fault(values: Floats, rules: ContestRules, trains: Sequence[Surface]) -> str | None:
+    possible = np.where(np.isfinite(values) & (values >= 0), values, np.nan)
+    faults = {
+        train.label: fault
+        for rows, train in zip(rules.asked_positions(), trains, strict=True)
+        if (fault := unit_fault(possible[rows], train))
+    }
+    if not faults:
+        return None
+    (label, fault), *others = faults.items()
+    alike = f" and {count(len(others), 'other surface')}" if others else ""
+    return f"for {label}{alike}, {fault.rstrip('.')}"
+
+
+def unit_problems(submission: Submission, rules: ContestRules, trains: Sequence[Surface]) -> list[RowProblem]:
+    """One problem for the whole file, or none."""
+    if not len(submission.rates):
+        return []
+    fault = _fault(submission.rates, rules, trains)
+    if fault is None and len(spread := list(submission.quantiles.values())) > 1:
+        # Of all that the quantiles allow, the nearest to the rates: a wide interval is no fault.
+        of_quantiles = _fault(np.clip(submission.rates, spread[0], spread[-1]), rules, trains)
+        fault = of_quantiles and f"in the quantiles {of_quantiles}"
+    return [RowProblem(None, "implausible", fault, (UNIT,))] if fault else []
+
+
+def with_unit_problems(
+    entrants: Mapping[str, Submission], rules: ContestRules, trains: Sequence[Surface]
+) -> dict[str, Submission]:
+    """A wrong unit is a judgement, so it rejects nothing: it is told, or explains a rejection that stands anyway."""
+    found = dict(entrants)
+    for name, submission in entrants.items():
+        for problem in unit_problems(submission, rules, trains):
+            if submission.problems:
+                found[name] = replace(submission, problems=[problem, *submission.problems])
+            else:
+                found[name] = replace(submission, notes=(*submission.notes, f"scored as it is, but {problem}"))
+    return found
+
+
+class Validator:
+    """Checks any number of files against one pack."""
+
+    def __init__(self, pack: str | PathLike[str]) -> None:
+        folder = Path(pack).expanduser()
+        self._rules = read_pack(folder).rules
+        try:
+            self._trains = read_training(folder, self._rules)
+        except InputError as error:
+            log.warning("units are not checked, because the pack's %s cannot be used: %s", TRAINING, error)
+            self._trains = []
+
+    def checked(self, source: Source) -> Submission:
+        found = read_submission(existing(source), self._rules)
+        units = unit_problems(found, self._rules, self._trains) if self._trains else []
+        return replace(found, problems=units + found.problems)
+
+
+def validate_submission(submission: Source, *, pack: str | PathLike[str]) -> pd.DataFrame:
+    """Find what is wrong with a submission.
+
+    Args:
+        submission: A file or a DataFrame.
+        pack: The contest's public folder.
+
+    Returns:
+        A row a fault: ``line, problem, detail``. It is empty if the submission is valid.
+    """
+    found = Validator(pack).checked(submission)
+    for note in found.notes:
+        log.warning("%s", note)
+    rows = [(each.line, each.problem, each.detail) for each in found.problems]
+    return pd.DataFrame(rows, columns=["line", "problem", "detail"]).astype({"line": "Int64"})

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 import mortbench as mb
 from mortbench._cli.contest import app
-from mortbench._commands.contest import moments
+from mortbench._commands.contest import pack as moments
 from support import ROOT, made_up
 
 DATA = made_up(ages=range(60, 63))

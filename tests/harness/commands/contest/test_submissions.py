@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import mortbench as mb
-from mortbench._commands.contest.entrants import read_entrants
-from mortbench._commands.contest.quantile_draws import quantiles_at
-from mortbench._commands.contest.records import read_pack
+from mortbench._commands.contest.pack import read_pack
+from mortbench._commands.contest.score import quantiles_at
+from mortbench._commands.contest.seals import read_entrants
 from mortbench._commands.contest.submissions import read_submission
 from support import made_up
 

@@ -7,8 +7,8 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from mortbench._commands.contest.records import KEYS, ContestRules, read_pack
-from mortbench._commands.contest.training import read_training
+from mortbench._commands.contest.pack import KEYS, ContestRules, read_pack
+from mortbench._commands.contest.tables import read_training
 from mortbench._commands.forecast.forecasts import Forecast
 from mortbench._commands.forecast.inputs import FitInputs, open_plugins
 from mortbench._core.errors import Failure, InputError

@@ -1,24 +1,25 @@
-"""`score_contest`: submissions and baselines on one split, recorded and ranked as a run is."""
+"""From the few quantiles that an entrant gives to the draws that a run's entry would have simulated.
+
+`score_contest`: submissions and baselines on one split, recorded and ranked as a run is.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from statistics import NormalDist
 from typing import Any, Literal, Unpack, get_args
 
 import numpy as np
 import pandas as pd
 
-from mortbench._commands.contest.entrants import BASELINE_PREFIX, read_entrants
-from mortbench._commands.contest.evidence import Evidence, read_evidence
-from mortbench._commands.contest.quantile_draws import even_draws, quantiles_at
-from mortbench._commands.contest.records import ContestRules, Layout, read_pack
-from mortbench._commands.contest.rules_page import span
-from mortbench._commands.contest.seals import seals_in_force
-from mortbench._commands.contest.submissions import Source, Submission
-from mortbench._commands.contest.training import with_unknown_years
-from mortbench._commands.contest.units import with_unit_problems
+from mortbench._commands.contest.create import span
+from mortbench._commands.contest.observed import Evidence, read_evidence
+from mortbench._commands.contest.pack import ContestRules, Layout, read_pack
+from mortbench._commands.contest.seals import BASELINE_PREFIX, read_entrants, seals_in_force
+from mortbench._commands.contest.submissions import Source, Submission, with_unit_problems
+from mortbench._commands.contest.tables import with_unknown_years
 from mortbench._commands.run.results import Results, save_with_report
 from mortbench._commands.study.results import SideTables
 from mortbench._core.arrays import Floats
@@ -41,6 +42,34 @@ from mortbench._suites.contest_keywords import ScoreKeywords
 from mortbench._suites.declaring import with_settings
 from mortbench._suites.plan import Plan
 from mortbench._suites.settings import Settings, parse_settings
+
+_LARGEST_LOG = 80.0  # within single precision, which is how quantiles are stored
+
+
+def _normal_scores(levels: list[float]) -> Floats:
+    return np.array(list(map(NormalDist().inv_cdf, levels)))
+
+
+def quantiles_at(given: Mapping[float, Floats], levels: list[float]) -> Floats:
+    """``[level, age, year]``, from two or more grids by rising probability.
+
+    Log rates are linear in the normal score between the given levels and beyond them, which is exact for a log-normal
+    forecast. Where a quantile is zero, the rates themselves are.
+    """
+    known, wanted = _normal_scores(list(given)), _normal_scores(levels)
+    grids = np.array(list(given.values()))
+    positive = grids[0] > 0
+    scaled = np.where(positive, np.log(np.where(positive, grids, 1.0)), np.minimum(grids, np.exp(_LARGEST_LOG)))
+    below = np.clip(np.searchsorted(known, wanted) - 1, 0, len(known) - 2)
+    share = ((wanted - known[below]) / np.maximum(known[below + 1] - known[below], 1e-12))[:, None, None]
+    line = (1 - share) * scaled[below] + share * scaled[below + 1]
+    return np.where(positive, np.exp(np.minimum(line, _LARGEST_LOG)), np.clip(line, 0, np.exp(_LARGEST_LOG)))
+
+
+def even_draws(given: Mapping[float, Floats], paths: int) -> Floats:
+    """``[path, age, year]``, evenly spaced in probability, so that the draws add no noise of their own."""
+    return quantiles_at(given, [rank / (paths + 1) for rank in range(1, paths + 1)])
+
 
 Split = Literal["public", "private", "all"]
 
