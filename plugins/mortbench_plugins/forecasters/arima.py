@@ -15,11 +15,11 @@ from typing import Literal, Self
 
 import numpy as np
 
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.forecasters.arma import Arma, Likelihood, first_order, partials_of
 from mortbench_plugins.forecasters.series import (
     EachIndex,
     Facts,
-    Floats,
     Process,
     is_flat,
     quiet,

@@ -32,7 +32,7 @@ from itertools import combinations, product
 
 import numpy as np
 
-from mortbench_plugins.forecasters.series import Floats
+from mortbench_plugins._arrays import Floats
 
 
 def from_partials(partials: Floats, length: int) -> Floats:

@@ -7,10 +7,11 @@ from typing import Literal
 
 import numpy as np
 
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.forecasters.arima import LARGEST_ORDER, Arima, ArimaProcess
 from mortbench_plugins.forecasters.arma import Likelihood
 from mortbench_plugins.forecasters.joint_garch import Garch, fit_jointly
-from mortbench_plugins.forecasters.series import Facts, Floats, Process, quiet, require_points, residual_checks
+from mortbench_plugins.forecasters.series import Facts, Process, quiet, require_points, residual_checks
 
 _FEWEST_RESIDUALS = 8
 

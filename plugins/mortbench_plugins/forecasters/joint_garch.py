@@ -14,8 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.forecasters.arma import Arma, from_partials, partials_of
-from mortbench_plugins.forecasters.series import Floats, quiet
+from mortbench_plugins.forecasters.series import quiet
 
 _LARGEST_PARTIAL = 0.99  # near a unit root, the shocks that were taken as zero never fade
 _SMALLEST_OMEGA = 1e-4  # without a floor, fitting two periods in a row exactly has an infinite likelihood

@@ -4,8 +4,9 @@ from functools import lru_cache, partial
 
 import numpy as np
 
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.forecasters.regressor import Form, LagForecaster, Predict, Train, require_count
-from mortbench_plugins.forecasters.series import Facts, Floats, Process
+from mortbench_plugins.forecasters.series import Facts, Process
 
 _HIDDEN_SIZES = (2, 4, 8)
 _TAIL = 0.25  # of the examples, on which the sizes are compared

@@ -14,8 +14,9 @@ import numpy as np
 from sklearn import config_context
 from sklearn.neural_network import MLPRegressor
 
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.forecasters.regressor import Predict
-from mortbench_plugins.forecasters.series import Floats, quiet
+from mortbench_plugins.forecasters.series import quiet
 
 Kind = Any
 """``MLPRegressor`` or a subclass; scikit-learn has no type annotations."""

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.forecasters.series import (
     Facts,
-    Floats,
     checked,
     correlated_shocks,
     is_flat,

@@ -8,11 +8,11 @@ from typing import Any, Literal
 
 import numpy as np
 
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.forecasters.arima import ArimaProcess
 from mortbench_plugins.forecasters.series import (
     EachIndex,
     Facts,
-    Floats,
     Process,
     is_flat,
     quiet,

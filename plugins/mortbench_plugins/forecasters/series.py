@@ -10,11 +10,10 @@ from contextlib import contextmanager
 from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
 import mortbench as mb
+from mortbench_plugins._arrays import Floats
 
-Floats = NDArray[np.float64]
 Facts = dict[str, float | int | str | None]
 
 _ROUNDING = 1e-11  # of a series' size: variation below this is arithmetic, and fitting it would not be repeatable

@@ -12,8 +12,8 @@ import numpy as np
 from arch.univariate import GARCH, ZeroMean, volatility
 from scipy.optimize import minimize
 
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.forecasters.joint_garch import Garch
-from mortbench_plugins.forecasters.series import Floats
 
 _TOLERANCE = 1e-11  # at arch's default, the variances move with the BLAS build
 _BACKCAST = 1.0  # arch's own is the variance of the first few shocks, which would then be weighted by themselves

@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import mortbench as mb
-
-Floats = NDArray[np.float64]
+from mortbench_plugins._arrays import Floats
 
 
 class Losses(NamedTuple):

@@ -5,8 +5,9 @@ from functools import partial
 import numpy as np
 
 import mortbench as mb
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.metrics import errors
-from mortbench_plugins.metrics.errors import Floats, Losses, MeanLoss, RootMeanLoss
+from mortbench_plugins.metrics.errors import Losses, MeanLoss, RootMeanLoss
 
 
 class Mape(MeanLoss):

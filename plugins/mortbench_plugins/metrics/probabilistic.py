@@ -5,7 +5,8 @@ from typing import Literal
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins.metrics.errors import Floats, Losses, MeanLoss
+from mortbench_plugins._arrays import Floats
+from mortbench_plugins.metrics.errors import Losses, MeanLoss
 
 Scale = Literal["rate", "log"]
 _LEVELS = (10, 20, 30, 40, 50, 60, 70, 80, 90, 95, 98, 99)

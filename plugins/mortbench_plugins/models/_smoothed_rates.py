@@ -3,7 +3,7 @@
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins.models._bilinear.components import Floats
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models._smoothing.surface import smooth_surface
 
 

@@ -4,11 +4,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 import mortbench as mb
-
-Floats = NDArray[np.float64]
+from mortbench_plugins._arrays import Floats
 
 
 class Naive:

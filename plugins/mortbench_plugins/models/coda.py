@@ -8,7 +8,8 @@ from typing import Literal
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins.models._bilinear.components import Floats, principal_components
+from mortbench_plugins._arrays import Floats
+from mortbench_plugins.models._bilinear.components import principal_components
 from mortbench_plugins.models._bilinear.fits import BilinearFit, check_at_least, fewer_terms, observed_years, terms_of
 
 

@@ -9,11 +9,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from numpy.typing import NDArray
 
 import mortbench as mb
+from mortbench_plugins._arrays import Floats
 
-Floats = NDArray[np.float64]
 _SKIP_STATUS = 77  # as in Automake and Meson
 _QUOTED_CHARACTERS = 400
 

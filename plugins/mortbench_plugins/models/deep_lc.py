@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 import mortbench as mb
+from mortbench_plugins._arrays import Floats, Integers
 from mortbench_plugins.models._ages import central_ages
-from mortbench_plugins.models._bilinear.components import Floats, Years
 from mortbench_plugins.models._bilinear.fits import check_at_least, observed_years
 from mortbench_plugins.models.ensemble.calibrated import Calibrated
 
@@ -42,7 +42,7 @@ class _Features:
     def _labels(surface: mb.Surface, age: str) -> tuple[Hashable, ...]:
         return ("age", age), ("sex", surface.sex), ("population", surface.population)
 
-    def of(self, surface: mb.Surface, years: Years) -> Any:
+    def of(self, surface: mb.Surface, years: Integers) -> Any:
         """A sparse row for each age and year, with years running within ages."""
         from scipy.sparse import csr_matrix
 

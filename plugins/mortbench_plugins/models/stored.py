@@ -5,11 +5,10 @@ from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
 import mortbench as mb
+from mortbench_plugins._arrays import Floats
 
-Floats = NDArray[np.float64]
 Labels = tuple[str, ...]
 _MOST_NAMED = 4
 

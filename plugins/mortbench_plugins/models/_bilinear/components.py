@@ -3,10 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Years = NDArray[np.int64]
+from mortbench_plugins._arrays import Floats
 
 _ROUNDING = 1e-9  # a singular value of log rates below this is rounding error
 _LEAST_SUM = 1e-3  # of a unit pattern that can still be scaled to sum to 1

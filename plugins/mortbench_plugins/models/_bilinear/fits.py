@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins.models._bilinear.components import Components, Floats, Years
+from mortbench_plugins._arrays import Floats, Integers
+from mortbench_plugins.models._bilinear.components import Components
 
 
 def check_at_least(least: int, **options: int) -> None:
@@ -43,7 +44,7 @@ class Term:
 
 
 def terms_of(
-    components: Components, years: Years, names: str, *, owner: str = "", stationary: bool = False
+    components: Components, years: Integers, names: str, *, owner: str = "", stationary: bool = False
 ) -> list[Term]:
     """Components as terms. ``names`` holds the letters of the pattern and the index, numbered if there are several."""
     terms = []

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 import mortbench as mb
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models._ages import central_ages
-from mortbench_plugins.models._bilinear.components import Floats
 
 _FEWEST_POINTS = 4
 _AGE_POWER = 0.4  # spreads out childhood, where the curve bends most

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins.models._bilinear.components import Floats
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models._smoothing.bases import Basis, age_basis, starts_with_infants
 from mortbench_plugins.models._smoothing.observations import Observations
 from mortbench_plugins.models._smoothing.penalised import Smooth, smooth

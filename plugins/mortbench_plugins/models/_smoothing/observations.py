@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins.models._bilinear.components import Floats
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models._bilinear.fits import poisson_deviance
 
 _WEIGHT_OF_MISSING = 1e-4  # on its filled-in value: just enough to settle a curve that nothing else does

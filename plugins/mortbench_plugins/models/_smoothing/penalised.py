@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from mortbench_plugins.models._bilinear.components import Floats
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models._smoothing.observations import Observations
 
 _ITERATIONS = 200

@@ -12,8 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import mortbench as mb
-
-Floats = NDArray[np.float64]
+from mortbench_plugins._arrays import Floats
 
 
 def logarithm(rates: Floats, train: mb.Surface) -> Floats:

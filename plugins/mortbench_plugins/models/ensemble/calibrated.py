@@ -14,11 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 import mortbench as mb
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models._ages import central_ages
 from mortbench_plugins.models.ensemble.backtests import (
     MIN_PERIODS,
     Backtest,
-    Floats,
     check_backtests,
     inner_backtests,
     logarithm,

@@ -12,10 +12,10 @@ from typing import Literal
 import numpy as np
 
 import mortbench as mb
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models.ensemble.backtests import (
     MIN_PERIODS,
     Backtest,
-    Floats,
     check_backtests,
     inner_backtests,
     log_forecasts,

@@ -4,7 +4,8 @@ from typing import Literal
 
 import numpy as np
 
-from mortbench_plugins.models._bilinear.components import Components, Floats, Years, principal_components
+from mortbench_plugins._arrays import Floats, Integers
+from mortbench_plugins.models._bilinear.components import Components, principal_components
 
 Method = Literal["classical", "robust", "weighted"]
 
@@ -39,7 +40,9 @@ def typical_years(centred: Floats, order: int) -> Floats:
     return typical
 
 
-def decompose(curves: Floats, years: Years, order: int, method: Method, decay: float) -> tuple[Components, list[str]]:
+def decompose(
+    curves: Floats, years: Integers, order: int, method: Method, decay: float
+) -> tuple[Components, list[str]]:
     """The components of ``curves``, with a note of any years left out of finding them."""
     if method == "classical":
         return principal_components(curves, order), []

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from mortbench_plugins.models._bilinear.components import Components, Floats
+from mortbench_plugins._arrays import Floats
+from mortbench_plugins.models._bilinear.components import Components
 
 _POINTS = 500
 

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 import mortbench as mb
-from mortbench_plugins.models._bilinear.components import Components, Floats, Years
+from mortbench_plugins._arrays import Floats, Integers
+from mortbench_plugins.models._bilinear.components import Components
 from mortbench_plugins.models._bilinear.fits import BilinearFit, check_at_least, fewer_terms, observed_years, terms_of
 from mortbench_plugins.models._smoothing.curves import smooth_curves
 from mortbench_plugins.models.functional.decomposition import Method, decompose
@@ -26,7 +27,7 @@ class FunctionalOptions:
                 f"decay is {self.decay}. Give the share of its weight that a year loses, from 0 to below 1"
             )
 
-    def components(self, curves: Floats, years: Years, order: int) -> tuple[Components, list[str]]:
+    def components(self, curves: Floats, years: Integers, order: int) -> tuple[Components, list[str]]:
         """The components of the curves, with what a user should know."""
         found, notes = decompose(curves, years, order, self.method, self.decay)
         return found, [*notes, *fewer_terms(found, order)]

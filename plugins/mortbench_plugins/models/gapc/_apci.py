@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 import mortbench as mb
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models.gapc._layout import ParameterLayout
 from mortbench_plugins.models.gapc._model import GAPC
-from mortbench_plugins.models.gapc._terms import Age, Cohort, Floats, Period, Regressor, Term
+from mortbench_plugins.models.gapc._terms import Age, Cohort, Period, Regressor, Term
 
 if TYPE_CHECKING:
     from mortbench_plugins.models.gapc._fit import Fit

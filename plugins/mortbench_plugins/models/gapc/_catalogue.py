@@ -6,8 +6,9 @@ from typing import Literal
 
 import numpy as np
 
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models.gapc._model import GAPC
-from mortbench_plugins.models.gapc._terms import Age, Cohort, Constraint, Floats, Period, Term
+from mortbench_plugins.models.gapc._terms import Age, Cohort, Constraint, Period, Term
 
 
 class LeeCarter(GAPC):

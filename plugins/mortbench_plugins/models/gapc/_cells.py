@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mortbench_plugins.models.gapc._terms import Floats, Integers, Mask
+from mortbench_plugins._arrays import Floats, Integers, Mask
 
 AGE, YEAR, COHORT = range(3)
 

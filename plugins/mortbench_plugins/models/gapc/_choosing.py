@@ -5,19 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 import mortbench as mb
+from mortbench_plugins._arrays import Floats, Integers, Mask
 from mortbench_plugins.models._ages import central_ages
 from mortbench_plugins.models.gapc._cells import Cells
-from mortbench_plugins.models.gapc._terms import (
-    Age,
-    Cohort,
-    Floats,
-    Integers,
-    Mask,
-    Period,
-    Regressor,
-    Term,
-    fixed_age_function,
-)
+from mortbench_plugins.models.gapc._terms import Age, Cohort, Period, Regressor, Term, fixed_age_function
 
 _FEWEST_CELLS = 4
 _FEWEST_DEATHS = 10

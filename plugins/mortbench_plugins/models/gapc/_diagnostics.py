@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 import mortbench as mb
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models.gapc._cells import YEAR, Cells
 from mortbench_plugins.models.gapc._information import Information, arbitrary
 from mortbench_plugins.models.gapc._layout import ParameterLayout
 from mortbench_plugins.models.gapc._solver import Solution
-from mortbench_plugins.models.gapc._terms import Floats
 
 _CANCELLING = 2.5
 _NARROW = 30  # years of age

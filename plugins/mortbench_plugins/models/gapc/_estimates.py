@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 import mortbench as mb
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models.gapc._cells import AGE, COHORT, YEAR, Cells
 from mortbench_plugins.models.gapc._layout import ParameterLayout, Vector
-from mortbench_plugins.models.gapc._terms import Cohort, Floats, Regressor
+from mortbench_plugins.models.gapc._terms import Cohort, Regressor
 
 _LOADING_NAMES = {"g": "b0", "trend": "b_trend"}
 _LARGEST_SLIPS = {10: 0.3, 50: 1.0}  # years ahead, and the mean error in a log rate by then

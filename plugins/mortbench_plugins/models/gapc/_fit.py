@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 import mortbench as mb
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models.gapc._diagnostics import (
     check_cancelling,
     check_empty_ages,
@@ -26,7 +27,6 @@ from mortbench_plugins.models.gapc._missed_steps import CANCELLING_SIGNS, Missed
 from mortbench_plugins.models.gapc._penalties import Roughness
 from mortbench_plugins.models.gapc._search import bounded, first_solution, search, steadied
 from mortbench_plugins.models.gapc._solver import Solution, maximise
-from mortbench_plugins.models.gapc._terms import Floats
 
 _REFIT = 1e-6  # of the deviance: far finer than resampling moves a fit
 

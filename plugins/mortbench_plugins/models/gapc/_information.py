@@ -9,8 +9,8 @@ from itertools import accumulate, combinations_with_replacement
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from mortbench_plugins._arrays import Floats, Integers
 from mortbench_plugins.models.gapc._layout import ParameterLayout, Slopes, Vector
-from mortbench_plugins.models.gapc._terms import Floats, Integers
 
 # Shares of the diagonal. The first lets a singular matrix be factorised; rounding seldom calls for the others.
 _RIDGES = (1e-11, 1e-9, 1e-6, 1e-3, 1.0)

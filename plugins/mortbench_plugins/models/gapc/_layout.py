@@ -5,17 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models.gapc._cells import AGE, COHORT, YEAR, Cells
-from mortbench_plugins.models.gapc._terms import (
-    Age,
-    Floats,
-    Indexed,
-    Period,
-    Regressor,
-    Term,
-    fixed_age_function,
-    zero_sums,
-)
+from mortbench_plugins.models.gapc._terms import Age, Indexed, Period, Regressor, Term, fixed_age_function, zero_sums
 
 
 @dataclass(frozen=True, eq=False)

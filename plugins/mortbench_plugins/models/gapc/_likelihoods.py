@@ -8,8 +8,8 @@ from typing import Literal
 import numpy as np
 
 import mortbench as mb
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models.gapc._cells import Cells
-from mortbench_plugins.models.gapc._terms import Floats
 
 Link = Literal["log", "logit"]
 _LIMIT = 100.0  # on the scale of the link; keeps a wild trial step finite

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models.gapc._cells import AGE, YEAR
 from mortbench_plugins.models.gapc._layout import ParameterLayout
 from mortbench_plugins.models.gapc._likelihoods import Point
-from mortbench_plugins.models.gapc._terms import Floats
 
 if TYPE_CHECKING:  # the solver loads SciPy
     from mortbench_plugins.models.gapc._solver import Solution

@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import mortbench as mb
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models._ages import central_ages
 from mortbench_plugins.models.gapc._choosing import choose_cells
 from mortbench_plugins.models.gapc._layout import ParameterLayout
 from mortbench_plugins.models.gapc._likelihoods import Link
-from mortbench_plugins.models.gapc._terms import Age, Cohort, Floats, Period, Regressor, Term
+from mortbench_plugins.models.gapc._terms import Age, Cohort, Period, Regressor, Term
 
 if TYPE_CHECKING:
     from mortbench_plugins.models.gapc._fit import Fit

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models._smoothing.bases import derivatives
 from mortbench_plugins.models.gapc._information import full_information
 from mortbench_plugins.models.gapc._layout import ParameterLayout, Vector
 from mortbench_plugins.models.gapc._likelihoods import Likelihood, Point
 from mortbench_plugins.models.gapc._solver import Solution
-from mortbench_plugins.models.gapc._terms import Floats
 
 _MOST_STEPS = 50
 _LENGTHS = 0.4 ** np.arange(12)

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models.gapc._cells import AGE, YEAR
 from mortbench_plugins.models.gapc._layout import ParameterLayout
 from mortbench_plugins.models.gapc._likelihoods import Counts, Likelihood, Point
 from mortbench_plugins.models.gapc._solver import Solution, maximise, regress
-from mortbench_plugins.models.gapc._terms import Floats
 
 _FIRST_REACH = 10.0  # a cohort term is seldom this large unless another cancels it
 _VANISHING = 1e-3  # of the deaths expected at the age's overall rate

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models.gapc._cells import AGE
 from mortbench_plugins.models.gapc._information import Information
 from mortbench_plugins.models.gapc._layout import ParameterLayout, Slopes
 from mortbench_plugins.models.gapc._likelihoods import Likelihood, Point
-from mortbench_plugins.models.gapc._terms import Floats
 
 _MOST_STEPS = 100
 _LENGTHS = 0.4 ** np.arange(16)

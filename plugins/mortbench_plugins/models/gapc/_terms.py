@@ -5,13 +5,11 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 import mortbench as mb
+from mortbench_plugins._arrays import Floats
 
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
-Mask = NDArray[np.bool_]
 Constraint = Literal["sum", "linear", "quadratic", "first", "last"] | Callable[[Floats], ArrayLike]
 
 _NAMED: dict[str, Callable[[Floats], ArrayLike]] = {

@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from mortbench_plugins.models._bilinear.components import Floats
+from mortbench_plugins._arrays import Floats
 
 _OVERLAP = 4  # cubic splines this many apart share no point
 

@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 
 import mortbench as mb
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models._ages import central_ages
-from mortbench_plugins.models._bilinear.components import Floats
 from mortbench_plugins.models._bilinear.fits import check_at_least
 from mortbench_plugins.models.graduated.constrained import check_penalties, graduated
 from mortbench_plugins.models.graduated.projection import Graduated, Projection

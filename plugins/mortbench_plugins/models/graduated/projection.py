@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 import mortbench as mb
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models._ages import central_ages
-from mortbench_plugins.models._bilinear.components import Floats
 from mortbench_plugins.models._bilinear.fits import observed_years
 from mortbench_plugins.models._smoothing.observations import Observations
 

@@ -8,7 +8,8 @@ from typing import Literal
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins.models._bilinear.components import Components, Floats
+from mortbench_plugins._arrays import Floats
+from mortbench_plugins.models._bilinear.components import Components
 
 Adjustment = Literal["none", "dt", "dxt", "e0"]
 Equation = Callable[[Floats], tuple[Floats, Floats]]

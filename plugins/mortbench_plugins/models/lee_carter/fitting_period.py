@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins.models._bilinear.components import Floats, lee_carter_components
+from mortbench_plugins._arrays import Floats
+from mortbench_plugins.models._bilinear.components import lee_carter_components
 from mortbench_plugins.models._bilinear.fits import poisson_deviance
 from mortbench_plugins.models.lee_carter.adjustments import adjusted, counts, deaths_by_age, solve
 

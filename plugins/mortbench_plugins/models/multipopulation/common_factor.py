@@ -7,8 +7,9 @@ from typing import Literal
 import numpy as np
 
 import mortbench as mb
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models import gapc
-from mortbench_plugins.models._bilinear.components import Floats, lee_carter_components, principal_components
+from mortbench_plugins.models._bilinear.components import lee_carter_components, principal_components
 from mortbench_plugins.models._bilinear.fits import BilinearFit, Term, check_at_least, fewer_terms, terms_of
 from mortbench_plugins.models.lee_carter.adjustments import Adjustment, adjusted
 from mortbench_plugins.models.multipopulation.groups import Group, GroupFit, with_shares

@@ -7,7 +7,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins.models._bilinear.components import Floats, Years
+from mortbench_plugins._arrays import Floats, Integers
 from mortbench_plugins.models._bilinear.fits import BilinearFit, Term, observed_years
 
 _CURES_FOR_ONE = {
@@ -48,7 +48,7 @@ class Group:
         return cls([each if len(each.years) == len(years) else each.select(years=years) for each in observed], notes)
 
     @property
-    def years(self) -> Years:
+    def years(self) -> Integers:
         return self.members[0].years
 
     @cached_property

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins.models._bilinear.components import Floats
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models._bilinear.fits import BilinearFit, Term
 from mortbench_plugins.models.gapc._catalogue import LeeCarter
 from mortbench_plugins.models.gapc._missed_steps import CANCELLING_SIGNS

@@ -9,8 +9,8 @@ from itertools import product
 import numpy as np
 
 import mortbench as mb
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models._ages import central_ages
-from mortbench_plugins.models._bilinear.components import Floats
 from mortbench_plugins.models._smoothing.observations import Observations
 
 _CURVE_SIZES = (0.02, 0.06, 0.15, 0.4)  # standard deviations of the log ratio, each as likely beforehand

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 import mortbench as mb
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models._ages import central_ages
-from mortbench_plugins.models._bilinear.components import Floats
 from mortbench_plugins.models.multipopulation.groups import Group, same_ages
 
 _DOMINANT = 0.49  # of all the deaths: a country beside its own regions has half, give or take rounding

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins.models._bilinear.components import Floats
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models.multipopulation.ratio import Ratio
 from mortbench_plugins.models.multipopulation.reference import Regrouping, choose_reference
 

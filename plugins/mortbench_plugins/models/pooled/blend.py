@@ -7,11 +7,11 @@ from functools import cache
 import numpy as np
 
 import mortbench as mb
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models.pooled.kalman import Filter
 from mortbench_plugins.models.pooled.last_change import BACKTESTS, last_change
 from mortbench_plugins.models.pooled.model import FilterModel, OwnView, Stack
 from mortbench_plugins.models.pooled.norm import anchored, usual_slopes, usual_trend, with_norm, without_norm
-from mortbench_plugins.models.pooled.observations import Floats
 from mortbench_plugins.models.pooled.settings import BLEND_MOTION, Motion, Norm, Spread
 from mortbench_plugins.models.pooled.system import System, system_for
 from mortbench_plugins.models.pooled.trend import future_trend

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 
 import numpy as np
 
-from mortbench_plugins.models.pooled.observations import Floats
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models.pooled.settings import Borrowing
 from mortbench_plugins.models.pooled.system import bell, matern
 from mortbench_plugins.models.pooled.trend import FutureTrend, Slope

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mortbench_plugins.models.pooled.observations import Floats
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models.pooled.system import System
 
 

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models.pooled.frame import frame
-from mortbench_plugins.models.pooled.observations import Floats, Observations
+from mortbench_plugins.models.pooled.observations import Observations
 from mortbench_plugins.models.pooled.system import System, bell, matern
 from mortbench_plugins.models.pooled.watch import Watch
 

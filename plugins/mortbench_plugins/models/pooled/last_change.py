@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mortbench_plugins.models.pooled.observations import Floats, Observations
+from mortbench_plugins._arrays import Floats
+from mortbench_plugins.models.pooled.observations import Observations
 
 BACKTESTS = 8
 _CHANCE_WEIGHT = 0.2  # counted deaths in five-year periods reach this weight, yet gain nothing from it

@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 import mortbench as mb
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models.pooled.borrowing import pooled_log_rates
 from mortbench_plugins.models.pooled.kalman import Estimate, Filter
-from mortbench_plugins.models.pooled.observations import Floats, Observations, observe
+from mortbench_plugins.models.pooled.observations import Observations, observe
 from mortbench_plugins.models.pooled.paths import deviations, with_sampling_noise
 from mortbench_plugins.models.pooled.settings import Borrowing, Motion, Spread
 from mortbench_plugins.models.pooled.system import System, system_for

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models.pooled.kalman import Estimate, estimates
-from mortbench_plugins.models.pooled.observations import Floats, Observations
+from mortbench_plugins.models.pooled.observations import Observations
 from mortbench_plugins.models.pooled.system import System
 from mortbench_plugins.models.pooled.trend import FutureTrend, Slope
 

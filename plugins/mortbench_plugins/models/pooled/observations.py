@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import mortbench as mb
-
-Floats = NDArray[np.float64]
+from mortbench_plugins._arrays import Floats
 
 _HISTORY_YEARS, _HISTORY_PERIODS = 40, 12
 _ASSUMED_NOISE, _LEAST_NOISE = 0.05, 0.001

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models.pooled.kalman import Estimate
-from mortbench_plugins.models.pooled.observations import Floats
 from mortbench_plugins.models.pooled.settings import Spread, at_ages
 from mortbench_plugins.models.pooled.system import cholesky
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mortbench_plugins.models.pooled.observations import Floats
+from mortbench_plugins._arrays import Floats
 
 KNOTS = (0, 25, 60, 90)
 ByAge = tuple[float, ...]

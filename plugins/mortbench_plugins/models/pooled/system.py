@@ -5,7 +5,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins.models.pooled.observations import Floats
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models.pooled.settings import ByAge, Motion, at_ages
 
 _OPEN_WIDTH = 5

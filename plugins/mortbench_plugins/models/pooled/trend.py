@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models.pooled.kalman import Estimate
-from mortbench_plugins.models.pooled.observations import Floats
 from mortbench_plugins.models.pooled.system import System
 
 _SHOCK_CARRY = 0.5

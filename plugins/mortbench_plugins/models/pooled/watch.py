@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mortbench_plugins.models.pooled.observations import Floats
+from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models.pooled.system import System
 
 _SHOCK_STARTS, _SHOCK_GOES_ON = 4.0, 2.0  # in standard deviations
