@@ -1,29 +1,20 @@
-import gc
 import os
+import pkgutil
 import signal
 import sys
 import tempfile
+from importlib import import_module
 
 import pytest
-from hypothesis import HealthCheck, settings
-from hypothesis.internal.conjecture import providers
-
-import warm_python
+from hypothesis import HealthCheck, is_hypothesis_test, settings
 
 # The test processes already fill the cores; BLAS threads on top of them only slow small matrices down.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
-# Parallel test processes keep to a core each, or every small run would start a worker process for every core.
-if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
-    cores = sorted(os.sched_getaffinity(0))
-    os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
-
 # A shell's background job ignores Ctrl-C, and so would the commands that tests interrupt.
 if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
     signal.signal(signal.SIGINT, signal.default_int_handler)
-
-gc.set_threshold(50_000)  # collecting less often saves more than the little garbage costs
 
 settings.register_profile(
     "seeded",
@@ -34,25 +25,44 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
-# Hypothesis also draws the constants in whichever of our modules are loaded, so examples would depend on earlier tests.
-providers.is_local_module_file = lambda path: False
-
-# These test processes themselves: their signals, streams, children and clusters.
-COLD_FILES = {"test_cluster.py", "test_faults.py", "test_process.py"}
 
 
 @pytest.fixture(scope="session")
-def warm_executable():
-    with warm_python.serving() as executable:
-        yield executable
+def whole_source():
+    for package in map(import_module, ("mortbench", "mortbench_plugins", "mortbench_datasets")):
+        for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+            if not module.name.endswith("__main__"):
+                import_module(module.name)
+
+
+@pytest.fixture(autouse=True)
+def same_examples_in_any_order(request):
+    """Hypothesis also draws the constants of the modules that are loaded, so a property test starts with them all."""
+    if is_hypothesis_test(request.function):
+        request.getfixturevalue("whole_source")
 
 
 @pytest.fixture(scope="module", autouse=True)
-def warm_processes(request, warm_executable):
+def jobs_in_this_process(request):
+    """Starting a worker takes longer than most small runs, so only a file or test marked `workers` starts any."""
+    import in_process
+
     with pytest.MonkeyPatch.context() as patch:
-        if request.path.name not in COLD_FILES:
-            patch.setattr(sys, "executable", warm_executable)
-        yield
+        if not request.node.get_closest_marker("workers"):
+            in_process.install(patch)
+        yield patch
+
+
+@pytest.fixture(autouse=True)
+def workers_where_marked(request, jobs_in_this_process):
+    import in_process
+
+    marked_alone = request.node.get_closest_marker("workers") and not request.node.parent.get_closest_marker("workers")
+    if marked_alone:
+        jobs_in_this_process.undo()
+    yield
+    if marked_alone:
+        in_process.install(jobs_in_this_process)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -65,12 +75,9 @@ def caches(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def private_cache(caches, monkeypatch):
+def private_cache_and_import_path(caches, monkeypatch):
     monkeypatch.setenv("MORTBENCH_CACHE_DIR", tempfile.mkdtemp(dir=caches))
-
-
-def pytest_collection_finish():
-    gc.freeze()  # what the imports made lives to the end, so looking for garbage in it is wasted
+    monkeypatch.setattr(sys, "path", list(sys.path))
 
 
 def pytest_collection_modifyitems(items):

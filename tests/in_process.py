@@ -3,8 +3,6 @@
 from concurrent.futures import Future
 from functools import partial
 
-import pytest
-
 from mortbench._execution.running import runner
 from mortbench._execution.running.execution import Execution
 from mortbench._execution.running.jobs import make_jobs
@@ -35,7 +33,5 @@ class InProcessBackend:
         pass
 
 
-@pytest.fixture(autouse=True)
-def in_process(monkeypatch):
-    """Import it, and it holds for the whole test file."""
+def install(monkeypatch):
     monkeypatch.setattr(runner, "LocalBackend", InProcessBackend)

@@ -1,10 +1,13 @@
 """Data and reference values that tests share, loaded without the readers under test."""
 
+import io
 import json
+import logging
 import os
 import subprocess
 import sys
 import textwrap
+from contextlib import chdir, redirect_stderr, redirect_stdout
 from functools import cache
 from pathlib import Path
 
@@ -13,6 +16,8 @@ import pandas as pd
 import pytest
 
 import mortbench as mb
+from mortbench._cli.main import StandardErrorHandler, run_command
+from mortbench._core.messages import log
 from mortbench._execution.projection.context import Context
 from mortbench._execution.projection.projector import Projector
 from mortbench._plugins.entries import resolve_entry
@@ -72,7 +77,22 @@ def hmd(code, sex):
 
 
 def mortbench(*arguments, cwd=None):
-    """Run the command line as a user would."""
+    """Run a command in this process, and give its exit code and output as `subprocess.run` would."""
+    words, handler, level = list(map(str, arguments)), StandardErrorHandler(), log.level
+    output, errors = io.TextIOWrapper(io.BytesIO(), "utf-8"), io.StringIO()
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        with chdir(cwd or "."), redirect_stdout(output), redirect_stderr(errors):
+            code = run_command(words)
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+    return subprocess.CompletedProcess(words, code, output.buffer.getvalue().decode(), errors.getvalue())
+
+
+def mortbench_process(*arguments, cwd=None):
+    """Run a command in a new process, for tests of its streams, signals, workers or imports."""
     command = [sys.executable, "-m", "mortbench", *map(str, arguments)]
     return subprocess.run(command, cwd=cwd, capture_output=True, text=True, check=False)
 

@@ -7,7 +7,6 @@ import pytest
 
 from doc_examples import blocks, run_page
 from support import ROOT
-from warm_python import COLD
 
 MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 PAGES = [*MANUAL, *sorted(ROOT.glob("leaderboards/**/README.md"))]
@@ -37,9 +36,8 @@ def test_the_examples_run_as_written(page, tmp_path, shared_cache, monkeypatch):
     monkeypatch.setenv(
         "MORTBENCH_CACHE_DIR", str(tmp_path / "cache" if "--clear" in page.read_text() else shared_cache)
     )
-    if page.name == "README.md":  # one page goes through the installed command, with nothing imported beforehand
-        monkeypatch.setattr(sys, "executable", COLD)
-    finished = list(run_page(page, tmp_path, leave_out))
+    # One page goes through the installed command, with nothing imported beforehand.
+    finished = list(run_page(page, tmp_path, leave_out, new_processes=page.name == "README.md"))
     assert finished
     for text, done in finished:
         assert done.returncode == 0, f"{text}\n{done.stderr}"

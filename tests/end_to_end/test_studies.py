@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 
 import mortbench as mb
-from in_process import in_process  # noqa: F401
 from support import ROOT, external
 
 STUDIES = ["cause-of-death", "gapc", "cbd", "multi-population"]

@@ -1,9 +1,9 @@
 """The ``mortbench`` command: its subcommands, its messages and its exit codes."""
 
 import errno
-import gc
 import logging
 import sys
+from collections.abc import Sequence
 from typing import Annotated
 
 import typer
@@ -13,8 +13,6 @@ from mortbench._core.errors import Failure, InputError
 from mortbench._core.messages import log
 from mortbench._core.text_tables import printable
 from mortbench._core.version import __version__
-
-_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -55,24 +53,23 @@ def _options(
         process.reserve_standard_output()
 
 
-class _ToStandardError(logging.Handler):
+class StandardErrorHandler(logging.Handler):
+    """Prints log records, with "warning:" or "error:" before the serious ones."""
+
     def emit(self, record: logging.LogRecord) -> None:
         prefix = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
         print(prefix + printable(record.getMessage()), file=sys.stderr, flush=True)
 
 
-def _keep_only(command: str) -> None:
-    """Typer builds every command's flags before it looks at which one was asked for."""
-    if wanted := [each for each in app.registered_commands if each.name == command]:
-        app.registered_commands, app.registered_groups = wanted, []
-
-
-def _exit_code() -> int:
+def run_command(arguments: Sequence[str]) -> int:
+    """Run one command, print any error as a plain message, and return the exit code."""
     try:
         try:
-            app(prog_name="mortbench")
+            app(list(arguments), prog_name="mortbench")
         finally:
             sys.stdout.flush()
+    except SystemExit as stop:
+        return stop.code if isinstance(stop.code, int) else int(stop.code is not None)
     except (InputError, Failure) as error:
         log.error("%s", error)
         return 2 if isinstance(error, InputError) else 1
@@ -88,13 +85,7 @@ def _exit_code() -> int:
 def main() -> None:
     """Run the command line and exit."""
     process.prepare()
-    log.addHandler(_ToStandardError())
+    log.addHandler(StandardErrorHandler())
     log.setLevel(logging.INFO)
     log.propagate = False
-    _keep_only("".join(sys.argv[1:2]))
-    # Imports make most of a command's objects, and they live to its end: looking for cycles among them is wasted.
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    try:
-        sys.exit(_exit_code())
-    finally:
-        gc.freeze()
+    sys.exit(run_command(sys.argv[1:]))

@@ -4,7 +4,7 @@ import os
 import subprocess
 import sys
 
-from support import made_up_csv, mortbench, plugin_file
+from support import made_up_csv, mortbench_process, plugin_file
 
 NOISY = """
 import ctypes
@@ -21,7 +21,7 @@ class Noisy:
 def test_only_the_forecast_is_on_standard_output_and_a_repeated_flag_gets_a_warning(tmp_path):
     plugin = plugin_file(tmp_path, NOISY, models={"noisy": "Noisy"})
     flags = ["--data", made_up_csv(tmp_path), "--sex", "male", "--sex", "female", "--horizon", 1]
-    done = mortbench("forecast", "noisy", "--plugin", plugin, *flags, "--train-years", 20, "--train-years=10")
+    done = mortbench_process("forecast", "noisy", "--plugin", plugin, *flags, "--train-years", 20, "--train-years=10")
     assert done.returncode == 0 and len(done.stdout.splitlines()) == 1 + 2 * 10, done.stdout
     assert "noise from a child" in done.stderr and "holds back" in done.stderr
     warnings = [line for line in done.stderr.splitlines() if "takes one value" in line]

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 import mortbench as mb
-from in_process import in_process  # noqa: F401
 from support import made_up, plugin_file
 
 SOURCE = '''

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import mortbench as mb
-from in_process import in_process  # noqa: F401
 from mortbench_plugins.models.stored import Stored
 from support import made_up
 

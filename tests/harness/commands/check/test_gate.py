@@ -10,7 +10,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mortbench as mb
-from in_process import in_process  # noqa: F401
 from mortbench._commands.check.conditions import conditions_of, differences
 from mortbench._data.selection.windows import Window, WindowedSurface
 from mortbench._suites.plan import make_plan

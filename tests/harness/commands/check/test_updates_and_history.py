@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import mortbench as mb
-from in_process import in_process  # noqa: F401
 from support import ROOT, made_up
 
 

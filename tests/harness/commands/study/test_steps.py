@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import mortbench as mb
-from in_process import in_process  # noqa: F401
 from support import made_up, made_up_csv, mortbench, plugin_file
 
 TOP = 'data = "deaths.csv"\nsex = "male"\nages = "62-69"\nholdout = 3\nmodel = "naive"\njobs = 1\nseed = 4\n'

@@ -55,6 +55,7 @@ def test_only_what_changed_is_computed_again(project):
 
 
 @pytest.mark.parametrize("edit", ["factor", "helper_factor"])
+@pytest.mark.workers
 def test_an_edit_to_the_plugin_or_to_a_module_that_it_imports_is_never_stale(project, edit):
     before, _ = project.run()
     project.write(**{edit: 2})

@@ -19,6 +19,8 @@ from doc_examples import blocks
 from processes import until
 from support import ROOT, made_up, plugin_file
 
+pytestmark = pytest.mark.workers
+
 distributed = pytest.importorskip("distributed")
 WINDOW = {"data": made_up(), "holdout": 1, "no_cache": True}
 

@@ -10,7 +10,9 @@ from pandas.testing import assert_frame_equal
 
 import mortbench as mb
 from processes import has_ended, until
-from support import made_up, made_up_csv, mortbench, plugin_file
+from support import made_up, made_up_csv, mortbench_process, plugin_file
+
+pytestmark = pytest.mark.workers
 
 FAULTS = {
     "raises": ("1 / 0", "ZeroDivisionError"),
@@ -59,7 +61,7 @@ def test_entries_that_share_a_fit_with_a_fatal_forecaster_are_not_blamed(faulty)
 def test_no_successful_cell_exits_1_and_debug_shows_the_plugins_own_line(tmp_path):
     plugin = plugin_file(tmp_path, FAULTY.format(number=0, fault="print('noise'); 1 / 0"), models={"mine": "Faulty0"})
     flags = ["--data", made_up_csv(tmp_path), "--origins", 2006, "--horizon", 2, "--out", tmp_path / "out"]
-    done = mortbench("run", "--plugin", plugin, "-m", "mine", "--debug", *flags)
+    done = mortbench_process("run", "--plugin", plugin, "-m", "mine", "--debug", *flags)
     assert done.returncode == 1
     assert f'File "{plugin}", line' in done.stderr
     assert "noise" not in done.stdout
@@ -102,9 +104,9 @@ def test_an_interrupted_run_resumes_and_leaves_no_orphans(tmp_path, interruption
 
     (tmp_path / "stall").unlink()
     (tmp_path / "calls").unlink()
-    assert mortbench(*arguments, "--out", "out", cwd=tmp_path).returncode == 0
+    assert mortbench_process(*arguments, "--out", "out", cwd=tmp_path).returncode == 0
     assert (tmp_path / "calls").read_text().split() == ["2008", "2009", "2010"]
-    assert mortbench(*arguments, "--out", "fresh", "--no-cache", cwd=tmp_path).returncode == 0
+    assert mortbench_process(*arguments, "--out", "fresh", "--no-cache", cwd=tmp_path).returncode == 0
     assert_frame_equal(
         mb.Results.open(tmp_path / "out").scores, mb.Results.open(tmp_path / "fresh").scores, check_exact=True
     )

@@ -10,7 +10,6 @@ from pathlib import Path
 import pytest
 
 import mortbench as mb
-from in_process import in_process  # noqa: F401
 from support import made_up, plugin_file
 
 WEIGHTED = """

@@ -5,7 +5,6 @@ import shutil
 import pytest
 
 import mortbench as mb
-from in_process import in_process  # noqa: F401
 from support import made_up, made_up_csv, plugin_file
 
 SOURCE = """

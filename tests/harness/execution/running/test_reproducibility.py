@@ -23,6 +23,8 @@ NOISY = """
 import noise_level
 import psutil
 
+pytestmark = pytest.mark.workers
+
 class Noisy:
     def forecast(self, train, horizon, rng):
         marker = os.environ.get("KILL_ONCE")

@@ -20,6 +20,8 @@ WINDOW = {"data": DATA, "holdout": 2, "metric": "mape", "no_cache": True}
 IN_PARTS = """
 import warnings
 
+pytestmark = pytest.mark.workers
+
 class InParts:
     scope = "dataset"
     def __init__(self, fault: str = ""):
