@@ -21,10 +21,10 @@ if TYPE_CHECKING:
     from mortbench._commands.contest.score import score_contest as score_contest
     from mortbench._commands.contest.seals import seal_submissions as seal_submissions
     from mortbench._commands.contest.submissions import validate_submission as validate_submission
-    from mortbench._commands.forecast.fits import Fits as Fits
-    from mortbench._commands.forecast.fits import fit as fit
-    from mortbench._commands.forecast.forecasts import Forecast as Forecast
-    from mortbench._commands.forecast.forecasts import forecast as forecast
+    from mortbench._commands.forecast.fit import Fits as Fits
+    from mortbench._commands.forecast.fit import fit as fit
+    from mortbench._commands.forecast.forecast import Forecast as Forecast
+    from mortbench._commands.forecast.forecast import forecast as forecast
     from mortbench._commands.run.results import Results as Results
     from mortbench._commands.run.results import report as report
     from mortbench._commands.run.run import run as run
@@ -65,8 +65,8 @@ _HOMES = {
     "Failure": "_core.errors",
     "Fit": "_plugins.protocols",
     "FitSummary": "_plugins.fits",
-    "Fits": "_commands.forecast.fits",
-    "Forecast": "_commands.forecast.forecasts",
+    "Fits": "_commands.forecast.fit",
+    "Forecast": "_commands.forecast.forecast",
     "Forecaster": "_plugins.protocols",
     "Index": "_plugins.fits",
     "IndexModel": "_plugins.protocols",
@@ -87,8 +87,8 @@ _HOMES = {
     "describe": "_data.reading.description",
     "dm_rank": "_ranking.tiers",
     "dm_test": "_ranking.diebold_mariano",
-    "fit": "_commands.forecast.fits",
-    "forecast": "_commands.forecast.forecasts",
+    "fit": "_commands.forecast.fit",
+    "forecast": "_commands.forecast.forecast",
     "hookimpl": "_plugins.hooks",
     "life_expectancy": "_core.life_table",
     "life_table": "_core.life_table",

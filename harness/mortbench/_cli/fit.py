@@ -33,8 +33,7 @@ def fit(
     named: dict[str, Any],
 ) -> None:
     """Fit and diagnose models; several give a comparison table."""
-    from mortbench._commands.forecast import fits as fitting
-    from mortbench._commands.forecast import tables
+    from mortbench._commands.forecast import fit as fitting
     from mortbench._ranking.verdicts import readable
 
     show, compare, across = table.get("show", "summary"), "compare" in table, table.get("across", "years")
@@ -43,7 +42,7 @@ def fit(
     figure_flags.check(figures, drawn)
     fits = fitting.fit([*(models or ()), *named.get("model", ())], **settings)
     figure_flags.write(fits, figures, drawn)
-    (show_json if as_json else show_csv if as_csv else show_table)(tables.fit_table(fits, show, across))
+    (show_json if as_json else show_csv if as_csv else show_table)(fitting.fit_table(fits, show, across))
     if compare:
-        section = tables.in_sample_comparison(fits, across)
+        section = fitting.in_sample_comparison(fits, across)
         show_section(replace(section, table=readable(section.table)))

@@ -41,7 +41,7 @@ def forecast(
     named: dict[str, Any],
 ) -> None:
     """Print a forecast as CSV. It can be rates, probabilities, improvement, life tables or annuity values."""
-    from mortbench._commands.forecast import forecasts, tables
+    from mortbench._commands.forecast import forecast as forecasting
     from mortbench._commands.forecast.workbook import check_workbook
 
     entries = [*(entries or ()), *named.get("model", ())]
@@ -62,8 +62,8 @@ def forecast(
         given: dict[str, Any] = {name: each for name, each in (others | settings).items() if each is not None}
         show_csv(make_submission(entries[0], pack=pack, **given))
         return
-    future = forecasts.forecast(entries, results=results, **settings)
-    shown = tables.forecast_table(future, show, **table)
+    future = forecasting.forecast(entries, results=results, **settings)
+    shown = forecasting.forecast_table(future, show, **table)
     figure_flags.write(future, figures, drawn)
     if workbook is not None:
         future.save_workbook(workbook, **of_the_past)

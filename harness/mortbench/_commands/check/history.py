@@ -19,7 +19,7 @@ from mortbench._core.git import git
 from mortbench._core.record_files import FileKind, Record, check_replaceable, write_atomically
 from mortbench._core.seeds import digest
 from mortbench._core.stored_files import check_format, read_text
-from mortbench._pictures.history import page
+from mortbench._pictures import history as page
 
 HISTORY = FileKind("history", 1, "Mend or delete that line.")
 _CI_COMMITS = ("GITHUB_SHA", "CI_COMMIT_SHA")

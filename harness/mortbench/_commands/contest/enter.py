@@ -9,7 +9,7 @@ import pandas as pd
 
 from mortbench._commands.contest.pack import KEYS, ContestRules, read_pack
 from mortbench._commands.contest.tables import read_training
-from mortbench._commands.forecast.forecasts import Forecast
+from mortbench._commands.forecast.forecast import Forecast
 from mortbench._commands.forecast.inputs import FitInputs, open_plugins
 from mortbench._core.errors import Failure, InputError
 from mortbench._core.messages import listed, log

@@ -20,8 +20,8 @@ from mortbench._commands.contest.pack import ContestRules, Layout, read_pack
 from mortbench._commands.contest.seals import BASELINE_PREFIX, read_entrants, seals_in_force
 from mortbench._commands.contest.submissions import Source, Submission, with_unit_problems
 from mortbench._commands.contest.tables import with_unknown_years
+from mortbench._commands.forecast.step_files import SideTables
 from mortbench._commands.run.results import Results, save_with_report
-from mortbench._commands.study.results import SideTables
 from mortbench._core.arrays import Floats
 from mortbench._core.errors import InputError, unknown
 from mortbench._core.seeds import generator

@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from mortbench._commands.forecast.entry_forecast import Outlook
 from mortbench._commands.forecast.inputs import FitInputs
-from mortbench._commands.forecast.outlook import Outlook
 from mortbench._core.errors import InputError
 from mortbench._core.surface import SURFACE_COLUMNS
 from mortbench._core.text_tables import printable

@@ -9,7 +9,7 @@ from typing import Any, Unpack, get_args
 
 import pandas as pd
 
-from mortbench._commands.study.results import SideTables, read_table, write_steps
+from mortbench._commands.forecast.step_files import SideTables, read_table, write_steps
 from mortbench._core.errors import InputError, unknown
 from mortbench._core.progress import Progress
 from mortbench._core.text_tables import html_table, plain_table
@@ -138,7 +138,7 @@ def save_with_report(
     standings: Standings, folder: Path, lead: Sequence[Section] = (), steps: Sequence[SideTables] = ()
 ) -> None:
     """Write the files of ``--out``. The report opens with ``lead``: what a gate or a contest has to say."""
-    from mortbench._pictures.report.page import report_page
+    from mortbench._pictures.report import report_page
 
     with Progress(None, "writing the results"):
         saving.save(standings, folder, {saving.REPORT: report_page(standings, lead)}, partial(write_steps, steps))

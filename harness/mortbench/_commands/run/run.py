@@ -60,7 +60,7 @@ def run_plan(plan: Plan) -> Standings:
 
 def _run_with_steps(plan: Plan) -> Results:
     """A suite with fits and forecasts. Most have none, and need not wait for their code to be imported."""
-    from mortbench._commands.study.running import prepare_steps, run_steps
+    from mortbench._commands.forecast.steps import prepare_steps, run_steps
 
     steps = prepare_steps(plan)
     if steps and plan.settings.out is not None:

@@ -1,10 +1,13 @@
-"""What all the figures share: their frame, their colours and their axes."""
+"""What all the figures share: their frame, their colours and their axes.
+
+Which of a fit's indexes belong in the figure of one surface.
+"""
 
 import io
 import math
 import textwrap
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 from matplotlib import colormaps
@@ -155,3 +158,23 @@ def age_rows(surface: Surface, ages: Sequence[int] | None) -> list[int]:
             raise InputError(f"{surface.label} has no age {age} to draw. Its ages are {labels[0]}-{labels[-1]}.")
         rows.append(int(holding[0]))
     return list(dict.fromkeys(rows))
+
+
+MOST_PANELS = 16
+Series = TypeVar("Series")
+
+
+def own_indexes(indexes: Mapping[str, Series], own: Surface, together: Sequence[Surface]) -> dict[str, Series]:
+    """Without the indexes that a model of several surfaces names after one of the others."""
+    labels = sorted((surface.label for surface in together), key=len, reverse=True)
+
+    def owner(name: str) -> str:
+        return next((label for label in labels if label in name), own.label)
+
+    if len(labels) == 2 and not any(own.label in name for name in indexes):  # a pair's ratio serves both
+        return dict(indexes)
+    return {name: series for name, series in indexes.items() if owner(name) == own.label}
+
+
+def time_label(role: str) -> str:
+    return COHORT if role == "cohort" else YEAR

@@ -14,7 +14,8 @@ from mortbench._core.messages import listed
 from mortbench._core.surface import SURFACE_COLUMNS, Surface, identity
 from mortbench._data.selection.surfaces import matching
 from mortbench._execution.projection.surface_fit import SurfaceFit
-from mortbench._pictures.figures import comparison, correlograms, data, fans, fitted, improvement
+from mortbench._pictures.figures import fit as of_fit
+from mortbench._pictures.figures import forecast as of_forecast
 from mortbench._pictures.figures.scene import Band, Scene
 
 Ages = int | Iterable[int] | None
@@ -23,10 +24,10 @@ Bands = Callable[[], Mapping[SurfaceFit, Band]]
 Item = TypeVar("Item")
 
 _OF_ONE_FIT = {
-    "parameters": fitted.parameters,
-    "residual-map": fitted.residual_map,
-    "residuals": fitted.residuals,
-    "acf": correlograms.correlograms,
+    "parameters": of_fit.parameters,
+    "residual-map": of_fit.residual_map,
+    "residuals": of_fit.residuals,
+    "acf": of_fit.correlograms,
 }
 FIT_KINDS = ("rates", "density", "fitted", *_OF_ONE_FIT)
 OF_SEVERAL = ("comparison", "comparison-by-age")
@@ -90,13 +91,13 @@ def one_surface(kind: str, surfaces: Sequence[Surface], wanted: Wanted) -> Surfa
 
 def fit_drawings(fits: Sequence[SurfaceFit], ages: Ages, bands: Bands) -> Iterator[Drawing]:
     def fitted_rates(train: Surface, rivals: Sequence[SurfaceFit]) -> Figure:
-        return fitted.fitted_rates(train, rivals, whole_ages(ages), bands())
+        return of_fit.fitted_rates(train, rivals, whole_ages(ages), bands())
 
     trains = {identity(fit.train): fit.train for fit in fits}
-    yield Drawing("density", (), partial(data.density, list(trains.values())))
+    yield Drawing("density", (), partial(of_fit.density, list(trains.values())))
     for key, train in trains.items():
         rivals, labels = [fit for fit in fits if identity(fit.train) == key], _file_labels(train)
-        yield Drawing("rates", labels, partial(data.rates, train))
+        yield Drawing("rates", labels, partial(of_fit.rates, train))
         yield Drawing("fitted", labels, partial(fitted_rates, train, rivals))
         for fit in rivals:
             yield from (Drawing(kind, [fit.model, *labels], partial(draw, fit)) for kind, draw in _OF_ONE_FIT.items())
@@ -116,13 +117,13 @@ def fit_figure(fits: Sequence[SurfaceFit], kind: str, wanted: Wanted, ages: Ages
 def _drawings_of(scene: Scene, ages: list[int]) -> Iterator[Drawing]:
     labels = [scene.entry, *_file_labels(scene.whole)]
     if scene.forecast.tracks:
-        yield Drawing("indexes", labels, partial(fans.indexes, scene))
-    yield Drawing("rates", labels, partial(fans.rates, scene, ages))
+        yield Drawing("indexes", labels, partial(of_forecast.indexes, scene))
+    yield Drawing("rates", labels, partial(of_forecast.rates, scene, ages))
     if scene.life_table_rows:
-        yield Drawing("life-expectancy", labels, partial(fans.life_expectancies, scene, ages))
-    yield Drawing("improvement", labels, partial(improvement.heat_map, scene))
+        yield Drawing("life-expectancy", labels, partial(of_forecast.life_expectancies, scene, ages))
+    yield Drawing("improvement", labels, partial(of_forecast.heat_map, scene))
     if (held_out := scene.held_out) is not None and (held_out.rates > 0).any():
-        yield Drawing("errors", labels, partial(fans.errors, scene, held_out))
+        yield Drawing("errors", labels, partial(of_forecast.errors, scene, held_out))
 
 
 def forecast_drawings(scenes: Iterable[Scene], ages: Ages = None) -> Iterator[Drawing]:
@@ -136,8 +137,8 @@ def forecast_drawings(scenes: Iterable[Scene], ages: Ages = None) -> Iterator[Dr
         rivals[identity(scene.whole)].append(replace(scene, forecast=central))
     for some in rivals.values():
         if len(some) > 1:
-            yield Drawing("comparison", _file_labels(some[0].whole), partial(comparison.by_year, some, chosen))
-            yield Drawing("comparison-by-age", _file_labels(some[0].whole), partial(comparison.by_age, some))
+            yield Drawing("comparison", _file_labels(some[0].whole), partial(of_forecast.by_year, some, chosen))
+            yield Drawing("comparison-by-age", _file_labels(some[0].whole), partial(of_forecast.by_age, some))
 
 
 def forecast_figure(scenes: Sequence[Scene], kind: str, ages: Ages) -> Figure:

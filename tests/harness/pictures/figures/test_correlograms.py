@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import mortbench as mb
-from mortbench._pictures.figures.correlograms import correlations, correlograms
+from mortbench._pictures.figures.fit import correlations, correlograms
 from support import made_up, reference
 
 pytestmark = pytest.mark.filterwarnings("error")

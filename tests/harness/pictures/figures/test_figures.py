@@ -17,7 +17,7 @@ from scipy import stats
 import mortbench as mb
 from mortbench._cli.main import app
 from mortbench._pictures.figures import files
-from mortbench._pictures.figures.data import standardised_rates
+from mortbench._pictures.figures.fit import standardised_rates
 from mortbench._pictures.figures.gallery import FIT_KINDS, FORECAST_KINDS, OF_SEVERAL
 from support import made_up, made_up_csv, mortbench
 

@@ -8,8 +8,8 @@ import pytest
 
 from mortbench._commands.run.results import standings_of
 from mortbench._core.messages import count
-from mortbench._pictures.report import filters
-from mortbench._pictures.report.page import report_page
+from mortbench._pictures import report_filters as filters
+from mortbench._pictures.report import report_page
 from mortbench._ranking.verdicts import readable
 from mortbench._results.leaderboard.sections import Section
 from mortbench._results.store.cells import Outcome

@@ -14,13 +14,14 @@ from hypothesis import strategies as st
 
 import mortbench as mb
 from mortbench._commands.run.results import standings_of
-from mortbench._pictures.report import errors, filters, gaps, life_expectancy, records
-from mortbench._pictures.report.charts import Chart, Series, number_axis
-from mortbench._pictures.report.highlights import highlighted_entries
-from mortbench._pictures.report.life_expectancy import life_expectancy_view
-from mortbench._pictures.report.page import report_page
-from mortbench._pictures.report.pairs import pairwise_view
-from mortbench._pictures.report.run_time import run_time_view
+from mortbench._pictures import report as records
+from mortbench._pictures import report_filters as filters
+from mortbench._pictures import report_views as errors
+from mortbench._pictures import report_views as gaps
+from mortbench._pictures import report_views as life_expectancy
+from mortbench._pictures.charts import Chart, Series, number_axis
+from mortbench._pictures.report import report_page
+from mortbench._pictures.report_views import highlighted_entries, life_expectancy_view, pairwise_view, run_time_view
 from mortbench._results.leaderboard.sections import Section
 from mortbench._results.store.cells import Outcome
 
@@ -223,7 +224,7 @@ def test_the_suite_in_the_report_repeats_the_run_even_without_a_stored_metric_s_
 
 
 def test_the_report_does_not_load_matplotlib():
-    code = "import sys, mortbench._pictures.report.page, mortbench._cli.main; sys.exit('matplotlib' in sys.modules)"
+    code = "import sys, mortbench._pictures.report, mortbench._cli.main; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 

@@ -1,20 +1,30 @@
-"""A forecast as Python users hold it: future rates, and the life tables and annuity values that follow from them."""
+"""A forecast as Python users hold it: future rates, and the life tables and annuity values that follow from them.
+
+`forecast`: from entries, a stored leaderboard or nothing but data, to a `Forecast`.
+
+x
+"""
 
 from collections.abc import Callable, Iterator
 from copy import copy
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandas as pd
 
-from mortbench._commands.forecast import forecast_tables
-from mortbench._commands.forecast.inputs import FitInputs
-from mortbench._commands.forecast.outlook import Outlook
-from mortbench._commands.forecast.scenes import scenes
-from mortbench._commands.forecast.surface_forecasts import NoPaths
+from mortbench._commands.forecast import tables as forecast_tables
+from mortbench._commands.forecast.entry_forecast import NoPaths, Outlook, scenes
+from mortbench._commands.forecast.inputs import (
+    FitInputs,
+    as_models,
+    inputs_from,
+    open_plugins,
+    select_inputs,
+    with_bootstrap,
+)
 from mortbench._commands.forecast.workbook import check_workbook, facts_of, write_workbook
 from mortbench._core import valuation
 from mortbench._core.arrays import Floats
@@ -26,6 +36,10 @@ from mortbench._core.text_tables import html_table
 from mortbench._data.valuation_tables import read_interest
 from mortbench._pictures.figures.files import Drawable
 from mortbench._plugins.entries import Entry
+from mortbench._suites.choices import Choice, entries, open_registry
+from mortbench._suites.declaring import with_settings
+from mortbench._suites.forecast_keywords import ForecastKeywords
+from mortbench._suites.settings import parse_settings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -256,3 +270,48 @@ class Forecast(Drawable):
     def _repr_html_(self) -> str:
         rates = self.rates
         return html_table(rates.head(_ROWS_SHOWN), [f"{self._title}: the first of {len(rates):,} rows of .rates"])
+
+
+@with_settings
+def forecast(
+    entry: Any = None, *more: Any, results: str | PathLike[str] | None = None, **settings: Unpack[ForecastKeywords]
+) -> Forecast:
+    """Fit an entry to all the selected ages and years, and project it.
+
+    Args:
+        entry: A direct model or ``model+forecaster``, as text, a class or an object; or a list of them. By default
+            the recommended model, on ages and years that suit the data.
+        more: Further entries, to compare.
+        results: A folder that ``out`` wrote. Its data and settings are used, and by default its leader.
+
+    Returns:
+        A `Forecast`, with rates, life tables, annuity values and figures.
+
+    Example:
+        >>> import mortbench as mb
+        >>> future = mb.forecast("lc+rwd", data="denmark", sex="male", horizon=3, level=95)
+        >>> future.life_expectancy(65)["year"].tolist()
+        [2013, 2014, 2015]
+    """
+    models = as_models(entry, *more)
+    if results is not None:
+        inputs = inputs_from(Path(results).expanduser(), models, settings)
+    elif models:
+        registry, chosen = open_plugins(models, settings, ForecastKeywords)
+        entries(registry, chosen)  # a misspelt name is told before any data are read
+        inputs = select_inputs(registry, chosen)
+    else:
+        registry, chosen = open_registry(parse_settings(settings, ForecastKeywords))
+        inputs = select_inputs(registry, chosen.changed(model=(Choice(registry.default("model")),)), recommended=True)
+    registry, chosen = inputs.registry, inputs.settings
+    return Forecast(inputs, *(with_bootstrap(registry, each, chosen) for each in entries(registry, chosen)))
+
+
+def forecast_table(future: Forecast, show: str, **options: object) -> pd.DataFrame:
+    """Rates have their ages as `mortbench data --csv` writes them, so that a forecast reads back as data."""
+    if show != "rates":
+        return future.indexes if show == "indexes" else getattr(future, show.replace("-", "_"))(**options)
+    rates = future.rates
+    alone = [future[name] for name in rates["entry"].unique()] if "entry" in rates else [future]
+    surfaces = [surface for each in alone for surface in each.surfaces]
+    return rates.assign(age=[label for surface in surfaces for label in surface.age_labels * len(surface.years)])

@@ -3,11 +3,10 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from mortbench._commands.forecast import tables
-from mortbench._commands.forecast.fits import fit_entries, fit_models
-from mortbench._commands.forecast.forecasts import Forecast
+from mortbench._commands.forecast.fit import fit_entries, fit_models, fit_table, in_sample_comparison
+from mortbench._commands.forecast.forecast import Forecast, forecast_table
 from mortbench._commands.forecast.inputs import FitInputs, select_inputs, with_bootstrap
-from mortbench._commands.study.results import StepResult
+from mortbench._commands.forecast.step_files import StepResult
 from mortbench._core.dataset import Dataset
 from mortbench._core.errors import Failure, InputError
 from mortbench._core.messages import log
@@ -81,9 +80,9 @@ def _heading(step: Step) -> str:
 
 def _fit(plan: Plan, step: FitStep, datasets: Sequence[Dataset]) -> StepResult:
     fits = fit_models(FitInputs(plan.registry, step, datasets), fit_entries(plan.registry, step))
-    sections = {step.stem: Section(_heading(step), tables.fit_table(fits, step.show, step.across))}
+    sections = {step.stem: Section(_heading(step), fit_table(fits, step.show, step.across))}
     if step.compare:
-        sections[f"{step.stem}_compare"] = tables.in_sample_comparison(fits, step.across)
+        sections[f"{step.stem}_compare"] = in_sample_comparison(fits, step.across)
     return StepResult(sections, step, datasets, fits)
 
 
@@ -93,7 +92,7 @@ def _forecast(plan: Plan, step: ForecastStep, chosen: Sequence[Entry], datasets:
         period = min(surface.period for dataset in datasets for surface in dataset)
         settings = step.changed(horizon=-(-step.years_ahead // period))
     future = Forecast(FitInputs(plan.registry, settings, datasets), *chosen)
-    table = tables.forecast_table(future, step.show, **step.table_options)
+    table = forecast_table(future, step.show, **step.table_options)
     return StepResult({step.stem: Section(_heading(step), table)}, step, datasets, future)
 
 

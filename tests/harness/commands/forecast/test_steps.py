@@ -146,7 +146,7 @@ def test_a_failure_while_saving_leaves_the_earlier_results(tmp_path, monkeypatch
     def full_disk(table):
         raise OSError("no space")
 
-    monkeypatch.setattr("mortbench._commands.study.results.to_csv", full_disk)
+    monkeypatch.setattr("mortbench._commands.forecast.step_files.to_csv", full_disk)
     with pytest.raises(OSError, match="no space"):
         mb.run(path, sex="female", out=out)
     assert contents(out) == before

@@ -1,19 +1,28 @@
-"""Figures of a forecast: fan charts, and its errors in held-out years."""
+"""Figures of a forecast: fan charts, and its errors in held-out years.
 
-from collections.abc import Sequence
+A heat map of past and projected improvement.
+
+Several entries' central forecasts of one surface, against the years that were held out.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.ndimage import gaussian_filter1d
 from scipy.special import stdtrit
 
 from mortbench._core import valuation
 from mortbench._core.arrays import Floats, Integers
-from mortbench._core.life_table import has_life_expectancy, life_expectancy
+from mortbench._core.life_table import has_life_expectancy, life_expectancy, m_to_q
+from mortbench._core.old_ages import last_sound_row
 from mortbench._core.surface import Surface
 from mortbench._pictures.figures import canvas
-from mortbench._pictures.figures.indexes import MOST_PANELS, own_indexes, time_label
+from mortbench._pictures.figures.canvas import MOST_PANELS, own_indexes, time_label
 from mortbench._pictures.figures.scene import Scene
 
 _INNER_LEVELS = (50.0, 80.0)
@@ -159,5 +168,86 @@ def errors(scene: Scene, held_out: Surface) -> Figure:
     canvas.name_axes(years, canvas.YEAR, "Mean error of log rates", "Mean over ages")
     for axes in made:
         axes.axhline(0, color=canvas.INK, linewidth=0.7)
+    canvas.legend(figure, made)
+    return figure
+
+
+_YEARS_SMOOTHED = 1.5  # a standard deviation; without it, each winter's weather is a stripe
+_LEAST_LIMIT = 3  # percent
+
+
+def _yearly(rates: Floats, years: Integers) -> Floats:
+    """The improvement in percent over each step between these years."""
+    dying = m_to_q(np.maximum(rates, 1e-12))
+    return 100 * (1 - (dying[:, 1:] / dying[:, :-1]) ** (1 / np.diff(years)))
+
+
+def heat_map(scene: Scene) -> Figure:
+    train = scene.forecast.train
+    rows = slice(last_sound_row(train) + 1)
+    past = _yearly(scene.graduated()[rows], train.years)
+    if past.size:
+        past = gaussian_filter1d(past, _YEARS_SMOOTHED / train.period, axis=1, mode="reflect")
+    ahead = np.hstack([scene.fitted()[rows, -1:], scene.forecast.rates[rows]])
+    grid = np.hstack([past, _yearly(ahead, np.append(train.years[-1], scene.years))])
+    ages, groups = canvas.cell_edges(train.ages[rows], np.nan_to_num(train.widths[rows], posinf=5))
+    cells = np.full((len(ages) - 1, grid.shape[1]), np.nan)
+    cells[groups] = grid
+    note = "Smoothed observations left of the line, the forecast right of it"
+    figure, (axes,) = canvas.panels(f"Improvement, forecast by {scene.entry}: {train.label}", height=5.5, note=note)
+    limit = max(np.ceil(np.quantile(np.abs(grid), 0.95)), _LEAST_LIMIT)
+    years = np.append(train.years, scene.years) + train.period / 2  # each step is drawn about the year that it ends in
+    axes.grid(visible=False)
+    mesh = axes.pcolormesh(years, ages, cells, cmap=colormaps["RdBu"], vmin=-limit, vmax=limit, rasterized=True)
+    axes.axvline(train.years[-1] + train.period / 2, color=canvas.INK, linewidth=1)
+    figure.colorbar(mesh, ax=axes, label="Yearly fall in q (%); red is a rise", extend="both", aspect=30)
+    canvas.name_axes(axes, canvas.YEAR, canvas.AGE)
+    axes.yaxis.set_major_locator(canvas.whole_ticks())
+    return figure
+
+
+_MOST_YEARS = 3
+_FEWEST_YEARS_BEFORE = 10
+
+
+def _styled(scenes: Sequence[Scene]) -> Iterator[tuple[Scene, dict[str, Any]]]:
+    for scene, colour, dashes in zip(scenes, cycle(canvas.COLOURS), cycle(canvas.DASHES)):
+        yield scene, {"color": colour, "linestyle": dashes, "linewidth": 1.4, "label": canvas.legend_label(scene.entry)}
+
+
+def by_year(scenes: Sequence[Scene], ages: Sequence[int] | None) -> Figure:
+    """A panel an age, with enough of the past to show the trend and not so much that the forecasts run together."""
+    first, train = scenes[0], scenes[0].forecast.train
+    rows = canvas.age_rows(train, ages)
+    recent = first.whole.years > train.years[-1] - train.period * max(2 * len(first.years), _FEWEST_YEARS_BEFORE)
+    recent &= first.whole.years <= first.years[-1]
+    figure, made = canvas.panels(f"Forecast death rates: {train.label}", len(rows))
+    for axes, row in zip(made, rows, strict=True):
+        observed(axes, first, np.where(recent, canvas.positive(first.whole.rates[row]), np.nan), canvas.INK)
+        for scene, style in _styled(scenes):
+            axes.plot(
+                scene.years, canvas.positive(scene.forecast.rates[row]), marker="." * (len(scene.years) == 1), **style
+            )
+    canvas.name_rate_axes(figure, made, train, rows)
+    return figure
+
+
+def by_age(scenes: Sequence[Scene]) -> Figure:
+    """A panel for the first, the middle and the last year: of the holdout, or else of the horizon."""
+    first, train = scenes[0], scenes[0].forecast.train
+    held_out = first.held_out
+    years = first.years if held_out is None else held_out.years
+    years = years[np.unique(np.linspace(0, len(years) - 1, _MOST_YEARS).round().astype(int))]
+    figure, made = canvas.panels(f"Forecast death rates by age: {train.label}", len(years))
+    for axes, year in zip(made, years, strict=True):
+        if held_out is not None:
+            seen = canvas.positive(held_out.select(years=[year]).rates[:, 0])
+            axes.plot(train.ages, seen, "o", color=canvas.INK, fillstyle="none", markersize=3, label="held out")
+        for scene, style in _styled(scenes):
+            rates = canvas.positive(scene.forecast.rates[:, scene.years == year])
+            axes.plot(train.ages, rates, marker="." * (len(train.ages) == 1), **style)
+        canvas.name_axes(axes, canvas.AGE, "", str(year))
+        canvas.log_scale(axes)
+    figure.supylabel(canvas.rate_label(first.whole.rates), fontsize=10)
     canvas.legend(figure, made)
     return figure

@@ -1,17 +1,42 @@
-"""What went wrong in a run, and what it takes to repeat it."""
+"""What went wrong in a run, and what it takes to repeat it.
 
+``report.html``: one page that needs no network, and no script to show its figures.
+"""
+
+import base64
+import hashlib
 import json
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
+from importlib.resources import files
 from typing import Any
 
+import jinja2
 import pandas as pd
 
 from mortbench._core.messages import count, listed
-from mortbench._pictures.report.labels import surface_names
-from mortbench._pictures.report.view import MOST_SURFACES
+from mortbench._core.text_tables import printable, text_columns
+from mortbench._core.version import __version__
+from mortbench._pictures.charts import MOST_SURFACES
+from mortbench._pictures.report_filters import filtering, shown_board
+from mortbench._pictures.report_views import (
+    behind_the_leader,
+    by_age,
+    by_horizon,
+    by_population,
+    highlighted_entries,
+    life_expectancy_view,
+    pairwise_view,
+    run_time_view,
+    surface_means,
+    surface_names,
+)
+from mortbench._results.leaderboard import captions
+from mortbench._results.leaderboard.headlines import headline, riders
+from mortbench._results.leaderboard.sections import Section
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.store.manifest import CellRecord
 from mortbench._suites.declaring import declared
@@ -111,3 +136,65 @@ def recipe(standings: Standings) -> Recipe:
         if len(store.surfaces) <= MOST_SURFACES
     ]
     return Recipe(suite, {"data", "model"} <= set(run) <= set(declared(RunKeywords)), pd.DataFrame(rows))
+
+
+def _template_file(name: str) -> str:
+    return (files("mortbench._pictures") / "templates" / name).read_text(encoding="utf-8")
+
+
+def _hash(source: str) -> str:
+    """How a content-security policy names the one script or style sheet that may run."""
+    return f"'sha256-{base64.b64encode(hashlib.sha256(source.encode()).digest()).decode()}'"
+
+
+@cache
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.FunctionLoader(_template_file),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+        finalize=lambda value: printable(value) if type(value) is str else value,
+    )
+    environment.globals |= {"text_columns": text_columns, "count": count}
+    return environment.get_template("report.html")
+
+
+def report_page(standings: Standings, lead: Sequence[Section] = ()) -> str:
+    """The whole page. ``lead`` is shown first: what a gate or a contest has to say."""
+    style, script = _template_file("report.css"), _template_file("report.js")
+    highlights = highlighted_entries(standings)
+    means = surface_means(standings)
+    views = [
+        by_horizon(standings, highlights),
+        by_age(standings, highlights),
+        by_population(standings, means),
+        pairwise_view(standings),
+        life_expectancy_view(standings, highlights, means),
+        run_time_view(standings, highlights),
+    ]
+    scope, *caption = captions.caption(standings)
+    return _template().render(
+        title=standings.settings.title or "Mortality forecasts",
+        version=__version__,
+        policy=f"default-src 'none'; style-src {_hash(style)}; script-src {_hash(script)}; img-src data:; "
+        "base-uri 'none'; form-action 'none'",
+        style=style,
+        script=script,
+        lead=lead,
+        headline=headline(standings),
+        riders=riders(standings),
+        picture=behind_the_leader(standings),
+        scope=scope,
+        caption=caption,
+        board=shown_board(standings),
+        contenders=standings.board.verdict.contenders,
+        rank_by=standings.rules.rank_by,
+        filtering=filtering(standings),
+        views=[view for view in views if view is not None],
+        problems=problems(standings),
+        recipe=recipe(standings),
+        manifest=standings.store.manifest,
+    )

@@ -16,7 +16,7 @@ import pandas as pd
 from mortbench._core.arrays import Floats
 from mortbench._core.messages import count
 from mortbench._core.text_tables import text_columns
-from mortbench._pictures.report.labels import period_length, populations_recur
+from mortbench._pictures.report_views import period_length, populations_recur
 from mortbench._ranking.verdicts import readable
 from mortbench._results.leaderboard.board import Board, RankingRules
 from mortbench._results.leaderboard.captions import sample_size

@@ -1,1 +1,0 @@
-"""The fits and forecasts that a suite asks for beside its backtest."""

@@ -1,1 +1,0 @@
-"""The page that draws the gate's scores over commits."""
