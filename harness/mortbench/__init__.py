@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from mortbench._commands.authoring.verify import verify as verify
     from mortbench._commands.check.check import check as check
     from mortbench._commands.check.verdict import Verdict as Verdict
-    from mortbench._commands.compare.compare import compare as compare
+    from mortbench._commands.compare import compare as compare
     from mortbench._commands.contest.create import Contest as Contest
     from mortbench._commands.contest.create import create_contest as create_contest
     from mortbench._commands.contest.enter import make_submission as make_submission
@@ -55,8 +55,8 @@ if TYPE_CHECKING:
     from mortbench._plugins.protocols import Member as Member
     from mortbench._plugins.protocols import Metric as Metric
     from mortbench._plugins.protocols import Reader as Reader
-    from mortbench._ranking.diebold_mariano import dm_test as dm_test
-    from mortbench._ranking.tiers import dm_rank as dm_rank
+    from mortbench._ranking.comparison import dm_test as dm_test
+    from mortbench._ranking.verdicts import dm_rank as dm_rank
 
 _HOMES = {
     "Contest": "_commands.contest.create",
@@ -82,11 +82,11 @@ _HOMES = {
     "cache": "_execution.running.cache",
     "check": "_commands.check.check",
     "checks": "_commands.authoring.verify",
-    "compare": "_commands.compare.compare",
+    "compare": "_commands.compare",
     "create_contest": "_commands.contest.create",
     "describe": "_data.reading.description",
-    "dm_rank": "_ranking.tiers",
-    "dm_test": "_ranking.diebold_mariano",
+    "dm_rank": "_ranking.verdicts",
+    "dm_test": "_ranking.comparison",
     "fit": "_commands.forecast.fit",
     "forecast": "_commands.forecast.forecast",
     "hookimpl": "_plugins.hooks",

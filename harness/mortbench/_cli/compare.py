@@ -52,7 +52,7 @@ def compare(
     """Test and rank anyone's losses."""
     import pandas as pd
 
-    from mortbench._commands.compare.compare import given_sample
+    from mortbench._commands.compare import given_sample
     from mortbench._ranking.comparison import DEFAULT_ALPHA, compare_sample, verdict_of
     from mortbench._ranking.verdicts import readable
 

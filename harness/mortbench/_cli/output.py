@@ -15,7 +15,7 @@ from mortbench._core.text_tables import plain_table, printable
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mortbench._results.leaderboard.sections import Section
+    from mortbench._results.leaderboard.text import Section
 
 
 def show_text(text: str, indent: int = 0, *, bold: bool = False) -> None:

@@ -20,7 +20,7 @@ Suite = Annotated[Path | None, typer.Argument(help="A suite's TOML file or its f
 def show_results(results: "Results") -> None:
     """The leaderboard with its caption, and whatever else the settings ask for."""
     from mortbench._commands.run.results import standings_of, step_sections
-    from mortbench._results.leaderboard.sections import sections
+    from mortbench._results.leaderboard.text import sections
 
     for section in (*sections(standings_of(results), brief=True), *step_sections(results)):
         show_section(section)

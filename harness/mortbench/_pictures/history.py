@@ -14,7 +14,7 @@ import numpy as np
 
 from mortbench._core.messages import count, listed
 from mortbench._core.text_tables import printable
-from mortbench._results.leaderboard.samples import distance
+from mortbench._results.leaderboard.board import distance
 from mortbench._results.scoring.metrics import Best
 
 WIDTH, HEIGHT = 560, 44

@@ -34,10 +34,8 @@ from mortbench._pictures.report_views import (
     surface_means,
     surface_names,
 )
-from mortbench._results.leaderboard import captions
-from mortbench._results.leaderboard.headlines import headline, riders
-from mortbench._results.leaderboard.sections import Section
 from mortbench._results.leaderboard.standings import Standings
+from mortbench._results.leaderboard.text import Section, caption, headline, riders
 from mortbench._results.store.manifest import CellRecord
 from mortbench._suites.declaring import declared
 from mortbench._suites.keywords import RunKeywords
@@ -175,7 +173,7 @@ def report_page(standings: Standings, lead: Sequence[Section] = ()) -> str:
         life_expectancy_view(standings, highlights, means),
         run_time_view(standings, highlights),
     ]
-    scope, *caption = captions.caption(standings)
+    scope, *caption_lines = caption(standings)
     return _template().render(
         title=standings.settings.title or "Mortality forecasts",
         version=__version__,
@@ -188,7 +186,7 @@ def report_page(standings: Standings, lead: Sequence[Section] = ()) -> str:
         riders=riders(standings),
         picture=behind_the_leader(standings),
         scope=scope,
-        caption=caption,
+        caption=caption_lines,
         board=shown_board(standings),
         contenders=standings.board.verdict.contenders,
         rank_by=standings.rules.rank_by,

@@ -18,11 +18,10 @@ from mortbench._core.messages import count
 from mortbench._core.text_tables import text_columns
 from mortbench._pictures.report_views import period_length, populations_recur
 from mortbench._ranking.verdicts import readable
-from mortbench._results.leaderboard.board import Board, RankingRules
-from mortbench._results.leaderboard.captions import sample_size
-from mortbench._results.leaderboard.samples import distance
+from mortbench._results.leaderboard.board import Board, RankingRules, distance
 from mortbench._results.leaderboard.standings import Standings
-from mortbench._results.scoring.scores import Sheet
+from mortbench._results.leaderboard.text import sample_size
+from mortbench._results.scoring.scores import ScoreArray
 from mortbench._results.store.cells import SURFACE_KEYS
 
 _MOST_SUMS = 280_000  # 3 MB in the page
@@ -55,40 +54,40 @@ def _verdict_columns(table: pd.DataFrame, metrics: Sequence[str]) -> list[str]:
 def shown_board(standings: Standings) -> pd.DataFrame:
     """The board with what matters first, so that a phone shows it: the ranking metric, and the verdict."""
     table = readable(standings.board.table)
-    first = ["entry", "rank", standings.rules.rank_by, *_verdict_columns(table, standings.sheet().metrics)]
+    first = ["entry", "rank", standings.rules.rank_by, *_verdict_columns(table, standings.score_array().metrics)]
     first.sort(key=lambda name: name == "dm_rank")
     first += ["flag"] if "flag" in table and "flag" not in first else []
     return table[[*first, *table.columns.drop(first)]]
 
 
-def _verdict_texts(board: Board, sheet: Sheet) -> dict[str, list[str]]:
-    """Each verdict column's cells, in the sheet's order of entries."""
-    table = readable(board.table).set_index("entry").loc[list(sheet.entries)]
-    return {name: cells for name, cells, _ in text_columns(table[_verdict_columns(table, sheet.metrics)])}
+def _verdict_texts(board: Board, array: ScoreArray) -> dict[str, list[str]]:
+    """Each verdict column's cells, in the score array's order of entries."""
+    table = readable(board.table).set_index("entry").loc[list(array.entries)]
+    return {name: cells for name, cells, _ in text_columns(table[_verdict_columns(table, array.metrics)])}
 
 
-def _columns(sheet: Sheet, rules: RankingRules) -> Floats:
+def _columns(array: ScoreArray, rules: RankingRules) -> Floats:
     """The scores ``[place, entry, column]``; with a baseline, the last column is 1 for a win and a half for a tie."""
-    values = sheet.values
+    values = array.values
     if rules.baseline_entry is None:
         return values
-    losses = distance(sheet.of(rules.rank_by), rules.best)
-    baseline = losses[:, [list(sheet.entries).index(rules.baseline_entry)]]
+    losses = distance(array.of(rules.rank_by), rules.best)
+    baseline = losses[:, [list(array.entries).index(rules.baseline_entry)]]
     return np.dstack([values, np.where(np.isfinite(baseline), (np.sign(baseline - losses) + 1) / 2, np.nan)])
 
 
 def _parts(
-    sheet: Sheet, rules: RankingRules, groups: Sequence[str], horizons: Sequence[Any]
+    array: ScoreArray, rules: RankingRules, groups: Sequence[str], horizons: Sequence[Any]
 ) -> Iterator[tuple[dict[str, Any], dict[str, Any], Floats]]:
     """For each choice of the groups and each slice: its labels, its counts, and its sums ``[entry, column]``."""
-    values = _columns(sheet, rules)
+    values = _columns(array, rules)
     defined = np.asarray(~np.isnan(values).all(axis=1, keepdims=True))
-    values = np.where(sheet.forecast[..., None], np.where(defined, values, 0.0), np.nan)
-    rows_of_part: Mapping[Any, Any] = sheet.places.groupby([*groups, "slice"]).indices
+    values = np.where(array.has_forecast[..., None], np.where(defined, values, 0.0), np.nan)
+    rows_of_part: Mapping[Any, Any] = array.rows.groupby([*groups, "slice"]).indices
     for found, rows in rows_of_part.items():
         keys = found if groups else (found,)
         if keys[-1] in horizons:
-            failed = (~sheet.forecast[rows]).sum(axis=0)
+            failed = (~array.has_forecast[rows]).sum(axis=0)
             counts = {
                 "places": len(rows),
                 "defined": defined[rows, 0].sum(axis=0).tolist(),
@@ -105,7 +104,7 @@ def _horizons_that_fit(standings: Standings, choices: int, horizons: Sequence[in
 
 def _tested_choices(standings: Standings, filters: Sequence[Filter]) -> list[dict[str, Any]]:
     """No filter, each filter alone, and each surface: whole kinds of choice, as long as there is time for them."""
-    if len(standings.sheet().entries) == 1:  # there is nothing to test
+    if len(standings.score_array().entries) == 1:  # there is nothing to test
         return [{}]
     kinds = sorted(([{each.group: label} for label in each.labels] for each in filters), key=len)
     groups = [each.group for each in filters if each.group != "horizon"]
@@ -136,10 +135,10 @@ def _horizon_filter(standings: Standings, horizons: Sequence[int]) -> Filter:
 
 
 def filtering(standings: Standings) -> Filtering:
-    rules, whole, by_horizon = standings.rules, standings.sheet(), standings.sheet("horizon")
+    rules, whole, by_horizon = standings.rules, standings.score_array(), standings.score_array("horizon")
     filters = list(_surface_filters(standings))
     groups = [each.group for each in filters]
-    every_horizon = sorted(set(by_horizon.places["slice"].tolist()))
+    every_horizon = sorted(set(by_horizon.rows["slice"].tolist()))
     horizons = _horizons_that_fit(standings, len(_combinations(standings, groups)), every_horizon)
     offered = horizons if len(every_horizon) > 1 else []
     filters += [_horizon_filter(standings, offered)] if offered else []

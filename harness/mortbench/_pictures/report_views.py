@@ -43,12 +43,12 @@ from mortbench._pictures.charts import (
     number_axis,
     widened,
 )
-from mortbench._ranking.pairwise import pairwise
+from mortbench._ranking.comparison import pairwise
 from mortbench._ranking.verdicts import interval_text, percent_text
-from mortbench._results.leaderboard.samples import distance
-from mortbench._results.leaderboard.sections import other_tests_in_words
+from mortbench._results.leaderboard.board import distance
 from mortbench._results.leaderboard.standings import Standings
-from mortbench._results.scoring.scores import Sheet, band_order, score_store
+from mortbench._results.leaderboard.text import other_tests_in_words
+from mortbench._results.scoring.scores import ScoreArray, band_order, score_store
 from mortbench._results.store.cells import SURFACE_KEYS
 from mortbench._results.store.reader import SurfaceKey
 
@@ -160,17 +160,17 @@ _EXTREMES = 5  # surfaces at either end
 _MOST_MARKED = 12  # points on a line
 
 
-def _means(standings: Standings, sheet: Sheet, keys: str | list[str]) -> pd.DataFrame:
+def _means(standings: Standings, array: ScoreArray, keys: str | list[str]) -> pd.DataFrame:
     """The ranking metric: a row an entry, in the board's order, and a column a group of places."""
-    scores = np.where(sheet.forecast, sheet.of(standings.rules.rank_by), np.nan)
+    scores = np.where(array.has_forecast, array.of(standings.rules.rank_by), np.nan)
     is_defined = np.asarray(~np.isnan(scores).all(axis=1))
-    groups = sheet.places.groupby(keys)
-    sums, rows = np.zeros((groups.ngroups, len(sheet.entries))), groups.ngroup().to_numpy()
+    groups = array.rows.groupby(keys)
+    sums, rows = np.zeros((groups.ngroups, len(array.entries))), groups.ngroup().to_numpy()
     with np.errstate(all="ignore"):
-        np.add.at(sums, rows, np.where(is_defined[:, None] | ~sheet.forecast, scores, 0))
+        np.add.at(sums, rows, np.where(is_defined[:, None] | ~array.has_forecast, scores, 0))
         means = sums.T / np.bincount(rows, is_defined)
     labels = pd.Index(list(groups.size().index), tupleize_cols=False)
-    return pd.DataFrame(means, list(sheet.entries), labels).loc[standings.board.table["entry"]]
+    return pd.DataFrame(means, list(array.entries), labels).loc[standings.board.table["entry"]]
 
 
 def _shades(means: pd.DataFrame) -> list[tuple[str, str]]:
@@ -217,7 +217,7 @@ def _lines_view(
 
 
 def by_horizon(standings: Standings, highlights: Highlights) -> View:
-    means = _means(standings, standings.sheet("horizon"), "slice")
+    means = _means(standings, standings.score_array("horizon"), "slice")
     period, horizons = period_length(standings), list(means.columns)
     label = f"Horizon ({'years' if period == 1 else f'{period}-year periods'} ahead)"
     return _lines_view(standings, highlights, "horizon", means, number_axis(label, horizons, whole=True), horizons)
@@ -225,10 +225,10 @@ def by_horizon(standings: Standings, highlights: Highlights) -> View:
 
 def by_age(standings: Standings, highlights: Highlights) -> View:
     if "age" in standings.settings.by:
-        sheet = standings.sheet("band")
+        array = standings.score_array("band")
     else:  # nothing else needs the other metrics by age
-        sheet = score_store(standings.store, [standings.ranking_scorer], "band", standings.settings.excluded)
-    means = _means(standings, sheet, "slice")
+        array = score_store(standings.store, [standings.ranking_scorer], "band", standings.settings.excluded)
+    means = _means(standings, array, "slice")
     bands = sorted(means.columns, key=band_order)
     return _lines_view(
         standings, highlights, "age", means[bands], category_axis("Age (years)", bands), range(len(bands))
@@ -237,7 +237,7 @@ def by_age(standings: Standings, highlights: Highlights) -> View:
 
 def surface_means(standings: Standings) -> pd.DataFrame:
     """The ranking metric: a row an entry, and a column for each surface's key."""
-    return _means(standings, standings.sheet(), SURFACE_KEYS)
+    return _means(standings, standings.score_array(), SURFACE_KEYS)
 
 
 def by_population(standings: Standings, means: pd.DataFrame) -> View:

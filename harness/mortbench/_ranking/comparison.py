@@ -1,20 +1,204 @@
-"""Everything that a table of losses can say about its models."""
+"""The test of whether several models have the same expected loss.
+
+Every model against every other, with Holm's correction for the number of pairs.
+
+Hansen, Lunde and Nason's model confidence set, from arch.
+
+Everything that a table of losses can say about its models.
+"""
 
 from dataclasses import dataclass
+from functools import partial
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
 
+from mortbench._core.arrays import Floats, Integers
 from mortbench._core.errors import InputError, unknown
 from mortbench._core.messages import log, pvalue_text
+from mortbench._core.seeds import generator
 from mortbench._core.text_tables import html_table
-from mortbench._ranking.confidence_set import confidence_set
-from mortbench._ranking.diebold_mariano import DEFAULT_METHOD, PUBLISHED, Alternative, DMTest, overall_test
-from mortbench._ranking.elimination import STATISTIC_OF_METHOD, WARNING, eliminate
-from mortbench._ranking.losses import check_alpha
-from mortbench._ranking.pairwise import pairwise
-from mortbench._ranking.samples import Sample
+from mortbench._ranking.max_t import PairwiseEvidence, margins, varies, z_scores
+from mortbench._ranking.published import (
+    STATISTIC_OF_METHOD,
+    WARNING,
+    Outcome,
+    eliminate,
+    harvey_leybourne_newbold,
+    mariano_preve,
+)
+from mortbench._ranking.samples import Sample, check_alpha, sample_of
 from mortbench._ranking.verdicts import POPULATIONS_CAVEAT, VERDICT_COLUMNS, Verdict, readable
+
+DEFAULT_METHOD = "max-t"
+PUBLISHED = {
+    "S": partial(mariano_preve, corrected=False),
+    "Sc": partial(mariano_preve, corrected=True),
+    "hln": partial(harvey_leybourne_newbold, bartlett=False),
+    "hln-bartlett": partial(harvey_leybourne_newbold, bartlett=True),
+}
+
+Alternative = Literal["two-sided", "less", "greater"]
+
+
+@dataclass(frozen=True)
+class DMTest:
+    """A test of equal expected loss. `pvalue` is None when the sample cannot support it, and `note` says why."""
+
+    statistic: float | None
+    pvalue: float | None
+    periods: int
+    method: str
+    note: str = ""
+
+
+def dm_test(
+    losses: pd.DataFrame, horizon: int = 1, *, method: str = DEFAULT_METHOD, alternative: Alternative = "two-sided"
+) -> DMTest:
+    """Test that all the models have the same expected loss.
+
+    Args:
+        losses: A row a period, in order, and a column a model. Lower is better.
+        horizon: How many consecutive rows overlap: 5 for five-year forecasts made every year.
+        method: The default holds its level in short samples, with any number of models. "S" and "Sc" (Mariano and
+            Preve), and "hln" and "hln-bartlett" (two models), reproduce published figures.
+        alternative: For two models, "less" asks whether the first has the lower loss, and "greater" the higher.
+
+    Returns:
+        The ``statistic`` and its ``pvalue``.
+    """
+    return overall_test(sample_of(losses, horizon), method, alternative)
+
+
+def overall_test(sample: Sample, method: str = DEFAULT_METHOD, alternative: Alternative = "two-sided") -> DMTest:
+    """`dm_test` of a sample."""
+    periods, models = sample.losses.shape
+    _check_choices(method, alternative, models)
+    if models < 2:
+        return DMTest(None, None, periods, method, "a test needs at least two models")
+    if method == DEFAULT_METHOD:
+        statistic, pvalue, note = _max_t(sample)
+    else:
+        statistic, pvalue, note = PUBLISHED[method](sample.losses.to_numpy(), sample.overlap)
+        if note:
+            log.warning("Method '%s' is not valid here: %s. Prefer '%s'.", method, note, DEFAULT_METHOD)
+    if pvalue is not None and alternative != "two-sided":
+        first, second = sample.losses.mean()
+        points_that_way = first < second if alternative == "less" else first > second
+        pvalue = pvalue / 2 if points_that_way else 1 - pvalue / 2
+    return DMTest(statistic, pvalue, periods, method, note)
+
+
+def _check_choices(method: str, alternative: str, models: int) -> None:
+    if method != DEFAULT_METHOD and method not in PUBLISHED:
+        raise InputError(unknown("method", str(method), [DEFAULT_METHOD, *PUBLISHED]))
+    if alternative not in get_args(Alternative):
+        raise InputError(unknown("alternative", str(alternative), get_args(Alternative)))
+    if method.startswith("hln") and models != 2:
+        raise InputError(f"method '{method}' compares two models, not {models}. Pick two, or use '{DEFAULT_METHOD}'.")
+    if alternative != "two-sided" and models != 2:
+        raise InputError(f"a one-sided test compares two models, not {models}. Pick two, or leave alternative out.")
+
+
+def _max_t(sample: Sample) -> Outcome:
+    if sample.why_no_test:
+        return Outcome(None, None, sample.why_no_test)
+    if not sample.place.any():
+        return Outcome(0.0, 1.0, "the models' losses are identical")
+    return Outcome(*sample.evidence.overall())
+
+
+def pairwise(sample: Sample) -> pd.DataFrame:
+    """A row for each pair, the better model first. `difference` is the mean loss of `entry` less that of `other`.
+
+    The p-values are two-sided. They and the statistic are missing when the sample supports no test.
+    """
+    names, means = sample.losses.columns, sample.losses.mean().to_numpy()
+    order = np.argsort(sample.place, kind="stable") if sample.losses.size else np.arange(len(names))
+    entry, other = order[np.array(np.triu_indices(len(names), 1))]
+    statistic = pvalue = adjusted = np.full(len(entry), np.nan)
+    if len(entry) and not sample.why_no_test:
+        statistic, pvalue, adjusted = _squares(sample.evidence)[:, sample.place[entry], sample.place[other]]
+    return pd.DataFrame(
+        {
+            "entry": names[entry],
+            "other": names[other],
+            "difference": means[entry] - means[other],
+            "statistic": statistic,
+            "pvalue": pvalue,
+            "pvalue_holm": adjusted,
+        }
+    )
+
+
+def _squares(evidence: PairwiseEvidence) -> Floats:
+    """The statistic, the p-value and Holm's p-value of distinct models, each as [model, model]."""
+    models = len(evidence.pairs)
+    squares = np.ones((3, models, models))
+    squares[0] = 0
+    worse, better = np.tril_indices(models, -1)
+    one_sided = evidence.pairs[worse, better]
+    two_sided = np.minimum(2 * one_sided, 1)
+    squares[:, worse, better] = squares[:, better, worse] = z_scores(one_sided), two_sided, holm(two_sided)
+    squares[0, better, worse] *= -1
+    return squares
+
+
+def holm(pvalues: Floats) -> Floats:
+    """Holm's step-down adjustment. statsmodels has it too, but takes longer to import than a cached run may last."""
+    order = np.argsort(pvalues)
+    stepped = np.maximum.accumulate(pvalues[order] * np.arange(len(pvalues), 0, -1))
+    return np.minimum(stepped, 1)[np.argsort(order)]
+
+
+RESAMPLES = 1000
+# The bootstrap understates the variance. In simulations the set holds its level only from this many independent periods
+# up, and when it is asked for half of it.
+FEWEST_PERIODS, SHARE_OF_LEVEL = 200, 0.5
+_LARGEST = 1e100  # times the typical difference; the bootstrap squares it
+
+
+def confidence_set(sample: Sample, alpha: float, seed: int) -> "pd.Series[bool]":
+    """Whether each model is in the set; missing where the set cannot hold its level."""
+    periods, models = len(sample.losses), sample.losses.columns
+    blank: pd.Series[bool] = pd.Series(pd.NA, index=models, dtype="boolean")
+    if not sample.is_proper or periods < FEWEST_PERIODS * sample.overlap:
+        return blank
+    values = sample.evidence.losses.T
+    included = _not_surely_worse(values)
+    if len(included) > 1:
+        from arch.bootstrap import MCS
+
+        gaps = values[:, included] - values[:, :1]
+        gaps = np.clip(gaps / np.median(np.abs(gaps[gaps != 0])), -_LARGEST, _LARGEST)
+        block = 1
+        if sample.across != "populations":
+            memory = max(sample.overlap, _memory(gaps[:, 1:]))
+            if periods < FEWEST_PERIODS * memory:
+                return blank
+            block = memory * round((periods / memory) ** (1 / 3))
+        level, rng = SHARE_OF_LEVEL * alpha, generator(seed, "confidence set")
+        procedure = MCS(gaps, level, RESAMPLES, block, method="max", seed=rng)
+        procedure.compute()
+        included = included[procedure.included]
+    return pd.Series(np.isin(sample.place, included), index=models, dtype="boolean")
+
+
+def _memory(gaps: Floats) -> int:
+    """How many periods count as one, if the differences were an AR(1)."""
+    centred = gaps - gaps.mean(axis=0)
+    coefficient = np.mean((centred[1:] * centred[:-1]).sum(axis=0) / (centred**2).sum(axis=0))
+    return round(float((1 + coefficient) / (1 - coefficient)))
+
+
+def _not_surely_worse(values: Floats) -> Integers:
+    """Leave out a model that is a constant above a better one: it is surely worse, and the pair has no variance."""
+    losses, margin = values.T, margins(values)
+    return np.flatnonzero(
+        [varies(losses[model] - losses[:model], margin[model] + margin[:model]).all() for model in range(len(losses))]
+    )
+
 
 DEFAULT_ALPHA = 0.05
 

@@ -8,10 +8,9 @@ import pandas as pd
 
 from mortbench._core.arrays import Flags, Floats
 from mortbench._core.seeds import generator
-from mortbench._ranking.losses import margins
-from mortbench._ranking.max_t import PairwiseEvidence, z_scores
+from mortbench._ranking.max_t import PairwiseEvidence, margins, z_scores
+from mortbench._ranking.mean_tests import spreads, unit
 from mortbench._ranking.samples import Sample
-from mortbench._ranking.serial import spreads, unit
 
 _DRAWS = 2000
 _ERRATIC = 0.9  # the quantile of the models' spreads

@@ -4,13 +4,50 @@ from statistics import NormalDist
 
 import numpy as np
 
-from mortbench._core.arrays import Flags, Floats
-from mortbench._ranking.losses import margins, varies
-from mortbench._ranking.serial import IndependentTest, MeanTest, SerialTest, processes, spreads
+from mortbench._core.arrays import Flags, Floats, Integers
+from mortbench._ranking.mean_tests import IndependentTest, MeanTest, SerialTest, processes, spreads
 
 # The average is the sharper rival among similar models. The pairs get the rest of the level: they are not thrown by
 # one wild model, which makes the average noisy.
 SHARE_OF_AVERAGE = 0.75
+ROUNDING = 1e-12  # losses that agree to this share of their size are the same number, computed twice
+
+
+def margins(values: Floats) -> Floats:
+    """How far rounding may have moved each model's losses."""
+    sizes: Floats = ROUNDING * np.abs(values).max(axis=0)
+    return sizes
+
+
+def varies(gaps: Floats, margin: Floats) -> Flags:
+    """Whether each series of differences [series, period] moves by more than rounding."""
+    moves: Flags = np.ptp(gaps, axis=1) > margin
+    return moves
+
+
+def _ranks_of_means(values: Floats) -> Integers:
+    """Means that differ only by rounding share a rank, or the losses' unit would choose between tied models."""
+    means = values.mean(axis=0)
+    order = np.argsort(means)
+    ordered = means[order]
+    is_higher = np.diff(ordered, prepend=ordered[:1]) > ROUNDING * np.abs(ordered)
+    ranks: Integers = np.cumsum(is_higher)[np.argsort(order)]
+    return ranks
+
+
+def distinct(values: Floats) -> tuple[Floats, Integers]:
+    """One column for each set of twins, best first, and the place of every original column among them."""
+    order = np.lexsort((*values, _ranks_of_means(values)))
+    ordered = values[:, order]
+    margin = margins(ordered)
+    place = np.full(len(order), -1)
+    kept: list[int] = []
+    for column in range(len(order)):
+        if place[column] < 0:
+            twins = (np.abs(ordered - ordered[:, [column]]) <= margin).all(axis=0)
+            place[twins & (place < 0)] = len(kept)
+            kept.append(column)
+    return ordered[:, kept], place[np.argsort(order)]
 
 
 def z_scores(pvalues: Floats) -> Floats:

@@ -1,17 +1,144 @@
-"""A checked table of losses, with what its rows are and what they can show."""
+"""The columns of a table of losses that label its rows, and must not be taken for models.
 
+The table of losses that every test starts from: a row a period, a column a model.
+
+A checked table of losses, with what its rows are and what they can show.
+"""
+
+import re
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Integral, Real
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from mortbench._core.arrays import Floats, Integers
 from mortbench._core.errors import InputError
-from mortbench._core.messages import count
-from mortbench._ranking.losses import checked, distinct
-from mortbench._ranking.max_t import PairwiseEvidence
-from mortbench._ranking.periods import names_populations
+from mortbench._core.messages import count, log
+from mortbench._ranking.max_t import PairwiseEvidence, distinct
+
+_PERIOD = re.compile(
+    r"((forecast|holdout|target|test)[ _.]?)?(period|year|origin|index|time|date|age|horizon|step|fold|window|t)s?",
+    re.IGNORECASE,
+)
+_ROW_NAMES = re.compile(r"Unnamed: 0|X|\.\.\.1|row([ _.]?names?)?|id", re.IGNORECASE)  # as pandas and R call them
+_SUMMARY = r"(grand )?(total|sum|mean|average|avg|median|overall|all):?"
+
+
+def place_of(rows: "pd.Index[int]", row: int) -> str:
+    """``line 4`` in a table from a file; otherwise the row's label."""
+    return f"{rows.name or 'row'} {rows[row]}"
+
+
+def names_populations(name: object) -> bool:
+    return str(name).lower() == "population"
+
+
+def names_periods(name: object) -> bool:
+    """Whether a column of this name may label the rows."""
+    return bool(_PERIOD.fullmatch(str(name))) or names_populations(name)
+
+
+def holds_labels(column: "pd.Series[float]") -> bool:
+    """Whether a column is text, dates, whole numbers or even steps, as losses rarely are."""
+    if column.dtype.kind not in "fiu":
+        return True
+    values = column.dropna().to_numpy(dtype=float)
+    steps = np.diff(values)
+    is_even = len(steps) > 1 and steps[0] and np.allclose(steps, steps[0], atol=0)
+    return bool(is_even or (values == values.round()).all())
+
+
+def _holds_row_names(name: object, column: "pd.Series[float]") -> bool:
+    if not _ROW_NAMES.fullmatch(str(name)) or not holds_labels(column):
+        return False
+    # A model may be called x, and have whole-number losses.
+    return str(name).lower() != "x" or bool(column.is_unique and column.is_monotonic_increasing)
+
+
+def _check_periods(periods: "pd.Series[float]", source: str) -> None:
+    faults = {
+        "the period is missing. Name it, or drop the row": periods.isna(),
+        "'{}' is a summary, not a period. Drop the row": periods.astype(str).str.fullmatch(_SUMMARY, case=False),
+        "{} comes twice. Give a row a period and a column a model; average over ages, sexes or countries, which are "
+        "not independent": periods.duplicated(),
+    }
+    for message, found in faults.items():
+        if found.any():
+            row = int(found.argmax())
+            place = f"{source}, {place_of(periods.index, row)}, column '{periods.name}'"
+            raise InputError(f"{place}: {message.format(periods.iloc[row])}.")
+
+
+def indexed_by_period(table: pd.DataFrame, source: str) -> pd.DataFrame:
+    """The models' columns, indexed by the column that names the periods if there is one, and in its order."""
+    named = [place for place, name in enumerate(table.columns) if names_periods(name)]
+    labels = [place for place in named if holds_labels(table.iloc[:, place])]
+    if table.shape[1] and _holds_row_names(table.columns[0], table.iloc[:, 0]):
+        labels.append(0)
+    if not labels:
+        return table
+    periods = table.iloc[:, labels[0]]
+    _check_periods(periods, source)
+    models = table.iloc[:, np.delete(np.arange(table.shape[1]), labels)]
+    models = models.set_axis(pd.Index(periods).rename(periods.name if labels[0] in named else None))
+    is_ordered = periods.is_monotonic_increasing or periods.is_monotonic_decreasing
+    if labels[0] in named and periods.dtype.kind in "fiuM" and not is_ordered:
+        log.warning("%s: the rows were put in order of '%s'", source, periods.name)
+        return models.sort_index()
+    return models
+
+
+def checked(losses: Any, horizon: int) -> pd.DataFrame:
+    """The losses as finite floats under distinct names."""
+    if isinstance(horizon, bool) or not isinstance(horizon, Integral) or int(horizon) < 1:
+        raise InputError(f"horizon is the number of rows that overlap, a whole number from 1 up; got {horizon!r}.")
+    try:
+        table = losses if isinstance(losses, pd.DataFrame) else pd.DataFrame(losses)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"losses must be a table with a row a period and a column a model: {error}") from None
+    source = str(table.attrs.get("source", "losses"))
+    given, table = table, indexed_by_period(table, source)
+    if table.columns.has_duplicates:
+        name = table.columns[table.columns.duplicated()][0]
+        raise InputError(f"{source}: two columns are named '{name}'. Give each model its own name.")
+    values = _numbers(table)
+    if not np.isfinite(values).all():
+        raise InputError(_first_fault(given.loc[:, ~given.columns.duplicated(keep="last")][table.columns], source))
+    return pd.DataFrame(values, index=table.index, columns=table.columns)
+
+
+def _first_fault(table: pd.DataFrame, source: str) -> str:
+    faults = ~np.isfinite(_numbers(table))
+    row, column = np.argwhere(faults)[0]
+    cell, name = table.iat[row, column], table.columns[column]
+    if faults[:, column].all() and table[name].map(lambda each: isinstance(each, str)).all():
+        return (
+            f"{source}: column '{name}' holds text, such as '{cell!s}', not losses. The table needs a column a model "
+            "and a row a period: drop that column, or reshape the table."
+        )
+    found = "the loss is missing" if pd.isna(cell) is True or cell == "" else f"'{cell!s}' is not a finite number"
+    return (
+        f"{source}, {place_of(table.index, row)}, column '{name}': {found}. Models are compared on the same periods: "
+        "give a number, or drop that period or that model."
+    )
+
+
+def _numbers(table: pd.DataFrame) -> Floats:
+    for name, kind in table.dtypes.items():
+        if kind.kind in "mMc":
+            raise InputError(f"column '{name}' holds {kind} values, not losses. Make it the index, or drop it.")
+    if any(kind.kind not in "fiub" for kind in table.dtypes):
+        table = table.astype(object).apply(pd.to_numeric, errors="coerce")
+    return table.to_numpy(dtype=np.float64, na_value=np.nan)
+
+
+def check_alpha(alpha: float) -> None:
+    if not isinstance(alpha, Real) or not 0 < alpha <= 0.5:
+        raise InputError(f"alpha is the chance of a false verdict, above 0 and at most 0.5, such as 0.05; got {alpha}.")
+
 
 FEWEST_ROWS = 5
 

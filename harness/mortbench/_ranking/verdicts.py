@@ -1,16 +1,122 @@
-"""The verdict of a sample: each model's tier, whether it could be the best and how far it is behind, and the words."""
+"""Tiers by sequential elimination.
+
+How far each model is behind the leader, in percent of the leader's loss, with an interval.
+
+The verdict of a sample: each model's tier, whether it could be the best and how far it is behind, and the words.
+"""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
+import numpy as np
 import pandas as pd
 
+from mortbench._core.arrays import Flags, Floats, Integers
 from mortbench._core.messages import listed
-from mortbench._ranking.behind import behind
 from mortbench._ranking.contenders import contenders
-from mortbench._ranking.samples import Sample
-from mortbench._ranking.tiers import tiers
+from mortbench._ranking.mean_tests import MeanTest
+from mortbench._ranking.samples import Sample, check_alpha, sample_of
+
+
+def dm_rank(losses: pd.DataFrame, horizon: int = 1, *, alpha: float = 0.05) -> "pd.Series[int]":
+    """Sort models into tiers. Tier 1 cannot be told from the best, tier 2 from the best of the rest, and so on.
+
+    Args:
+        losses: A row a period, in order, and a column a model. Lower is better.
+        horizon: How many consecutive rows overlap: 5 for five-year forecasts made every year.
+        alpha: The significance level.
+
+    Returns:
+        Each model's tier. All are missing when there are too few periods to tell.
+    """
+    check_alpha(alpha)
+    return tiers(sample_of(losses, horizon), alpha)
+
+
+def tiers(sample: Sample, alpha: float) -> "pd.Series[int]":
+    """The ``dm_rank`` of each model of a sample."""
+    models = sample.losses.columns
+    if sample.losses.empty or sample.is_too_short:
+        return pd.Series(pd.NA, index=models, dtype="Int64", name="dm_rank")
+    if sample.is_one_holdout:
+        found = _in_turn(partial(_not_outclassed, sample.losses.to_numpy().T), len(models))
+    else:
+        found = _in_turn(partial(sample.evidence.survivors, alpha=alpha), len(sample.evidence.pairs))[sample.place]
+    return pd.Series(found, index=models, dtype="Int64", name="dm_rank")
+
+
+def _in_turn(survivors: Callable[[Flags], Flags], models: int) -> Integers:
+    found = np.zeros(models, dtype=np.int64)
+    while (unplaced := found == 0).any():
+        found[survivors(unplaced)] = found.max() + 1
+    return found
+
+
+def _not_outclassed(losses: Floats, entrants: Flags) -> Flags:
+    """The entrants that never have twice another's loss throughout.
+
+    One holdout is one draw, and its luck can open a gap as large as the loss itself, however steady that gap looks.
+    """
+    doubled = losses[entrants] + np.abs(losses[entrants])
+    outclassed = np.any((losses[:, None] > doubled).all(axis=2), axis=1)
+    kept: Flags = entrants & ~outclassed
+    return kept
+
+
+COLUMNS = ["behind", "behind_low", "behind_high"]
+_HALVINGS = 26
+
+
+def behind(sample: Sample, contenders: "pd.Series[bool]", alpha: float) -> pd.DataFrame:
+    """A row a model. The interval is blank without a proper sample, and everything is if the leader's loss is zero."""
+    percents = np.full((sample.losses.shape[1], len(COLUMNS)), np.nan)
+    if sample.losses.size:
+        losses = sample.losses.to_numpy().T
+        is_leader = sample.place == 0
+        leader = losses[is_leader][0]
+        with np.errstate(all="ignore"):
+            gaps = np.where(is_leader[:, None], 0, losses - leader)
+            if leader.mean():
+                shares = np.maximum(gaps.mean(axis=1), 0) / abs(leader.mean())
+                percents[:, 0] = 100 * shares
+                if sample.is_proper:
+                    percents[:, 1:] = 0
+                    if (differs := gaps.any(axis=1)).any():
+                        ends = _intervals(sample.evidence.test, gaps[differs], leader, shares[differs], alpha)
+                        percents[differs, 1:] = 100 * ends
+        if (losses >= 0).all():
+            percents[:, 1] = np.maximum(percents[:, 1], -100)
+        # The leader was picked for its low loss, which a plain interval does not allow for and `contenders` does.
+        could_be_best = contenders.fillna(False).to_numpy(dtype=bool)
+        percents[could_be_best, 1] = np.minimum(percents[could_be_best, 1], 0)
+    return pd.DataFrame(percents, index=sample.losses.columns, columns=COLUMNS)
+
+
+def _intervals(test: MeanTest, gaps: Floats, leader: Floats, shares: Floats, alpha: float) -> Floats:
+    """Fieller's intervals [model, end]: the shares s for which the two-sided test of gap - s x leader does not reject.
+
+    The search is over the angle whose tangent is s, since an end can be infinite.
+    """
+    direction = np.repeat([-1.0, 1.0], len(gaps))
+    gaps, unit = np.vstack([gaps, gaps]), leader * np.sign(leader.mean())
+
+    def rejects(angles: Floats) -> Flags:
+        remainders = np.sin(angles)[:, None] * unit - np.cos(angles)[:, None] * gaps
+        return test.pvalues(direction[:, None] * remainders) < alpha / 2
+
+    # Trying zero first makes the interval exclude it exactly when the pairwise test rejects.
+    zero_is_out, edge = rejects(np.zeros(len(gaps))), direction * np.pi / 2
+    inside = np.where((direction < 0) & ~zero_is_out, 0, np.arctan(np.tile(shares, 2)))
+    outside = np.where((direction < 0) & zero_is_out, 0, edge)
+    for _ in range(_HALVINGS):
+        middle = (inside + outside) / 2
+        is_out = rejects(middle)
+        inside, outside = np.where(is_out, inside, middle), np.where(is_out, middle, outside)
+    low, high = np.where(outside == edge, direction * np.inf, np.tan(inside)).reshape(2, -1)
+    return np.column_stack([np.minimum(low, shares), np.maximum(high, shares)])
+
 
 VERDICT_COLUMNS = ["contender", "behind", "behind_low", "behind_high"]
 POPULATIONS_CAVEAT = "That holds for these years only, and is too confident for regions that share their shocks."

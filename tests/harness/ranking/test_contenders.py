@@ -9,7 +9,7 @@ import scipy.stats
 
 import mortbench as mb
 from loss_processes import EQUAL_MODELS, autoregressive, in_families, moving_sums
-from mortbench._ranking.confidence_set import confidence_set
+from mortbench._ranking.comparison import confidence_set
 from mortbench._ranking.contenders import chance_of_any, contenders
 from mortbench._ranking.samples import Sample
 

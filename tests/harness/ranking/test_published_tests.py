@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import mortbench as mb
-from mortbench._ranking.elimination import eliminate
+from mortbench._ranking.published import eliminate
 from mortbench._ranking.samples import Sample
 from support import reference
 

@@ -7,9 +7,8 @@ import pytest
 import scipy.stats
 
 from loss_processes import EQUAL_MODELS, autoregressive, moving_sums
-from mortbench._ranking.losses import distinct
-from mortbench._ranking.max_t import PairwiseEvidence
-from mortbench._ranking.serial import IndependentTest, Processes, SerialTest
+from mortbench._ranking.max_t import PairwiseEvidence, distinct
+from mortbench._ranking.mean_tests import IndependentTest, Processes, SerialTest
 
 
 def dropped(tables, horizon=1):

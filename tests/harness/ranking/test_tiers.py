@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from statsmodels.stats.multitest import multipletests
 
 import mortbench as mb
-from mortbench._ranking import pairwise as pairs_of
+from mortbench._ranking import comparison as pairs_of
 from mortbench._ranking.samples import Sample
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

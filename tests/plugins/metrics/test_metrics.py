@@ -8,9 +8,8 @@ from scipy import stats
 
 import mortbench as mb
 from mortbench._plugins.registry import Registry
-from mortbench._results.scoring.death_draws import draw_deaths
 from mortbench._results.scoring.metrics import scorer
-from mortbench._results.scoring.quantiles import LEVELS, predictive_quantiles
+from mortbench._results.scoring.quantiles import LEVELS, draw_deaths, predictive_quantiles
 from support import made_up
 
 REGISTRY = Registry()

@@ -35,7 +35,7 @@ from mortbench._execution.running.watching import Reads, Watcher
 from mortbench._plugins.entries import resolve_entry
 from mortbench._plugins.registry import Registry
 from mortbench._plugins.specs import parse_spec, split_entry
-from mortbench._results.leaderboard.samples import distance
+from mortbench._results.leaderboard.board import distance
 from mortbench._results.scoring.metrics import scorer
 
 

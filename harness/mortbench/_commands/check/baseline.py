@@ -19,9 +19,9 @@ from mortbench._core.messages import listed
 from mortbench._core.peeking import READ_THE_DATA
 from mortbench._core.record_files import FileKind, Record
 from mortbench._data.selection.ranges import origins_text, parse_origins
-from mortbench._results.leaderboard.samples import distance
+from mortbench._results.leaderboard.board import distance
 from mortbench._results.leaderboard.standings import Standings
-from mortbench._results.scoring.scores import Sheet
+from mortbench._results.scoring.scores import ScoreArray
 from mortbench._results.store.cells import WINDOW_KEYS
 from mortbench._results.store.reader import SurfaceKey
 
@@ -180,7 +180,7 @@ class Measurements:
 
     def __init__(self, standings: Standings, conditions: Conditions, names: Mapping[SurfaceKey, str]) -> None:
         self.standings, self.conditions, self._names = standings, conditions, names
-        self._cells, self._by_horizon = standings.sheet(), standings.sheet("horizon")
+        self._cells, self._by_horizon = standings.score_array(), standings.score_array("horizon")
         self._windows = self._windows_of(self._cells)
         self._rows = {window: row for row, window in enumerate(self._windows)}
         self._cell_of_horizon = np.array([self._rows[window] for window in self._windows_of(self._by_horizon)])
@@ -188,15 +188,15 @@ class Measurements:
         self.read_the_data = sorted(
             each.name for each in standings.store.manifest.entries if READ_THE_DATA in each.notes
         )
-        self.horizons: list[int] = sorted(set(self._by_horizon.places["slice"].tolist()))
+        self.horizons: list[int] = sorted(set(self._by_horizon.rows["slice"].tolist()))
         self.origins = sorted({origin for _, origin in self._windows})
 
-    def _windows_of(self, sheet: Sheet) -> list[tuple[str, int]]:
-        return [(self._names[keys[:-1]], keys[-1]) for keys in sheet.places[WINDOW_KEYS].itertuples(False, None)]
+    def _windows_of(self, array: ScoreArray) -> list[tuple[str, int]]:
+        return [(self._names[keys[:-1]], keys[-1]) for keys in array.rows[WINDOW_KEYS].itertuples(False, None)]
 
     def _spots(self, marked: Flags) -> list[Spot]:
-        sheet = self._cells
-        return [(sheet.entries[e], *self._windows[row], sheet.metrics[m]) for row, e, m in np.argwhere(marked)]
+        array = self._cells
+        return [(array.entries[e], *self._windows[row], array.metrics[m]) for row, e, m in np.argwhere(marked)]
 
     @cached_property
     def problems(self) -> dict[tuple[str, str, int], tuple[Absence, str]]:
@@ -213,11 +213,11 @@ class Measurements:
     def _due(self) -> Flags:
         """Where an entry gave a metric what it needs: a forecast, and for a probabilistic metric, quantiles."""
         probabilistic = np.array([each.probabilistic for each in self.standings.scorers])
-        simulated = np.zeros_like(self._cells.forecast)
+        simulated = np.zeros_like(self._cells.has_forecast)
         for block in self.standings.store.blocks() if probabilistic.any() else ():
             row = self._rows[self._names[block.keys[:-1]], block.origin]
             simulated[row] = [entry in block.quantiles for entry in self._cells.entries]
-        return np.where(probabilistic, simulated[..., None], self._cells.forecast[..., None])
+        return np.where(probabilistic, simulated[..., None], self._cells.has_forecast[..., None])
 
     @cached_property
     def not_finite(self) -> list[Spot]:
@@ -238,7 +238,7 @@ class Measurements:
         for entry, surface, origin, metric in without:
             if entry in columns and (surface, origin) in self._rows and metric in cells.metrics:
                 kept[self._rows[surface, origin], columns[entry], cells.metrics.index(metric)] = False
-        populations = cells.places["population"].to_numpy()
+        populations = cells.rows["population"].to_numpy()
         for entry in self.entries:
             for population in self.conditions.scopes:
                 for terms in self.conditions.metrics:
@@ -258,8 +258,8 @@ class Measurements:
                         metric=terms.name,
                         score=rounded(values.mean()),
                         scale=None if rounded(scale) == abs(rounded(values.mean())) else rounded(scale),
-                        by_horizon=_means(parts, by_horizon.places["slice"], self.horizons),
-                        by_origin=_means(losses, cells.places["origin"], self.origins) if terms.name == loss else None,
+                        by_horizon=_means(parts, by_horizon.rows["slice"], self.horizons),
+                        by_origin=_means(losses, cells.rows["origin"], self.origins) if terms.name == loss else None,
                     )
 
     def _gaps(self) -> Iterator[Gap]:
@@ -275,7 +275,7 @@ class Measurements:
     def baseline(self) -> Baseline:
         """This run as the baseline for later ones, unless it would let them pass unchecked."""
         cells, settings = self._cells, self.standings.settings
-        if not cells.forecast.any():
+        if not cells.has_forecast.any():
             entry, (status, reason) = next((cell[0], problem) for cell, problem in self.problems.items())
             raise Failure(f"no cell succeeded, so the baseline is not written. {entry} {status}: {reason}")
         for entry, surface, origin, metric in self.not_finite:

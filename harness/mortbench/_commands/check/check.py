@@ -22,7 +22,7 @@ from mortbench._core.errors import Failure, InputError, unknown
 from mortbench._core.messages import log
 from mortbench._core.record_files import check_replaceable, write_atomically
 from mortbench._plugins.registry import Registry
-from mortbench._results.leaderboard.sections import Section
+from mortbench._results.leaderboard.text import Section
 from mortbench._suites.declaring import with_settings
 from mortbench._suites.files import read_suite
 from mortbench._suites.keywords import RunKeywords

@@ -20,9 +20,9 @@ from mortbench._commands.check.conditions import differences
 from mortbench._commands.run.results import Results
 from mortbench._core.messages import count, listed
 from mortbench._core.text_tables import html_table, markdown_table, markdown_text, plain_table, printable
-from mortbench._ranking.diebold_mariano import dm_test
-from mortbench._results.leaderboard.samples import distance, overlapping_origins
-from mortbench._results.leaderboard.sections import Section
+from mortbench._ranking.comparison import dm_test
+from mortbench._results.leaderboard.board import distance, overlapping_origins
+from mortbench._results.leaderboard.text import Section
 
 FAILING = ("gone", "failed", "skipped", "not finite", "read the data", "worse")
 PASSING = ("better", "recovered", "new")
@@ -87,7 +87,7 @@ def _dm_advice(old: Score | None, new: Score | None, run: Measurements) -> tuple
     if old is None or new is None:
         return math.nan, "no losses to test"
     losses = pd.DataFrame({"old": old.by_origin, "new": new.by_origin}, dtype=float).dropna()
-    pvalue = dm_test(losses, overlapping_origins(run.standings.sheet().places)).pvalue if len(losses) else None
+    pvalue = dm_test(losses, overlapping_origins(run.standings.score_array().rows)).pvalue if len(losses) else None
     if pvalue is None:
         return math.nan, "too few origins to tell"
     if pvalue >= run.standings.settings.alpha:

@@ -27,7 +27,7 @@ from mortbench._data.reading.findings import single_years, tell_reading
 from mortbench._data.reading.sources import load
 from mortbench._data.selection.folding import fold
 from mortbench._plugins.registry import Registry
-from mortbench._results.leaderboard.sections import Section
+from mortbench._results.leaderboard.text import Section
 from mortbench._suites.settings import Settings
 
 

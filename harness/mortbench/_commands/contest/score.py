@@ -30,8 +30,8 @@ from mortbench._data.selection.windows import Window, WindowedSurface
 from mortbench._execution.running.runner import Runner
 from mortbench._plugins.registry import Registry
 from mortbench._results.leaderboard import saving
-from mortbench._results.leaderboard.sections import Section
 from mortbench._results.leaderboard.standings import Standings
+from mortbench._results.leaderboard.text import Section
 from mortbench._results.scoring.metrics import scorer
 from mortbench._results.scoring.quantiles import LEVELS, predictive_quantiles
 from mortbench._results.store.cells import Finished, Outcome

@@ -38,9 +38,8 @@ from mortbench._plugins.entries import Entry
 from mortbench._plugins.registry import Registry
 from mortbench._ranking.comparison import compare_sample
 from mortbench._ranking.samples import sample_of
-from mortbench._results.leaderboard.captions import sample_caveat
-from mortbench._results.leaderboard.samples import distance
-from mortbench._results.leaderboard.sections import Section
+from mortbench._results.leaderboard.board import distance
+from mortbench._results.leaderboard.text import Section, sample_caveat
 from mortbench._results.scoring.metrics import Scorer, scorer
 from mortbench._suites.choices import entries
 from mortbench._suites.declaring import with_settings

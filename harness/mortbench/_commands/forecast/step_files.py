@@ -15,7 +15,7 @@ from mortbench._core.messages import count, log
 from mortbench._core.text_tables import markdown_table, markdown_text
 from mortbench._pictures.figures.files import Drawable, named_figures, save_figures
 from mortbench._results.leaderboard.saving import STEPS_PAGE
-from mortbench._results.leaderboard.sections import Section
+from mortbench._results.leaderboard.text import Section
 from mortbench._suites.steps import Step
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ from mortbench._core.errors import Failure, InputError
 from mortbench._core.messages import log
 from mortbench._data.covariates import with_covariates
 from mortbench._plugins.entries import Entry
-from mortbench._results.leaderboard.sections import Section
+from mortbench._results.leaderboard.text import Section
 from mortbench._results.scoring.metrics import scorer
 from mortbench._suites.choices import KINDS, choices, entries
 from mortbench._suites.plan import Plan, read_data

@@ -15,10 +15,9 @@ from mortbench._core.progress import Progress
 from mortbench._core.text_tables import html_table, plain_table
 from mortbench._ranking.comparison import Comparison
 from mortbench._ranking.verdicts import readable
-from mortbench._results.leaderboard import captions, saving
-from mortbench._results.leaderboard.headlines import answer
-from mortbench._results.leaderboard.sections import Section
+from mortbench._results.leaderboard import saving
 from mortbench._results.leaderboard.standings import Standings
+from mortbench._results.leaderboard.text import Section, answer, caption
 from mortbench._results.store.writer import FORECASTS, OBSERVED
 from mortbench._suites.declaring import with_settings
 from mortbench._suites.keywords import Across, ReopenKeywords
@@ -55,7 +54,7 @@ class Results:
     @property
     def caption(self) -> str:
         """Who leads and who else could be the best, what was scored, and why an entry has no rank."""
-        return "\n".join([*answer(self._standings), *captions.caption(self._standings)])
+        return "\n".join([*answer(self._standings), *caption(self._standings)])
 
     @property
     def scores(self) -> pd.DataFrame:

@@ -12,10 +12,10 @@ from mortbench._core.csv_text import from_text, to_csv
 from mortbench._core.errors import InputError, unknown
 from mortbench._core.messages import listed, log
 from mortbench._plugins.specs import parse_spec
-from mortbench._ranking.pairwise import pairwise
+from mortbench._ranking.comparison import pairwise
 from mortbench._results.leaderboard.board import Board
-from mortbench._results.leaderboard.sections import markdown
 from mortbench._results.leaderboard.standings import Standings
+from mortbench._results.leaderboard.text import markdown
 from mortbench._results.scoring.metrics import Scorer, scorer
 from mortbench._results.store.cells import CELL_KEYS
 from mortbench._results.store.manifest import MANIFEST, MetricRecord, read_manifest

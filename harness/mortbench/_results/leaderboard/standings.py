@@ -11,12 +11,18 @@ import pandas as pd
 from mortbench._core.errors import InputError, unknown
 from mortbench._ranking.comparison import Comparison, compare_sample
 from mortbench._ranking.samples import Sample
-from mortbench._results.leaderboard.board import Board, RankingRules, make_board
-from mortbench._results.leaderboard.flags import Flag, find_flags
-from mortbench._results.leaderboard.samples import overlapping_origins, period_losses
+from mortbench._results.leaderboard.board import (
+    Board,
+    Flag,
+    RankingRules,
+    find_flags,
+    make_board,
+    overlapping_origins,
+    period_losses,
+)
 from mortbench._results.scoring.metrics import Scorer
 from mortbench._results.scoring.noise_floor import NoiseFloor, noise_floor
-from mortbench._results.scoring.scores import Part, Scorebook, Sheet, band_order
+from mortbench._results.scoring.scores import Part, ScoreArray, Scorebook, band_order
 from mortbench._results.store.cells import CELL_KEYS, WINDOW_KEYS
 from mortbench._results.store.manifest import MetricRecord
 from mortbench._results.store.reader import Store
@@ -58,21 +64,21 @@ class Standings:
         """The settings of scoring as they now stand, as plain values for JSON."""
         return self.settings.changed(metric=[each.name for each in self.scorers]).recorded(SCORING)
 
-    def sheet(self, part: Part = "cell") -> Sheet:
-        return self._cell_sheet if part == "cell" else self._scorebook.sheet(part)
+    def score_array(self, part: Part = "cell") -> ScoreArray:
+        return self._cell_sheet if part == "cell" else self._scorebook.score_array(part)
 
     @cached_property
-    def _cell_sheet(self) -> Sheet:
-        sheet = self._scorebook.sheet("cell")
+    def _cell_sheet(self) -> ScoreArray:
+        array = self._scorebook.score_array("cell")
         if self._kept_scores is not None:
-            kept = _cell_keys(sheet).merge(self._kept_scores, how="left", on=CELL_KEYS)
+            kept = _cell_keys(array).merge(self._kept_scores, how="left", on=CELL_KEYS)
             for name in self._kept_scores.columns.drop(CELL_KEYS):
-                sheet.of(name)[:] = kept[name].to_numpy().reshape(sheet.forecast.shape)
-        return sheet
+                array.of(name)[:] = kept[name].to_numpy().reshape(array.has_forecast.shape)
+        return array
 
     @cached_property
     def noise_floor(self) -> NoiseFloor | None:
-        return noise_floor(self.store, self.ranking_scorer, self.sheet(), self.settings.excluded)
+        return noise_floor(self.store, self.ranking_scorer, self.score_array(), self.settings.excluded)
 
     @cached_property
     def flags(self) -> list[Flag]:
@@ -87,55 +93,57 @@ class Standings:
     @cached_property
     def scores(self) -> pd.DataFrame:
         """A row a cell, as in ``scores.csv``."""
-        sheet = self.sheet()
-        table = _cell_keys(sheet)
+        array = self.score_array()
+        table = _cell_keys(array)
         found = {tuple(getattr(cell, key) for key in CELL_KEYS): cell.status for cell in self.store.manifest.problems}
         table["status"] = [found.get(keys, "ok") for keys in table.itertuples(index=False, name=None)]
-        table[list(sheet.metrics)] = sheet.values.reshape(len(table), -1)
+        table[list(array.metrics)] = array.values.reshape(len(table), -1)
         return table.sort_values(CELL_KEYS, ignore_index=True)
 
-    def _where(self, part: Part, labels: Mapping[str, Any]) -> Sheet:
-        sheet = self.sheet(part)
-        kept = np.ones(len(sheet.places), dtype=bool)
+    def _where(self, part: Part, labels: Mapping[str, Any]) -> ScoreArray:
+        array = self.score_array(part)
+        kept = np.ones(len(array.rows), dtype=bool)
         for group, label in labels.items():
-            kept &= (sheet.places["slice" if group in _PART_OF_GROUP else group] == label).to_numpy()
-        return sheet if kept.all() else sheet.rows(np.flatnonzero(kept))
+            kept &= (array.rows["slice" if group in _PART_OF_GROUP else group] == label).to_numpy()
+        return array if kept.all() else array.take(np.flatnonzero(kept))
 
-    def _sample(self, sheet: Sheet, labels: Mapping[str, Any], across: Across, means: "pd.Series[float]") -> Sample:
+    def _sample(
+        self, array: ScoreArray, labels: Mapping[str, Any], across: Across, means: "pd.Series[float]"
+    ) -> Sample:
         if across == "origins":
-            periods, overlap = sheet.places["origin"], overlapping_origins(sheet.places)
+            periods, overlap = array.rows["origin"], overlapping_origins(array.rows)
         elif across == "populations":
-            periods, overlap = sheet.places["population"], 1
+            periods, overlap = array.rows["population"], 1
         elif "horizon" in labels or "age" in labels:  # a slice is not cut again, which leaves a single period
-            periods, overlap = sheet.places["origin"] * 0, 1
+            periods, overlap = array.rows["origin"] * 0, 1
         elif across == "ages":
-            sheet = self._where("age", labels)
-            periods, overlap = sheet.places["slice"].rename("age"), 1
+            array = self._where("age", labels)
+            periods, overlap = array.rows["slice"].rename("age"), 1
         else:
-            sheet = self._where("horizon", labels)
-            periods, overlap = sheet.places["last_year"].rename("year"), int(sheet.places["slice"].max())
+            array = self._where("horizon", labels)
+            periods, overlap = array.rows["last_year"].rename("year"), int(array.rows["slice"].max())
             if not self.has_many_origins:
                 overlap = 1
-                periods = periods if sheet.places["origin"].nunique() == 1 else sheet.places["slice"].rename("horizon")
-        scores = sheet.of(self.rules.rank_by)[:, pd.Index(sheet.entries).get_indexer(means.index)]
+                periods = periods if array.rows["origin"].nunique() == 1 else array.rows["slice"].rename("horizon")
+        scores = array.of(self.rules.rank_by)[:, pd.Index(array.entries).get_indexer(means.index)]
         losses = period_losses(scores, periods, means, self.rules.best)
         indicative = across == "ages" or (across == "years" and not self.has_many_origins)
         return Sample(losses, overlap, across, indicative)
 
-    def _telling_sample(self, sheet: Sheet, labels: Mapping[str, Any], means: "pd.Series[float]") -> Sample:
+    def _telling_sample(self, array: ScoreArray, labels: Mapping[str, Any], means: "pd.Series[float]") -> Sample:
         """The usual sample, or the populations where only they can tell and the user named no sample."""
-        sample = self._sample(sheet, labels, self.usual_across, means)
-        if sample.is_proper or self.settings.across or not _has_enough_populations(sheet):
+        sample = self._sample(array, labels, self.usual_across, means)
+        if sample.is_proper or self.settings.across or not _has_enough_populations(array):
             return sample
-        return self._sample(sheet, labels, "populations", means)
+        return self._sample(array, labels, "populations", means)
 
     def board_for(self, labels: Mapping[str, Any], across: Across | None = None) -> Board:
         """The board of the cells with these labels, such as ``{"sex": "male", "horizon": 5}``."""
-        sheet = self._where(_part(list(labels)), labels)
+        array = self._where(_part(list(labels)), labels)
         flags = [flag for flag in self.flags if flag.keeps_out or not labels]  # the others count the whole run's cells
         if across is None:
-            return make_board(sheet, self.rules, flags, partial(self._telling_sample, sheet, labels))
-        return make_board(sheet, self.rules, flags, partial(self._sample, sheet, labels, across))
+            return make_board(array, self.rules, flags, partial(self._telling_sample, array, labels))
+        return make_board(array, self.rules, flags, partial(self._sample, array, labels, across))
 
     @cached_property
     def board(self) -> Board:
@@ -150,7 +158,7 @@ class Standings:
     @property
     def board_across_populations(self) -> Board | None:
         """None where there are too few for it to be given unasked."""
-        return self.board_across("populations") if _has_enough_populations(self.sheet()) else None
+        return self.board_across("populations") if _has_enough_populations(self.score_array()) else None
 
     def compare(self) -> Comparison:
         """The overall test, the model confidence set and the pairwise tests of the ranked entries, best first."""
@@ -167,7 +175,7 @@ class Standings:
         for group in groups:
             if group not in BREAKDOWNS:
                 raise InputError(unknown("breakdown", str(group), BREAKDOWNS))
-        places = self.sheet(_part(groups)).places
+        places = self.score_array(_part(groups)).rows
         columns = ["slice" if group in _PART_OF_GROUP else group for group in groups]
         for values in sorted(set(places[columns].itertuples(index=False, name=None)), key=partial(_order, groups)):
             labels = dict(zip(groups, values, strict=True))
@@ -181,8 +189,8 @@ class Standings:
         return pd.concat(tables, ignore_index=True)
 
 
-def _has_enough_populations(sheet: Sheet) -> bool:
-    return sheet.places["population"].nunique() >= ENOUGH_POPULATIONS
+def _has_enough_populations(array: ScoreArray) -> bool:
+    return array.rows["population"].nunique() >= ENOUGH_POPULATIONS
 
 
 def _part(groups: Sequence[str]) -> Part:
@@ -197,8 +205,8 @@ def _order(groups: Sequence[str], labels: Sequence[Any]) -> list[Any]:
     return [band_order(label) if group == "age" else label for group, label in pairs]
 
 
-def _cell_keys(sheet: Sheet) -> pd.DataFrame:
-    """The keys of every cell, in the order of the sheet's values."""
-    table = sheet.places[WINDOW_KEYS].take(np.repeat(np.arange(len(sheet.places)), len(sheet.entries)))
-    table.insert(0, "entry", list(sheet.entries) * len(sheet.places))
+def _cell_keys(array: ScoreArray) -> pd.DataFrame:
+    """The keys of every cell, in the order of the score array's values."""
+    table = array.rows[WINDOW_KEYS].take(np.repeat(np.arange(len(array.rows)), len(array.entries)))
+    table.insert(0, "entry", list(array.entries) * len(array.rows))
     return table.reset_index(drop=True)

@@ -1,6 +1,9 @@
-"""The noise floor: the score that the true rates would get, since deaths are random whatever the rates are."""
+"""What the counts alone say about chance in deaths. No entry's forecast comes into it.
 
-from collections.abc import Iterator, Sequence
+The noise floor: the score that the true rates would get, since deaths are random whatever the rates are.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import compress, starmap
 from math import ceil
@@ -8,15 +11,84 @@ from math import ceil
 import numpy as np
 import pandas as pd
 
-from mortbench._core.arrays import Floats
+from mortbench._core.arrays import Flags, Floats
+from mortbench._core.errors import Skip
 from mortbench._core.surface import Surface, with_counts
 from mortbench._data.selection.windows import Window
-from mortbench._results.scoring.batches import without_years
-from mortbench._results.scoring.chance import PoissonDeviance, dispersion, underlying_rates
 from mortbench._results.scoring.metrics import Scorer
-from mortbench._results.scoring.scores import Sheet, score_blocks
+from mortbench._results.scoring.scores import ScoreArray, score_blocks, without_years
 from mortbench._results.store.cells import SURFACE_KEYS, Block
 from mortbench._results.store.reader import Store, SurfaceKey
+
+_DEATHS_BORROWED = 10.0  # a cell with far more keeps its own rate, and one with far fewer takes its neighbours'
+_YEARS_EITHER_SIDE, _AGES_EITHER_SIDE = 5, 2
+_FEWEST_EXPECTED = 1.0  # in a cell that tells of dispersion
+_YEARS_OF_HISTORY = 10
+
+
+def _counts(surface: Surface) -> tuple[Floats, Floats]:
+    """Deaths and exposures, with zeros where either is missing."""
+    assert surface.deaths is not None and surface.exposures is not None
+    known = np.isfinite(surface.rates)
+    return np.where(known, surface.deaths, 0.0), np.where(known, surface.exposures, 0.0)
+
+
+def _near(size: int, reach: int) -> Floats:
+    """Multiplying by this adds up each value's neighbours."""
+    positions = np.arange(size)
+    return np.asarray(np.abs(positions[:, None] - positions) <= reach, dtype=float)
+
+
+def _shrunk(deaths: Floats, exposures: Floats, wider: Floats) -> Floats:
+    """The posterior mean of a rate under a gamma prior that is centred on a wider estimate."""
+    return np.asarray(wider * (deaths + _DEATHS_BORROWED) / (wider * exposures + _DEATHS_BORROWED))
+
+
+def underlying_rates(surface: Surface) -> Floats:
+    """Rough rates, without the zeros of chance. The size of the noise needs no more than that."""
+    deaths, exposures = _counts(surface)
+    deaths_by_age, exposures_by_age = deaths.sum(axis=1, keepdims=True), exposures.sum(axis=1, keepdims=True)
+    ages, years = _near(len(surface.ages), _AGES_EITHER_SIDE), _near(len(surface.years), _YEARS_EITHER_SIDE)
+    around_age = (ages @ deaths_by_age + 0.1) / np.maximum(ages @ exposures_by_age, 1.0)
+    # Rates rise steeply with age, so the ages beside one count as a single death.
+    of_age = around_age * (deaths_by_age + 1) / (around_age * exposures_by_age + 1)
+    around_year = _shrunk(deaths @ years, exposures @ years, of_age)
+    return _shrunk(deaths, exposures, around_year)
+
+
+def dispersion(surfaces: Iterable[Surface], origin: int) -> tuple[float, float]:
+    """The variance of deaths from about that origin on, over a Poisson's; and its standard error if they are Poisson.
+
+    It comes from second differences over years, which a trend does not touch. Smoothed counts give far less than 1.
+    """
+    total, number = 0.0, 0
+    for surface in surfaces:
+        recent = surface.years >= origin - _YEARS_OF_HISTORY * surface.period
+        deaths, exposures = (grid[:, recent] for grid in _counts(surface))
+        exposures = np.where(exposures > 0, exposures, np.nan)
+        rates, variances = deaths / exposures, underlying_rates(surface)[:, recent] / exposures
+        variance = variances[:, :-2] + 4 * variances[:, 1:-1] + variances[:, 2:]
+        telling = (variances * exposures**2)[:, 1:-1] >= _FEWEST_EXPECTED
+        ratios = (np.diff(rates, n=2, axis=1) ** 2 / variance)[telling & np.isfinite(variance)]
+        total, number = total + float(ratios.sum()), number + ratios.size
+    # Neighbouring differences share years, which doubles the variance of a mean of chi-squares.
+    return (total / number, 2 / number**0.5) if number else (1.0, np.inf)
+
+
+class PoissonDeviance:
+    """The engine's own proper score, so that judging a forecast too good depends on no plugin."""
+
+    def losses_by_year(self, forecast: Floats, observed: Surface) -> tuple[Floats, Flags]:
+        if observed.deaths is None:
+            raise Skip("no counts")
+        deaths, exposures = _counts(observed)
+        expected = forecast * exposures
+        surprise = np.where(deaths > 0, deaths * np.log(deaths / expected), 0.0)
+        return 2 * (surprise - deaths + expected), exposures > 0
+
+    def from_mean_loss(self, mean: Floats) -> Floats:
+        return mean
+
 
 _DEGREES_OF_FREEDOM = 20  # behind the estimate of chance
 _STANDARD_DEVIATIONS = 4  # an honest entry must next to never be accused
@@ -66,9 +138,9 @@ def _redrawn_blocks(store: Store, surfaces: dict[SurfaceKey, Surface], draws: in
                 yield Block(f"{record.dataset} {draw}", window.origin, redrawn, {_TRUTH: truth[:, years]})
 
 
-def _mean_and_chance(redrawn: Sheet, metric: str, draws: int) -> tuple[float, float]:
+def _mean_and_chance(redrawn: ScoreArray, metric: str, draws: int) -> tuple[float, float]:
     """The truth's mean score over the windows, and its standard deviation from one draw of deaths to another."""
-    scores = redrawn.places[SURFACE_KEYS].assign(score=redrawn.of(metric)[:, 0]).dropna()
+    scores = redrawn.rows[SURFACE_KEYS].assign(score=redrawn.of(metric)[:, 0]).dropna()
     if scores.empty:
         return np.nan, np.nan
     # Overlapping holdouts share their deaths, so a surface's windows are added up before the variance is taken.
@@ -78,15 +150,15 @@ def _mean_and_chance(redrawn: Sheet, metric: str, draws: int) -> tuple[float, fl
     return float(scores["score"].mean()), float(np.sqrt(variance) * draws / len(scores))
 
 
-def _means(sheet: Sheet, metric: str, surfaces: dict[SurfaceKey, Surface]) -> Floats:
+def _means(array: ScoreArray, metric: str, surfaces: dict[SurfaceKey, Surface]) -> Floats:
     """Each entry's mean on those surfaces, or NaN if it lacks a score that another has."""
-    scores = sheet.of(metric)[pd.MultiIndex.from_frame(sheet.places[SURFACE_KEYS]).isin(list(surfaces))]
+    scores = array.of(metric)[pd.MultiIndex.from_frame(array.rows[SURFACE_KEYS]).isin(list(surfaces))]
     scores = scores[~np.isnan(scores).all(axis=1)]
-    return np.asarray(scores.mean(axis=0)) if len(scores) else np.full(len(sheet.entries), np.nan)
+    return np.asarray(scores.mean(axis=0)) if len(scores) else np.full(len(array.entries), np.nan)
 
 
-def noise_floor(store: Store, ranking: Scorer, sheet: Sheet, excluded: frozenset[int]) -> NoiseFloor | None:
-    """The floor under a sheet of whole cells. None without counts, or with counts too smooth to be real deaths."""
+def noise_floor(store: Store, ranking: Scorer, array: ScoreArray, excluded: frozenset[int]) -> NoiseFloor | None:
+    """The floor under the scores of whole cells. None without counts, or with counts too smooth to be real deaths."""
     counted = {key: surface for key, surface in store.surfaces.items() if surface.deaths is not None}
     if not counted:
         return None
@@ -95,7 +167,7 @@ def noise_floor(store: Store, ranking: Scorer, sheet: Sheet, excluded: frozenset
     is_shown = has_floor and len(counted) == len(store.surfaces)
     windows = {keys for keys in store.windows if keys[:-1] in surfaces}
     stored = without_years(store.blocks(quantiles=False, only=windows), excluded)
-    scored = score_blocks(stored, store.manifest, sheet.entries, [_DEVIANCE], ["cell"], {})["cell"]
+    scored = score_blocks(stored, store.manifest, array.entries, [_DEVIANCE], ["cell"], {})["cell"]
     deviances = _means(scored, _DEVIANCE.name, surfaces)
     if not is_shown and not (deviances < _ALLOWANCE * _HIGHEST_MEAN_DEVIANCE).any():
         return NoiseFloor(None, [])
@@ -108,8 +180,8 @@ def noise_floor(store: Store, ranking: Scorer, sheet: Sheet, excluded: frozenset
     scorers = [_DEVIANCE, ranking] if has_floor else [_DEVIANCE]
     redrawn = score_blocks(blocks, store.manifest, [_TRUTH], scorers, ["cell"], {})["cell"]
     floor = _mean_and_chance(redrawn, ranking.name, draws)[0] if has_floor else np.nan
-    above_floor = _means(sheet, ranking.name, surfaces) >= floor
+    above_floor = _means(array, ranking.name, surfaces) >= floor
     mean, chance = _mean_and_chance(redrawn, _DEVIANCE.name, draws)
     too_close = deviances < _ALLOWANCE * min(variance_ratio, 1) * mean - _STANDARD_DEVIATIONS * chance
-    beaten_by = list(compress(sheet.entries, too_close & ~above_floor))
+    beaten_by = list(compress(array.entries, too_close & ~above_floor))
     return NoiseFloor(floor if is_shown and np.isfinite(floor) else None, beaten_by)

@@ -22,7 +22,7 @@ from mortbench._pictures import report_views as life_expectancy
 from mortbench._pictures.charts import Chart, Series, number_axis
 from mortbench._pictures.report import report_page
 from mortbench._pictures.report_views import highlighted_entries, life_expectancy_view, pairwise_view, run_time_view
-from mortbench._results.leaderboard.sections import Section
+from mortbench._results.leaderboard.text import Section
 from mortbench._results.store.cells import Outcome
 
 METRIC_FILE = """

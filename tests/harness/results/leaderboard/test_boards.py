@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mortbench as mb
-from mortbench._results.leaderboard.samples import distance, overlapping_origins, period_losses
+from mortbench._results.leaderboard.board import distance, overlapping_origins, period_losses
 from support import made_up
 
 DATA = mb.Dataset(

@@ -11,7 +11,7 @@ import mortbench as mb
 from made_up_runs import made_up_run
 from mortbench._commands.run.results import standings_of
 from mortbench._core.peeking import READ_THE_DATA
-from mortbench._results.leaderboard.sections import sections
+from mortbench._results.leaderboard.text import sections
 from mortbench._results.store.cells import Outcome
 from support import ROOT, made_up
 

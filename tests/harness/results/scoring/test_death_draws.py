@@ -4,8 +4,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from mortbench._results.scoring.death_draws import EXPANSION_FROM, draw_deaths, poisson_quantiles
-from mortbench._results.scoring.quantiles import LEVELS, predictive_quantiles
+from mortbench._results.scoring.quantiles import (
+    EXPANSION_FROM,
+    LEVELS,
+    draw_deaths,
+    poisson_quantiles,
+    predictive_quantiles,
+)
 
 EVEN_NORMALS = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000).astype(np.float32)
 

@@ -42,9 +42,9 @@ ENTRIES = {
 
 def judged(store_of, surfaces, metric, origins=(2004, 2006, 2008, 2010)):
     store, ranking = store_of(surfaces, origins, 5, **ENTRIES), scorer(REGISTRY, metric)
-    sheet = score_store(store, [ranking], "cell", frozenset())
-    means = dict(zip(sheet.entries, np.nanmean(sheet.of(metric), axis=0), strict=True))
-    return noise_floor(store, ranking, sheet, frozenset()), means
+    array = score_store(store, [ranking], "cell", frozenset())
+    means = dict(zip(array.entries, np.nanmean(array.of(metric), axis=0), strict=True))
+    return noise_floor(store, ranking, array, frozenset()), means
 
 
 @pytest.mark.parametrize("lives", [30, 1000, 1e6])

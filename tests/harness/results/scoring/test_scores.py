@@ -52,13 +52,13 @@ def test_cells_scored_together_get_what_a_plain_metric_gives_each(store_of, part
     excluded = frozenset([2011])
     plain = [Scorer(name, function, "lowest", batched=False) for name, function in by_hand.items()]
     expected = score_store(store, plain, part, excluded)
-    found = Scorebook(store, [scorer(REGISTRY, name) for name in by_hand], excluded).sheet(part)
-    assert found.places.equals(expected.places)
+    found = Scorebook(store, [scorer(REGISTRY, name) for name in by_hand], excluded).score_array(part)
+    assert found.rows.equals(expected.rows)
     np.testing.assert_allclose(found.values, expected.values, rtol=1e-9)
     assert np.isfinite(found.values).mean() > 0.9
-    failed = found.places[~found.forecast[:, 1]]
+    failed = found.rows[~found.has_forecast[:, 1]]
     assert set(zip(failed["population"], failed["origin"], strict=True)) == {("B", 2010)}
-    assert 2011 not in set(found.places["last_year"])
+    assert 2011 not in set(found.rows["last_year"])
 
 
 def test_a_plain_metric_sees_each_holdout_with_its_own_labels_and_years(store_of):
@@ -81,8 +81,8 @@ def test_stability_is_how_far_one_years_forecast_moves_between_origins(store_of)
 
     ones = np.ones((10, 1))
     store = store_of([made_up("A"), made_up("B")], [2005, 2006, 2008, 2012], 3, steady=revised(0), jumpy=revised(0.03))
-    sheet = score_store(store, [scorer(REGISTRY, "stability")], "cell", frozenset())
+    array = score_store(store, [scorer(REGISTRY, "stability")], "cell", frozenset())
     # The first origin has none before it, and no year of 2012's holdout was forecast in 2008.
     expected = [[np.nan, np.nan], [0, 3], [0, 6], [np.nan, np.nan]] * 2
-    columns = [sheet.entries.index(name) for name in ("steady", "jumpy")]
-    np.testing.assert_allclose(sheet.of("stability")[:, columns], expected, atol=1e-9)
+    columns = [array.entries.index(name) for name in ("steady", "jumpy")]
+    np.testing.assert_allclose(array.of("stability")[:, columns], expected, atol=1e-9)

@@ -1,7 +1,13 @@
-"""The lines under a leaderboard's headline: what was scored, what the columns mean, and why an entry has no rank."""
+"""The answer in words: who leads, by how much, who else could be the best, and whether that holds elsewhere.
+
+The lines under a leaderboard's headline: what was scored, what the columns mean, and why an entry has no rank.
+
+A run's results as titled tables with lines under them, which the terminal and Markdown both show.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -9,11 +15,80 @@ import pandas as pd
 from mortbench._core.messages import count, listed, pvalue_text
 from mortbench._core.peeking import READ_THE_DATA
 from mortbench._core.surface import Surface
-from mortbench._ranking.textbook import mariano_preve
-from mortbench._results.leaderboard.board import Board
-from mortbench._results.leaderboard.flags import cautions
+from mortbench._core.text_tables import markdown_table, markdown_text
+from mortbench._ranking.comparison import FEWEST_PERIODS, describe_test
+from mortbench._ranking.published import WARNING, eliminate, mariano_preve
+from mortbench._ranking.verdicts import MOST_NAMED, POPULATIONS_CAVEAT, readable
+from mortbench._results.leaderboard.board import Board, cautions, exclusions, kept_out
 from mortbench._results.leaderboard.standings import Standings
+from mortbench._results.scoring.metrics import Scorer
 from mortbench._results.scoring.scores import band_label
+from mortbench._suites.sparse_data import MANY_ZEROS, share_of_zeros
+
+
+def answer(standings: Standings) -> list[str]:
+    """The headline, and then what a reader must know along with it."""
+    return [" ".join(headline(standings)), *riders(standings)]
+
+
+def riders(standings: Standings) -> list[str]:
+    """Whether the verdict holds across populations, and who is kept out of it."""
+    return [*_across_populations(standings), *exclusions(standings.flags)]
+
+
+def headline(standings: Standings) -> list[str]:
+    """Its sentences, of which the first says who leads."""
+    board, metric = standings.board, standings.rules.rank_by
+    some_are_out = bool(kept_out(standings.flags))
+    if len(board.ranked) > 1:
+        return [*board.verdict.headline(metric), *_zeros(standings)]
+    if board.ranked:
+        return [
+            f"{board.leader} is the only ranked entry{' left in the verdict' * some_are_out}.",
+            *_zeros(standings),
+        ]
+    if some_are_out:
+        return ["Every ranked entry is flagged, so none leads."]
+    return [f"No entry has a {metric} on every cell, so none is ranked."]
+
+
+def _across_populations(standings: Standings) -> Iterator[str]:
+    board = standings.board
+    if len(board.ranked) < 2:
+        return
+    if board.sample.across == "populations":
+        if board.sample.is_proper:
+            yield f"The sample is the {board.sample.size}. {POPULATIONS_CAVEAT}"
+    elif (other := standings.board_across_populations) and other.sample.is_proper:
+        names = other.verdict.contenders
+        who = "any entry" if names == other.ranked else "only " * (len(names) == 1) + listed(names, MOST_NAMED)
+        yield f"Across the {other.sample.size}, {who} could be the best. {POPULATIONS_CAVEAT}"
+
+
+def _ignores_zeros(scorer: Scorer, observed: Surface) -> bool:
+    """Whether the score stays the same whatever is forecast where no one died."""
+    rates = np.exp(observed.log_rates)
+    both = np.array([rates, np.where(observed.rates == 0, 10 * rates, rates)])
+    first, second = scorer.score(both, observed, complete=False)
+    return bool(first == second)
+
+
+def _zeros(standings: Standings) -> Iterator[str]:
+    """Where many rates are zero, the rest are the unlucky ones, and a metric of those alone rewards a high forecast."""
+    store, metric = standings.store, standings.rules.rank_by
+    held_out = [(store.surfaces[keys[:-1]], window) for keys, window in store.windows.items()]
+    if (share := share_of_zeros(held_out)) < MANY_ZEROS:
+        return
+    holdouts = (window.holdout(surface) for surface, window in held_out)
+    mixed = next((each for each in holdouts if (each.rates == 0).any() and (each.rates > 0).any()), None)
+    zeros = f"{share:.0%} of the held-out rates are zero"
+    if mixed is not None and _ignores_zeros(standings.ranking_scorer, mixed):
+        has_counts = all(surface.deaths is not None for surface in store.surfaces.values())
+        cure = "Use --rank-by deviance" if has_counts else "Give deaths and exposures, or use --rank-by mse"
+        yield f"Warning: {zeros} and {metric} leaves them out, which favours forecasts that are too high. {cure}."
+    elif metric == "deviance":
+        yield f"The ranks are by deviance, which counts zeros: {zeros}."
+
 
 _MOST_NOTES = 6
 
@@ -93,10 +168,10 @@ def _life_table_columns(standings: Standings) -> Iterator[str]:
 
 
 def _partly_defined(standings: Standings) -> Iterator[str]:
-    sheet = standings.sheet()
-    scored = sheet.forecast.any(axis=1).sum()
-    for metric in sheet.metrics:
-        if 0 < (defined := int((~np.isnan(sheet.of(metric))).any(axis=1).sum())) < scored:
+    array = standings.score_array()
+    scored = array.has_forecast.any(axis=1).sum()
+    for metric in array.metrics:
+        if 0 < (defined := int((~np.isnan(array.of(metric))).any(axis=1).sum())) < scored:
             yield f"{metric} is undefined on some cells, so it is the mean over {defined} of the {scored}."
 
 
@@ -170,3 +245,59 @@ def brief_caption(standings: Standings) -> list[str]:
         notes = [f"{notes[0]} --compare shows {more} more."]
     columns = [*_legend(standings, brief=True), *cautions(standings.flags, brief=True)]
     return [scope(standings), *columns, *_noise_floor(standings), *_troubles(standings), *notes]
+
+
+@dataclass(frozen=True)
+class Section:
+    """``verdict`` is the headline and its riders, which stand apart from the other ``lines``."""
+
+    title: str
+    table: pd.DataFrame
+    lines: Sequence[str] = ()
+    verdict: Sequence[str] = ()
+
+
+def sections(standings: Standings, *, brief: bool = False) -> Iterator[Section]:
+    """The board, and whatever else the settings ask for. ``compare`` among them brings the whole caption."""
+    settings, board = standings.settings, standings.board
+    lines = brief_caption(standings) if brief and not settings.compare else caption(standings)
+    yield Section(settings.title, readable(board.table), lines, answer(standings))
+    for group in settings.by:
+        for labels, part in standings.boards([group]):
+            yield Section(f"{group.capitalize()} {labels[group]} ({sample_size(part)})", readable(part.table))
+    if settings.compare and len(board.ranked) > 1 and len(board.sample.losses):
+        yield from _other_tests(standings)
+
+
+def _other_tests(standings: Standings) -> Iterator[Section]:
+    sample, compared, populations = standings.board.sample, standings.comparison, standings.board_across_populations
+    if populations is not None and sample.across != "populations":
+        table = readable(populations.verdict.table.reset_index())
+        yield Section(f"Across {populations.sample.size}", table, [populations.verdict.legend()])
+    yield Section("Model confidence set and overall test", pd.DataFrame(), list(other_tests_in_words(standings)))
+    yield Section(f"Pairwise tests ({sample.size})", compared.pairwise.dropna(axis=1, how="all"))
+
+
+def other_tests_in_words(standings: Standings) -> Iterator[str]:
+    """The model confidence set and the overall test; on a sample such as papers have, their elimination too."""
+    sample, compared, alpha = standings.board.sample, standings.comparison, standings.rules.alpha
+    members = compared.table["entry"][compared.table["in_mcs"].fillna(False)]
+    if len(members):
+        yield f"The model confidence set: {listed(members, len(members))}."
+    else:
+        yield f"There is no model confidence set: it needs {FEWEST_PERIODS} independent periods to hold its level."
+    yield describe_test(compared.test, sample, alpha)
+    if sample.indicative:
+        yield f"{eliminate(sample, alpha).words} {WARNING}"
+
+
+def markdown(standings: Standings) -> str:
+    paragraphs = []
+    for number, section in enumerate(sections(standings)):
+        paragraphs.append(f"{'##' if number else '#'} {markdown_text(section.title or 'Leaderboard')}")
+        paragraphs += map(markdown_text, section.verdict)  # a page is read from the top, and a terminal from the bottom
+        lines = list(map(markdown_text, section.lines))
+        paragraphs += lines if section.table.empty else [markdown_table(section.table), *lines]
+    credited = [each for each in standings.store.manifest.datasets if each.credit]
+    paragraphs += [markdown_text(f"Data ({each.name}): {each.credit}") for each in credited]
+    return "\n\n".join(paragraphs) + "\n"

@@ -1,1 +1,0 @@
-"""`compare`: the verdict on anyone's losses."""
