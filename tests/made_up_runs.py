@@ -4,7 +4,7 @@ import numpy as np
 
 import mortbench as mb
 from mortbench._commands.run.results import Results
-from mortbench._data.selection.windows import Window, WindowedSurface
+from mortbench._data.windows import Window, WindowedSurface
 from mortbench._plugins.registry import Registry
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.scoring.metrics import scorer

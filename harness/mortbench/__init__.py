@@ -39,9 +39,9 @@ if TYPE_CHECKING:
     from mortbench._core.life_table import q_to_m as q_to_m
     from mortbench._core.surface import Surface as Surface
     from mortbench._core.valuation import annuity as annuity
-    from mortbench._data.reading.description import describe as describe
-    from mortbench._data.reading.human import plausible_rates as plausible_rates
-    from mortbench._data.reading.sources import read as read
+    from mortbench._data.description import describe as describe
+    from mortbench._data.quality import plausible_rates as plausible_rates
+    from mortbench._data.sources import read as read
     from mortbench._data.tables.table import read_table as read_table
     from mortbench._execution.running.cache import cache as cache
     from mortbench._plugins.fits import FitSummary as FitSummary
@@ -84,7 +84,7 @@ _HOMES = {
     "checks": "_commands.authoring.verify",
     "compare": "_commands.compare",
     "create_contest": "_commands.contest.create",
-    "describe": "_data.reading.description",
+    "describe": "_data.description",
     "dm_rank": "_ranking.verdicts",
     "dm_test": "_ranking.comparison",
     "fit": "_commands.forecast.fit",
@@ -96,9 +96,9 @@ _HOMES = {
     "m_to_q": "_core.life_table",
     "make_submission": "_commands.contest.enter",
     "new": "_commands.authoring.new",
-    "plausible_rates": "_data.reading.human",
+    "plausible_rates": "_data.quality",
     "q_to_m": "_core.life_table",
-    "read": "_data.reading.sources",
+    "read": "_data.sources",
     "read_table": "_data.tables.table",
     "report": "_commands.run.results",
     "run": "_commands.run.run",

@@ -23,9 +23,9 @@ def data(
     plugins: dict[str, Any],
 ) -> None:
     """Say what was read, and what looks wrong."""
-    from mortbench._data.reading.description import description, tidy_batches
-    from mortbench._data.reading.sources import load
-    from mortbench._data.selection.surfaces import Selection, select
+    from mortbench._data.description import description, tidy_batches
+    from mortbench._data.selection import Selection, select
+    from mortbench._data.sources import load
     from mortbench._suites.choices import open_registry
     from mortbench._suites.plan import bundled_suite
     from mortbench._suites.settings import parse_settings

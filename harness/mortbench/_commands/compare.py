@@ -21,10 +21,10 @@ import pandas as pd
 
 from mortbench._core.errors import InputError, unknown
 from mortbench._core.messages import log
-from mortbench._data.selection.ranges import parse_year_set
-from mortbench._data.selection.windows import is_excluded
+from mortbench._core.ranges import parse_year_set
 from mortbench._data.tables.numbers import is_number
 from mortbench._data.tables.table import read_table
+from mortbench._data.windows import is_excluded
 from mortbench._ranking.comparison import DEFAULT_METHOD, Alternative, Comparison, compare_sample
 from mortbench._ranking.mean_tests import spreads
 from mortbench._ranking.samples import Sample, checked, holds_labels, names_periods, sample_of

@@ -27,7 +27,7 @@ from mortbench._core.messages import count, listed
 from mortbench._core.surface import Surface
 from mortbench._core.text_tables import text_columns
 from mortbench._core.valuation import last_age
-from mortbench._data.selection.windows import Window
+from mortbench._data.windows import Window
 from mortbench._pictures.charts import (
     MOST_COLUMNS,
     MOST_SURFACES,

@@ -8,8 +8,8 @@ import numpy as np
 from mortbench._core.dataset import Dataset
 from mortbench._core.errors import InputError
 from mortbench._core.surface import Surface, identity
-from mortbench._data.selection.surfaces import select
-from mortbench._data.selection.windows import WindowedSurface
+from mortbench._data.selection import select
+from mortbench._data.windows import WindowedSurface
 from mortbench._plugins.entries import Entry
 from mortbench._suites.settings import Settings
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any, Literal, TypedDict, get_args
 
+from mortbench._core import ranges
 from mortbench._core.errors import InputError
 from mortbench._core.names import Basis, FitTable, ForecastTable, Past, Timing
-from mortbench._data.selection import ranges
 from mortbench._suites import keywords as shared
 from mortbench._suites.declaring import Setting, among
 from mortbench._suites.keywords import COUNT, PERIODS, Text

@@ -9,11 +9,10 @@ from mortbench._core.errors import InputError
 from mortbench._core.messages import listed, log
 from mortbench._core.ranges import parse_year_set
 from mortbench._core.surface import Surface, identity
-from mortbench._data.covariate_tables import read_covariates
-from mortbench._data.covariates import covariates_after, warn_of_gaps
-from mortbench._data.reading.sources import merged
-from mortbench._data.selection.surfaces import Selection, select
-from mortbench._data.selection.windows import is_excluded
+from mortbench._data.covariates import covariates_after, read_covariates, warn_of_gaps
+from mortbench._data.selection import Selection, select
+from mortbench._data.sources import merged
+from mortbench._data.windows import is_excluded
 from mortbench._plugins.entries import Entry
 from mortbench._suites.settings import Settings
 

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from typing import Annotated, Any, Literal, TypedDict
 
+from mortbench._core import ranges
 from mortbench._core.names import SEXES
-from mortbench._data.selection import ranges
 from mortbench._suites.declaring import Setting, among, joined, words
 
 BREAKDOWNS = ("dataset", "population", "sex", "cause", "horizon", "age")

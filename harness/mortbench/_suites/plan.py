@@ -8,13 +8,13 @@ from typing import Any, TypeVar
 from mortbench._core.dataset import Dataset
 from mortbench._core.errors import InputError, unknown
 from mortbench._core.messages import listed, log
+from mortbench._core.ranges import parse_origins
 from mortbench._core.surface import Surface
 from mortbench._data.covariates import with_covariates
-from mortbench._data.reading.findings import tell_findings, tell_reading
-from mortbench._data.reading.sources import load
-from mortbench._data.selection.ranges import parse_origins
-from mortbench._data.selection.surfaces import matching
-from mortbench._data.selection.windows import WindowedSurface, WindowScheme, windows
+from mortbench._data.quality import log_reading_notes, warn_of_odd_data
+from mortbench._data.selection import matching
+from mortbench._data.sources import load
+from mortbench._data.windows import WindowedSurface, WindowScheme, windows
 from mortbench._plugins.entries import Entry
 from mortbench._plugins.registry import Registry
 from mortbench._plugins.specs import split_entry
@@ -102,7 +102,7 @@ def resolve(suite: str | Path | None, flags: Settings) -> tuple[Registry, Settin
 def read_data(registry: Registry, settings: Settings) -> list[Dataset]:
     """The settings' datasets, whole and with their covariates, and with their readers' notes told to the user."""
     datasets = load(settings.data or bundled_suite(registry).data, registry, settings.read)
-    tell_reading(datasets)
+    log_reading_notes(datasets)
     return with_covariates(joined(datasets) if settings.pool else datasets, settings.covariates)
 
 
@@ -191,7 +191,7 @@ def make_plan(suite: str | Path | None, keywords: Mapping[str, Any]) -> Plan:
     windows_are_open = settings.origins is None and settings.holdout is None
     needs = training_needs(registry, settings, chosen, named_forecasters=named_forecasters)
     settings, datasets = suited(settings.changed(fit=(), forecast=()), whole, needs)
-    tell_findings(datasets)
+    warn_of_odd_data(datasets)
     windowed_surfaces = _windowed(settings, datasets)
     if windows_are_open and "min_train_years" not in stated:
         warn_of_untested(settings, datasets, windowed_surfaces, needs)

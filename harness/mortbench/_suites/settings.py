@@ -9,9 +9,9 @@ from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, TypeAdapter, ValidationError
 
+from mortbench._core import ranges
 from mortbench._core.errors import InputError, unknown
-from mortbench._data.selection import ranges
-from mortbench._data.selection.surfaces import Selection
+from mortbench._data.selection import Selection
 from mortbench._suites.declaring import declared, many
 from mortbench._suites.forecast_keywords import ProjectionKeywords
 from mortbench._suites.keywords import RunKeywords, ScoringKeywords, SelectionKeywords

@@ -6,7 +6,7 @@ import numpy as np
 
 from mortbench._core.messages import log
 from mortbench._core.surface import Surface
-from mortbench._data.selection.windows import Window, WindowedSurface
+from mortbench._data.windows import Window, WindowedSurface
 from mortbench._plugins.registry import Registry
 from mortbench._suites.choices import Choice
 from mortbench._suites.settings import Settings

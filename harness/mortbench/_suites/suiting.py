@@ -6,11 +6,11 @@ from typing import Any
 from mortbench._core.dataset import Dataset
 from mortbench._core.errors import InputError
 from mortbench._core.messages import listed, log
+from mortbench._core.ranges import parse_origins, parse_year_set
 from mortbench._core.surface import Surface
-from mortbench._data.selection import automatic
-from mortbench._data.selection.ranges import parse_origins, parse_year_set
-from mortbench._data.selection.surfaces import Selection, select
-from mortbench._data.selection.windows import FEWEST_TRAINING_PERIODS, WindowedSurface, is_excluded
+from mortbench._data import auto_selection
+from mortbench._data.selection import Selection, select
+from mortbench._data.windows import FEWEST_TRAINING_PERIODS, WindowedSurface, is_excluded
 from mortbench._plugins.entries import Entry, forecaster_min_periods
 from mortbench._plugins.registry import Registry
 from mortbench._suites.choices import entries
@@ -24,10 +24,10 @@ def all_surfaces(datasets: Sequence[Dataset]) -> list[Surface]:
 
 def training_needs(
     registry: Registry, settings: Settings, chosen: Sequence[Entry], *, named_forecasters: bool
-) -> automatic.Needs:
+) -> auto_selection.Needs:
     """What the entries ask of a training window. The bundled suite's forecasters only wish for theirs."""
     named = chosen if named_forecasters else entries(registry, settings.changed(forecaster=()))
-    return automatic.Needs(
+    return auto_selection.Needs(
         required=max(entry.min_periods for entry in named),
         wished=sorted({entry.min_periods for entry in chosen}),
         own_years=max(entry.training.train_years or 0 for entry in named),
@@ -48,20 +48,22 @@ def _as_flags(values: Mapping[str, Any]) -> str:
     return " ".join(f"--{name.replace('_', '-')} {value}" for name, value in shown.items())
 
 
-def suited(settings: Settings, datasets: Sequence[Dataset], needs: automatic.Needs) -> tuple[Settings, list[Dataset]]:
+def suited(
+    settings: Settings, datasets: Sequence[Dataset], needs: auto_selection.Needs
+) -> tuple[Settings, list[Dataset]]:
     """Choose whatever is still open, say so, and select."""
     picked: dict[str, Any] = {}
     datasets = select(datasets, Selection(population=settings.population, sex=settings.sex, cause=settings.cause))
     surfaces = all_surfaces(datasets)
     origins = parse_origins(settings.origins) if settings.origins else []
     train_years = max(settings.train_years or 0, settings.min_train_years or 0)
-    if not settings.sex and (sexes := automatic.sexes(surfaces)):
+    if not settings.sex and (sexes := auto_selection.sexes(surfaces)):
         picked["sex"] = sexes
     if settings.ages is None:
-        picked["ages"] = automatic.ages(surfaces)
+        picked["ages"] = auto_selection.ages(surfaces)
     if settings.years is None:
         ahead = settings.holdout or settings.horizon or 0
-        picked["years"] = automatic.years(
+        picked["years"] = auto_selection.years(
             surfaces, min(origins, default=None), max(train_years, needs.own_years), ahead
         )
     settings = settings.changed(**picked)
@@ -71,7 +73,7 @@ def suited(settings: Settings, datasets: Sequence[Dataset], needs: automatic.Nee
     surfaces = all_surfaces(datasets)
     _check_one_period(surfaces)
     if settings.holdout is None and not (origins and settings.horizon):
-        picked |= automatic.window_settings(surfaces, origins, settings.horizon, train_years, needs)
+        picked |= auto_selection.window_settings(surfaces, origins, settings.horizon, train_years, needs)
     if picked:
         log.info("chose, to suit the data: %s", _as_flags(picked))
     return settings.changed(**picked), datasets
@@ -81,14 +83,14 @@ def warn_of_untested(
     settings: Settings,
     datasets: Sequence[Dataset],
     windowed_surfaces: Sequence[WindowedSurface],
-    needs: automatic.Needs,
+    needs: auto_selection.Needs,
 ) -> None:
     """Where the chosen windows leave out a short series altogether, name the windows that would suit it."""
     tested = {windowed.surface for windowed in windowed_surfaces}
     untested = [each for each in all_surfaces(datasets) if each not in tested and (each.rates > 0).any()]
     longest = max(untested, key=lambda surface: len(surface.years), default=None)
     if longest is not None and len(longest.years) > max(FEWEST_TRAINING_PERIODS, settings.train_years or 0):
-        flags = _as_flags(automatic.window_settings([longest], [], None, settings.train_years or 0, needs))
+        flags = _as_flags(auto_selection.window_settings([longest], [], None, settings.train_years or 0, needs))
         log.warning("%s is not tested at all. For windows that suit it, give %s.", longest.label, flags)
 
 

@@ -17,7 +17,7 @@ from mortbench._core.arrays import Floats, frozen_copy
 from mortbench._core.errors import Skip
 from mortbench._core.life_table import has_life_expectancy
 from mortbench._core.surface import Surface, fingerprint
-from mortbench._data.reading.sources import load
+from mortbench._data.sources import load
 from mortbench._execution.projection.context import Context, groups
 from mortbench._execution.projection.projector import Projector
 from mortbench._execution.projection.validation import BadOutput, checked_array

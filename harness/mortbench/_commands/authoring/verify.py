@@ -22,7 +22,7 @@ from mortbench._core.errors import InputError, unknown
 from mortbench._core.messages import log
 from mortbench._core.surface import Surface
 from mortbench._data.covariates import with_covariates
-from mortbench._data.selection.surfaces import select
+from mortbench._data.selection import select
 from mortbench._execution.projection.containment import reason_for
 from mortbench._execution.running.peeking import RunData
 from mortbench._execution.running.watching import Watcher

@@ -10,10 +10,9 @@ from mortbench._commands.check.baseline import Conditions, MetricTerms, SurfaceT
 from mortbench._core.arrays import Floats
 from mortbench._core.life_table import has_life_expectancy
 from mortbench._core.messages import listed
-from mortbench._core.ranges import parse_year_set
+from mortbench._core.ranges import origins_text, parse_origins, parse_year_set
 from mortbench._core.surface import Surface, identity
-from mortbench._data.selection.ranges import origins_text, parse_origins
-from mortbench._data.selection.windows import WindowedSurface, is_excluded
+from mortbench._data.windows import WindowedSurface, is_excluded
 from mortbench._results.scoring.metrics import Scorer, scorer
 from mortbench._results.scoring.quantiles import LEVELS
 from mortbench._results.store.reader import SurfaceKey
@@ -50,8 +49,8 @@ def _covariate_checksums(windowed: WindowedSurface) -> list[float] | None:
 def _ages(surface: Surface) -> str:
     spans = zip(surface.age_labels, surface.ages, surface.widths, strict=True)
     groups = [f"{age}-{age + width - 1:g}" if 1 < width < np.inf else label for label, age, width in spans]
-    single_years = np.ptp(surface.ages) + 1 == len(groups) > 1 and "-" not in groups[-1]
-    return f"{groups[0]}-{groups[-1]}" if single_years else ",".join(groups)
+    single_year_warnings = np.ptp(surface.ages) + 1 == len(groups) > 1 and "-" not in groups[-1]
+    return f"{groups[0]}-{groups[-1]}" if single_year_warnings else ",".join(groups)
 
 
 def named_surfaces(windowed_surfaces: Sequence[WindowedSurface]) -> dict[str, WindowedSurface]:

@@ -46,7 +46,7 @@ from mortbench._core.dataset import Dataset
 from mortbench._core.errors import InputError
 from mortbench._core.messages import count, listed, log
 from mortbench._core.text_tables import markdown_table, markdown_text
-from mortbench._data.selection.windows import (
+from mortbench._data.windows import (
     FEWEST_TRAINING_PERIODS,
     Window,
     WindowedSurface,

@@ -23,9 +23,9 @@ from mortbench._core.errors import InputError
 from mortbench._core.messages import count, listed, log
 from mortbench._core.rate_units import unit_fault
 from mortbench._core.surface import Surface, fingerprint, identity
-from mortbench._data.reading.findings import single_years, tell_reading
-from mortbench._data.reading.sources import load
-from mortbench._data.selection.folding import fold
+from mortbench._data.quality import log_reading_notes, single_year_warnings
+from mortbench._data.selection import fold
+from mortbench._data.sources import load
 from mortbench._plugins.registry import Registry
 from mortbench._results.leaderboard.text import Section
 from mortbench._suites.settings import Settings
@@ -226,10 +226,10 @@ def _read_later_data(registry: Registry, flags: Settings) -> list[Dataset]:
     """One new year is enough here, so the readers' note that it is too few for a backtest is dropped."""
     datasets = []
     for each in load(flags.data, registry, flags.read):
-        moot = single_years(each)
+        moot = single_year_warnings(each)
         notes = [note for note in each.notes if note not in moot]
         datasets.append(Dataset(each, name=each.name, credit=each.credit, notes=notes, warnings=each.warnings))
-    tell_reading(datasets)
+    log_reading_notes(datasets)
     return datasets
 
 

@@ -26,7 +26,7 @@ from mortbench._core.arrays import Floats
 from mortbench._core.errors import InputError, unknown
 from mortbench._core.seeds import generator
 from mortbench._core.surface import Surface, identity
-from mortbench._data.selection.windows import Window, WindowedSurface
+from mortbench._data.windows import Window, WindowedSurface
 from mortbench._execution.running.runner import Runner
 from mortbench._plugins.registry import Registry
 from mortbench._results.leaderboard import saving

@@ -18,12 +18,11 @@ from mortbench._commands.forecast.suiting import suited
 from mortbench._core.dataset import Dataset
 from mortbench._core.errors import InputError, Skip
 from mortbench._core.messages import log
-from mortbench._core.ranges import parse_years
+from mortbench._core.ranges import parse_ages, parse_years
 from mortbench._core.surface import SURFACE_COLUMNS, Surface, identity
-from mortbench._data.reading.findings import tell_findings
-from mortbench._data.selection.ranges import parse_ages
-from mortbench._data.selection.surfaces import select, with_deaths
-from mortbench._data.selection.windows import final_window
+from mortbench._data.quality import warn_of_odd_data
+from mortbench._data.selection import select, with_deaths
+from mortbench._data.windows import final_window
 from mortbench._execution.projection.containment import Remark, reason_for
 from mortbench._execution.projection.context import Context, groups
 from mortbench._execution.projection.guard import Guard
@@ -160,7 +159,7 @@ def select_inputs(
     Dataset([surface for dataset in datasets for surface in dataset], name="--data")  # refuses two of one name
     datasets = with_deaths(ending_together(datasets) if settings.pool else datasets)
     if whole is None:
-        tell_findings(datasets)
+        warn_of_odd_data(datasets)
     return FitInputs(registry, settings, datasets, recommended)
 
 

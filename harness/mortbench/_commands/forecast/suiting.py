@@ -8,10 +8,10 @@ from mortbench._core.dataset import Dataset
 from mortbench._core.life_table import has_all_causes
 from mortbench._core.messages import log
 from mortbench._core.old_ages import last_sound_row
+from mortbench._core.ranges import parse_ages
 from mortbench._core.surface import Surface
-from mortbench._data.selection import automatic
-from mortbench._data.selection.ranges import parse_ages
-from mortbench._data.selection.surfaces import Selection, select
+from mortbench._data import auto_selection
+from mortbench._data.selection import Selection, select
 from mortbench._suites.forecast_keywords import AUTO
 from mortbench._suites.settings import Settings
 
@@ -40,7 +40,7 @@ def _end(surface: Surface) -> int:
 
 def _ages(surfaces: Sequence[Surface], *, from_youngest: bool) -> str:
     """A run's ages, but on to the end of life, since a forecast is asked for life expectancies and annuities."""
-    as_in_a_run = automatic.ages(surfaces)
+    as_in_a_run = auto_selection.ages(surfaces)
     if not all(map(has_all_causes, surfaces)):
         return as_in_a_run
     youngest = min(int(surface.ages[0]) for surface in surfaces)
@@ -60,7 +60,7 @@ def suited(settings: Settings, datasets: Sequence[Dataset], *, recommended: bool
         labels = Selection(population=settings.population, sex=settings.sex, cause=settings.cause)
         surfaces = [surface for dataset in select(datasets, labels) for surface in dataset]
     if "years" in wanted:
-        picked["years"] = automatic.years(surfaces, None, settings.train_years or 0, settings.holdout or 0)
+        picked["years"] = auto_selection.years(surfaces, None, settings.train_years or 0, settings.holdout or 0)
     if "ages" in wanted:
         # The recommended model copes with ages at which deaths are rare, so life expectancy at birth need not be lost.
         picked["ages"] = _ages(surfaces, from_youngest=recommended)

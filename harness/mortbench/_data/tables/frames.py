@@ -1,18 +1,27 @@
-"""DataFrames, and Parquet and Stata files, whose numbers need no parsing."""
+"""DataFrames, and Parquet and Stata files, whose numbers need no parsing.
+
+The tables in R's .rda and .rds files: data frames, matrices, and the objects of StMoMo and demography.
+"""
 
 import io
 import re
 import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from functools import lru_cache, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mortbench._data.tables.files import check_cells, damaged
+from mortbench._core.errors import InputError, unknown
+from mortbench._core.names import SEXES
+from mortbench._data.files import check_cells, damaged
+from mortbench._data.tables.layout import Repairs
 from mortbench._data.tables.numbers import Speller, is_number
-from mortbench._data.tables.repairs import Repairs
 
 _STATA = re.compile(rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00")
 
@@ -102,3 +111,121 @@ def stata_frame(data: bytes, path: Path) -> pd.DataFrame:
     for name in frame.columns[frame.dtypes == "float32"]:  # by way of text, so that 0.01 stays 0.01
         frame[name] = frame[name].to_numpy().astype(str).astype(float)
     return frame
+
+
+_MAGIC = re.compile(rb"RD[XA][23]\n|X\n\x00{3}[\x02\x03]|A\n[23]\n\d{6}\n\d{6}\n")
+_DEEPEST = 3
+_STMOMO = {"Dxt", "Ext", "ages", "years"}
+_DEMOGRAPHY = {"year", "age", "rate"}
+
+
+def is_r(data: bytes) -> bool:
+    """Whether the bytes, once decompressed, are R's."""
+    return bool(_MAGIC.match(data))
+
+
+def _word(item: Mapping[str, Any], name: str) -> str:
+    return " ".join(map(str, np.ravel(item.get(name, ""))))
+
+
+def _labels(matrix: Any, axis: int) -> Any:
+    """The names along one of an array's dimensions, or None."""
+    dimension = matrix.dims[axis] if hasattr(matrix, "dims") else None
+    return matrix.coords[dimension].to_numpy() if dimension and dimension in matrix.coords else None
+
+
+def _long(item: Mapping[str, Any], series: str, ages: Any, years: Any, grids: Mapping[str, Any]) -> pd.DataFrame:
+    """A row for each cell of some matrices by age and year."""
+    ages, years = np.ravel(ages), np.ravel(years)
+    names = _labels(next(iter(grids.values())), 0)
+    if names is not None and len(names) == len(ages) and re.search(r"\d[+-]", " ".join(map(str, names))):
+        ages = names  # only these show an open group, and the ages themselves may be midpoints
+    is_sex = series.lower().rstrip("s") in SEXES
+    population = ", ".join(filter(None, [_word(item, "label"), "" if is_sex else series]))
+    labels = {"population": population, "sex": series if is_sex else ""}
+    columns = {name: np.asarray(grid, float).reshape(len(ages), len(years)).T.ravel() for name, grid in grids.items()}
+    axes = {"year": np.repeat(years, len(ages)), "age": np.tile(ages, len(years))}
+    return pd.DataFrame({name: label for name, label in labels.items() if label} | axes | columns)
+
+
+def _from_stmomo(item: Mapping[str, Any]) -> pd.DataFrame:
+    exposure = "initial exposure" if _word(item, "type") == "initial" else "exposure"
+    grids = {"deaths": item["Dxt"], exposure: item["Ext"]}
+    return _long(item, _word(item, "series"), item["ages"], item["years"], grids)
+
+
+def _from_demography(item: Mapping[str, Any]) -> pd.DataFrame:
+    kind, people = _word(item, "type"), item.get("pop") or {}
+    frames = []
+    for series, rates in item["rate"].items():
+        grids = {"mx" if kind in ("", "mortality") else kind: rates}
+        grids |= {"exposure": people[series]} if series in people and "mx" in grids else {}
+        frames.append(_long(item, str(series), item["age"], item["year"], grids))
+    table = pd.concat(frames, ignore_index=True)
+    return table.fillna({"sex": "total"})
+
+
+def _from_array(array: Any) -> pd.DataFrame:
+    """A column for each name of the second dimension, with the other dimensions down the side."""
+    labels = [_labels(array, axis) for axis in range(array.ndim)]
+    names = [None if re.fullmatch(r"dim_\d", str(name)) else str(name) for name in array.dims]
+    rows = pd.MultiIndex.from_product([*labels[2:], labels[0]], names=[*names[2:], names[0]])
+    cells = np.moveaxis(array.to_numpy(), (0, 1), (-2, -1)).reshape(len(rows), -1)
+    return pd.DataFrame(cells, index=rows, columns=labels[1])
+
+
+def _tables(name: str, item: Any, depth: int = 0) -> Iterator[tuple[str, pd.DataFrame]]:
+    if isinstance(item, pd.DataFrame):
+        has_row_names = not all(str(label).isdigit() for label in item.index[:100])
+        is_matrix = all(re.fullmatch(r"X?\d+\W?", str(column)) for column in item.columns)
+        yield name, item if has_row_names or is_matrix else item.reset_index(drop=True)
+    elif getattr(item, "ndim", 0) > 1 and all(_labels(item, axis) is not None for axis in range(item.ndim)):
+        yield name, _from_array(item)
+    elif isinstance(item, Mapping) and item.keys() >= _STMOMO:
+        yield name, _from_stmomo(item)
+    elif isinstance(item, Mapping) and item.keys() >= _DEMOGRAPHY and isinstance(item["rate"], Mapping):
+        yield name, _from_demography(item)
+    elif isinstance(item, Mapping) and depth < _DEEPEST:
+        for part, value in item.items():
+            yield from _tables(f"{name} {part}".strip(), value, depth + 1)
+
+
+def _objects(data: bytes) -> Iterator[tuple[str, Any]]:
+    """Each saved object with its name. A workspace may also hold functions and fits that rdata cannot convert."""
+    import rdata
+
+    is_workspace = data.startswith(b"RD")
+    parsed = rdata.parser.parse_data(data, extension=".rda" if is_workspace else ".rds")
+    convert = partial(rdata.conversion.convert, default_encoding=parsed.extra.encoding or "utf-8")
+    if not is_workspace:
+        yield "", convert(parsed.object)
+    pair = parsed.object
+    while is_workspace and pair.tag is not None:
+        with suppress(AssertionError, NotImplementedError, ValueError, TypeError):
+            yield str(convert(pair.tag)), convert(pair.value[0])
+        pair = pair.value[1]
+
+
+@lru_cache(maxsize=2)
+def _all_tables(data: bytes) -> dict[str, pd.DataFrame]:
+    """Kept, because each of the file's tables is asked for in turn."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # rdata warns of each R class that it gives as a plain list
+        return dict(table for name, item in _objects(data) for table in _tables(name, item))
+
+
+def r_table(data: bytes, path: Path, wanted: str | None) -> tuple[pd.DataFrame, str, list[str]]:
+    """The wanted table, or else the first; its name; the names of all. No code in the file is run."""
+    try:
+        tables = _all_tables(data)
+    except Exception as error:  # the parser meets damage with any kind of exception
+        raise damaged(path, error) from None
+    if not tables:
+        raise InputError(
+            f"{path} is an R file with no data frame, StMoMoData or demogdata, and no matrix with dimnames. "
+            "Save one of those."
+        )
+    if wanted is not None and wanted not in tables:
+        raise InputError(f"{path}: {unknown('object', wanted, tables)}")
+    name = next(iter(tables)) if wanted is None else wanted
+    return tables[name], name, list(tables)

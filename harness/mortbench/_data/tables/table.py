@@ -10,12 +10,11 @@ import pandas as pd
 
 from mortbench._core.errors import InputError
 from mortbench._core.messages import log
-from mortbench._data.tables import delimited, frames, r_objects
-from mortbench._data.tables.encodings import as_utf8
-from mortbench._data.tables.files import read_bytes
-from mortbench._data.tables.layout import SAMPLE_ROWS, Cells, trim
+from mortbench._data.files import read_bytes
+from mortbench._data.tables import delimited, frames
+from mortbench._data.tables.delimited import as_utf8
+from mortbench._data.tables.layout import SAMPLE_ROWS, Cells, Repairs, repairs, trim
 from mortbench._data.tables.numbers import Speller
-from mortbench._data.tables.repairs import Repairs, repairs
 
 _WORKBOOKS = (b"PK\x03\x04", b"PK\x05\x06", b"\xd0\xcf\x11\xe0")
 _PREVIEW_BYTES = 2**16
@@ -55,14 +54,14 @@ def _read(path: Path, options: _Options, *, whole: bool) -> pd.DataFrame:
     data = read_bytes(path, None if whole else _PREVIEW_BYTES)
     is_all = whole or len(data) < _PREVIEW_BYTES
     name, sheets, rows = "", list[str](), None if whole else SAMPLE_ROWS
-    if not is_all and (data.startswith((b"PAR1", *_WORKBOOKS)) or frames.is_stata(data) or r_objects.is_r(data)):
+    if not is_all and (data.startswith((b"PAR1", *_WORKBOOKS)) or frames.is_stata(data) or frames.is_r(data)):
         data = read_bytes(path)
     if data.startswith(b"PAR1"):
         frame = frames.spelt(frames.parquet_frame(data, path, rows), path, options.decimal, options.repairs)
     elif frames.is_stata(data):
         frame = frames.spelt(frames.stata_frame(data, path)[:rows], path, options.decimal, options.repairs)
-    elif r_objects.is_r(data):
-        stored, name, sheets = r_objects.r_table(data, path, options.sheet)
+    elif frames.is_r(data):
+        stored, name, sheets = frames.r_table(data, path, options.sheet)
         frame = frames.spelt(stored.iloc[:rows], path, options.decimal, options.repairs)
         frame.attrs = {"source": f"{path}, object {name}"} if len(sheets) > 1 else {}
     elif data.startswith(_WORKBOOKS):

@@ -8,7 +8,7 @@ import numpy as np
 from mortbench._core.arrays import Flags, Floats
 from mortbench._core.errors import Skip
 from mortbench._core.surface import Surface
-from mortbench._data.selection.windows import final_window, is_excluded
+from mortbench._data.windows import final_window, is_excluded
 from mortbench._plugins.training import TrainingOptions
 
 Smoother = Callable[[Surface], Floats]

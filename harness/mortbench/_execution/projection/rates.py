@@ -10,7 +10,7 @@ import numpy as np
 from mortbench._core.arrays import Floats, Integers
 from mortbench._core.life_table import m_to_q, q_to_m
 from mortbench._core.surface import Surface
-from mortbench._data.selection.windows import is_excluded
+from mortbench._data.windows import is_excluded
 from mortbench._execution.projection.indexes import Bundle, Track, bundles
 from mortbench._execution.projection.validation import BadOutput, checked_rates, one_per_surface
 from mortbench._plugins.fits import FitSummary

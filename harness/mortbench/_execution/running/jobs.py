@@ -10,7 +10,7 @@ from typing import Protocol
 from mortbench._core.arrays import Floats
 from mortbench._core.errors import Skip
 from mortbench._core.surface import Surface
-from mortbench._data.selection.windows import Window
+from mortbench._data.windows import Window
 from mortbench._execution.projection.containment import reason_for
 from mortbench._execution.projection.context import Central
 from mortbench._execution.running.inputs import Inputs

@@ -13,7 +13,7 @@ import numpy as np
 from mortbench._core.messages import log
 from mortbench._core.peeking import READ_THE_DATA
 from mortbench._core.surface import Surface
-from mortbench._data.reading.sources import load
+from mortbench._data.sources import load
 from mortbench._plugins.registry import Registry
 from mortbench._plugins.specs import Spec
 from mortbench._results.store.cells import Finished

@@ -13,7 +13,7 @@ from pathlib import Path
 from mortbench._core.messages import count, listed, log
 from mortbench._core.progress import Progress
 from mortbench._core.seeds import digest
-from mortbench._data.selection.windows import Window, WindowedSurface
+from mortbench._data.windows import Window, WindowedSurface
 from mortbench._execution.projection.context import groups
 from mortbench._execution.projection.parts import works_in_parts
 from mortbench._execution.running.backends import Backend, LocalBackend, Task, cores

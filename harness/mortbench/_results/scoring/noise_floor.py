@@ -14,7 +14,7 @@ import pandas as pd
 from mortbench._core.arrays import Flags, Floats
 from mortbench._core.errors import Skip
 from mortbench._core.surface import Surface, with_counts
-from mortbench._data.selection.windows import Window
+from mortbench._data.windows import Window
 from mortbench._results.scoring.metrics import Scorer
 from mortbench._results.scoring.scores import ScoreArray, score_blocks, without_years
 from mortbench._results.store.cells import SURFACE_KEYS, Block

@@ -20,7 +20,7 @@ from mortbench._core.arrays import Flags, Floats, Integers, frozen_copy
 from mortbench._core.errors import InputError
 from mortbench._core.progress import Progress
 from mortbench._core.surface import Surface
-from mortbench._data.selection.windows import is_excluded
+from mortbench._data.windows import is_excluded
 from mortbench._results.scoring.metrics import Scorer
 from mortbench._results.store.cells import WINDOW_KEYS, Block
 from mortbench._results.store.manifest import Manifest

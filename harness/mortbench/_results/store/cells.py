@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mortbench._core.arrays import Floats
 from mortbench._core.surface import Surface
-from mortbench._data.selection.windows import Window, WindowedSurface
+from mortbench._data.windows import Window, WindowedSurface
 
 Status = Literal["ok", "failed", "skipped"]
 Quantiles = NDArray[np.float32]

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 
 from mortbench._core.errors import InputError
 from mortbench._core.surface import Surface, fingerprint
-from mortbench._data.selection.windows import Window
+from mortbench._data.windows import Window
 from mortbench._results.store.cells import CELL_KEYS, SURFACE_KEYS, Block
 from mortbench._results.store.manifest import Manifest, SurfaceRecord
 from mortbench._results.store.writer import FORECASTS, OBSERVED, QUANTILES, level_column

@@ -11,7 +11,7 @@ from typing import Any
 from mortbench._core.dataset import Dataset
 from mortbench._core.life_table import has_life_expectancy
 from mortbench._core.surface import Surface, fingerprint, identity
-from mortbench._data.selection.windows import Window, WindowedSurface
+from mortbench._data.windows import Window, WindowedSurface
 from mortbench._results.store import manifest as records
 from mortbench._results.store.cells import CELL_KEYS, Block, Finished, Outcome
 from mortbench._results.store.implausible import faults_in, judged_windows

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import mortbench as mb
 from mortbench._commands.check.conditions import conditions_of, differences
-from mortbench._data.selection.windows import Window, WindowedSurface
+from mortbench._data.windows import Window, WindowedSurface
 from mortbench._suites.plan import make_plan
 from support import ROOT, made_up, mortbench, plugin_file
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import mortbench as mb
-from mortbench._data.tables import files
+from mortbench._data import files
 
 CLEAN = "place,year,value\nCôte d'Or,2001,1234.5\nNA,2002,0.25\nLe Var,2003,\n"
 EXPECTED = {"place": ["Côte d'Or", "NA", "Le Var"], "year": [2001, 2002, 2003], "value": [1234.5, 0.25, -1]}

@@ -1,7 +1,7 @@
 import pytest
 
 import mortbench as mb
-from mortbench._data.selection.windows import Window, WindowedSurface
+from mortbench._data.windows import Window, WindowedSurface
 from mortbench._results.store.cells import Finished, Outcome
 from mortbench._results.store.recorder import record
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mortbench as mb
-from mortbench._data.selection.surfaces import Selection, select
+from mortbench._data.selection import Selection, select
 from support import denmark, usa
 
 

@@ -11,9 +11,8 @@ import pandas as pd
 from mortbench._core.dataset import Dataset
 from mortbench._core.surface import Surface
 from mortbench._core.text_tables import html_table, plain_table, printable
-from mortbench._data.reading.findings import findings
-from mortbench._data.reading.human import latest_life_expectancy
-from mortbench._data.reading.sources import load_all, merged
+from mortbench._data.quality import findings, latest_life_expectancy
+from mortbench._data.sources import load_all, merged
 
 _MOST_SHOWN = 20
 

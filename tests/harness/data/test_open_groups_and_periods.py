@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import mortbench as mb
-from mortbench._data.selection.folding import fold
-from mortbench._data.selection.windows import is_excluded
+from mortbench._data.selection import fold
+from mortbench._data.windows import is_excluded
 from support import made_up
 
 

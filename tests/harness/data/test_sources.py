@@ -3,7 +3,7 @@ import zipfile
 import pytest
 
 import mortbench as mb
-from mortbench._data.reading.sources import load
+from mortbench._data.sources import load
 from mortbench._plugins.registry import Registry
 from support import denmark
 
@@ -77,7 +77,7 @@ def test_messages_name_the_member_of_an_archive(tmp_path):
 
 def test_an_archive_stays_inside_its_folder_and_its_limit(tmp_path, monkeypatch):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
-    monkeypatch.setattr("mortbench._data.tables.files._ALWAYS_UNPACKED", 2**16)
+    monkeypatch.setattr("mortbench._data.files._ALWAYS_UNPACKED", 2**16)
     with zipfile.ZipFile("a.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("../outside.csv", TABLE.format("x"))
         archive.writestr("a.csv", TABLE.format("a"))

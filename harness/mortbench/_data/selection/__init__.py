@@ -1,1 +1,0 @@
-"""Choosing surfaces, ages and years, and cutting them into training and holdout windows."""
