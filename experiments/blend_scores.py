@@ -12,7 +12,7 @@ import pandas as pd
 from tune_pooled import COUNTRIES
 
 import mortbench as mb
-from mortbench._execution.projection.context import groups
+from mortbench._execution.projection.projector import groups
 from support import central, external, projector
 
 ENTRIES = ["blend", "pooled", "lc+rwd"]

@@ -5,8 +5,8 @@ from functools import partial
 
 from mortbench._execution.running import runner
 from mortbench._execution.running.execution import Execution
+from mortbench._execution.running.file_watcher import Watcher
 from mortbench._execution.running.jobs import make_jobs
-from mortbench._execution.running.watching import Watcher
 
 
 class InProcessBackend:

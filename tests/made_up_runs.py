@@ -8,8 +8,8 @@ from mortbench._data.windows import Window, WindowedSurface
 from mortbench._plugins.registry import Registry
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.scoring.metrics import scorer
-from mortbench._results.store.cells import Finished, Outcome
-from mortbench._results.store.recorder import record
+from mortbench._results.store.cells import Outcome, WindowOutcomes
+from mortbench._results.store.recording import record
 from mortbench._suites.settings import parse_settings
 
 
@@ -38,7 +38,9 @@ def made_up_run(surfaces, entries=("one", "two", "three"), origins=range(1992, 2
         return (trouble and trouble(entry, surface, window.origin)) or found
 
     finished = (
-        Finished(windowed, window, {name: outcome(n, name, windowed.surface, window) for n, name in enumerate(entries)})
+        WindowOutcomes(
+            windowed, window, {name: outcome(n, name, windowed.surface, window) for n, name in enumerate(entries)}
+        )
         for windowed in windowed_surfaces
         for window in windowed.windows
     )

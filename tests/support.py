@@ -18,8 +18,7 @@ import pytest
 import mortbench as mb
 from mortbench._cli.main import StandardErrorHandler, run_command
 from mortbench._core.messages import log
-from mortbench._execution.projection.context import Context
-from mortbench._execution.projection.projector import Projector
+from mortbench._execution.projection.projector import ProjectionContext, Projector
 from mortbench._plugins.entries import resolve_entry
 from mortbench._plugins.registry import Registry
 
@@ -101,7 +100,9 @@ def projector(text, train, seed=0):
     """The harness's own route from an entry's text to its fit and forecasts, in this process."""
     registry = Registry()
     entry = resolve_entry(registry, text)
-    return Projector(Context(registry, seed), entry, [train] if isinstance(train, mb.Surface) else train), entry
+    return Projector(
+        ProjectionContext(registry, seed), entry, [train] if isinstance(train, mb.Surface) else train
+    ), entry
 
 
 def central(text, train, horizon):

@@ -22,7 +22,7 @@ from mortbench._results.leaderboard.board import Board, RankingRules, distance
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.leaderboard.text import sample_size
 from mortbench._results.scoring.scores import ScoreArray
-from mortbench._results.store.cells import SURFACE_KEYS
+from mortbench._results.store.reader import SURFACE_KEYS
 
 _MOST_SUMS = 280_000  # 3 MB in the page
 _MOST_TESTS = 64  # boards with a verdict; each is a fresh set of tests

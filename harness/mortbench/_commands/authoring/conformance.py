@@ -24,14 +24,12 @@ from mortbench._core.arrays import Floats
 from mortbench._core.errors import Skip, describe_exception
 from mortbench._core.rate_units import unit_fault
 from mortbench._core.seeds import digest
-from mortbench._execution.projection.containment import contained, reason_for
-from mortbench._execution.projection.validation import BadOutput, BadValues
+from mortbench._execution.projection.plugin_calls import BadOutput, BadValues, contained, reason_for
 from mortbench._execution.running.backends import import_path
-from mortbench._execution.running.code import PluginCode
-from mortbench._execution.running.file_states import ABSENT
-from mortbench._execution.running.inputs import named_files
+from mortbench._execution.running.dependencies import named_files
+from mortbench._execution.running.file_watcher import ABSENT, Reads, Watcher
 from mortbench._execution.running.peeking import RunData
-from mortbench._execution.running.watching import Reads, Watcher
+from mortbench._execution.running.plugin_code import PluginCode
 from mortbench._plugins.entries import resolve_entry
 from mortbench._plugins.registry import Registry
 from mortbench._plugins.specs import parse_spec, split_entry

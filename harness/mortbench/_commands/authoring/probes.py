@@ -18,9 +18,8 @@ from mortbench._core.errors import Skip
 from mortbench._core.life_table import has_life_expectancy
 from mortbench._core.surface import Surface, fingerprint
 from mortbench._data.sources import load
-from mortbench._execution.projection.context import Context, groups
-from mortbench._execution.projection.projector import Projector
-from mortbench._execution.projection.validation import BadOutput, checked_array
+from mortbench._execution.projection.plugin_calls import BadOutput, checked_array
+from mortbench._execution.projection.projector import ProjectionContext, Projector, groups
 from mortbench._plugins.entries import resolve_entry
 from mortbench._plugins.options import call
 from mortbench._plugins.registry import Registry
@@ -150,7 +149,7 @@ class ModelProbe(Probe):
     def run(self, instance: Any, sample: Any) -> list[Floats]:
         entry = resolve_entry(self.registry, self.text)
         trains = [sample[position] for position in groups(sample, entry.scope)[0]]
-        projector = Projector(Context(self.registry), entry, trains)
+        projector = Projector(ProjectionContext(self.registry), entry, trains)
         projector.model = instance
         results = [each if isinstance(each, Skip) else each.rates for each in projector.central(entry, HORIZON)]
         if simulation := projector.simulate(entry, HORIZON, _PATHS):

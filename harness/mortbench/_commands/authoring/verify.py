@@ -23,9 +23,9 @@ from mortbench._core.messages import log
 from mortbench._core.surface import Surface
 from mortbench._data.covariates import with_covariates
 from mortbench._data.selection import select
-from mortbench._execution.projection.containment import reason_for
+from mortbench._execution.projection.plugin_calls import reason_for
+from mortbench._execution.running.file_watcher import Watcher
 from mortbench._execution.running.peeking import RunData
-from mortbench._execution.running.watching import Watcher
 from mortbench._plugins.entries import resolve_entry
 from mortbench._plugins.options import is_plain_metric, option_defaults, parameters
 from mortbench._plugins.registry import KINDS, BrokenPlugin, Plugin, Registry

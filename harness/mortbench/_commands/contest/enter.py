@@ -14,7 +14,7 @@ from mortbench._commands.forecast.inputs import FitInputs, open_plugins
 from mortbench._core.errors import Failure, InputError
 from mortbench._core.messages import listed, log
 from mortbench._results.scoring.quantiles import LEVELS, predictive_quantiles
-from mortbench._results.store.writer import level_column
+from mortbench._results.store.reader import level_column
 from mortbench._suites.choices import entries
 from mortbench._suites.declaring import declared, with_settings
 from mortbench._suites.forecast_keywords import ForecastKeywords

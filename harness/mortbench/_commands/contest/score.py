@@ -34,9 +34,9 @@ from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.leaderboard.text import Section
 from mortbench._results.scoring.metrics import scorer
 from mortbench._results.scoring.quantiles import LEVELS, predictive_quantiles
-from mortbench._results.store.cells import Finished, Outcome
-from mortbench._results.store.publishing import check_destination
-from mortbench._results.store.recorder import record
+from mortbench._results.store.cells import Outcome, WindowOutcomes
+from mortbench._results.store.manifest import check_destination
+from mortbench._results.store.recording import record
 from mortbench._suites.choices import entries, open_registry
 from mortbench._suites.contest_keywords import ScoreKeywords
 from mortbench._suites.declaring import with_settings
@@ -128,7 +128,9 @@ def _with_those_to_come(plan: Plan, rules: ContestRules, trains: Sequence[Surfac
     return replace(plan, windowed_surfaces=everything)
 
 
-def _outcome(submission: Submission, rows: Any, place: Finished, rules: ContestRules, settings: Settings) -> Outcome:
+def _outcome(
+    submission: Submission, rows: Any, place: WindowOutcomes, rules: ContestRules, settings: Settings
+) -> Outcome:
     """``rows`` are the positions ``[age, year]`` of this place's holdout among the submission's rows."""
     if submission.problems:
         return Outcome("failed", reason=submission.reason)
@@ -147,8 +149,8 @@ def _outcome(submission: Submission, rows: Any, place: Finished, rules: ContestR
 
 
 def _with_entrants(
-    finished: Iterable[Finished], entrants: Mapping[str, Submission], rules: ContestRules, settings: Settings
-) -> Iterator[Finished]:
+    finished: Iterable[WindowOutcomes], entrants: Mapping[str, Submission], rules: ContestRules, settings: Settings
+) -> Iterator[WindowOutcomes]:
     layouts = {(each.population, each.sex, each.cause): each for each in rules.surfaces}
     positions = dict(zip(layouts, rules.asked_positions(), strict=True))
     for place in finished:

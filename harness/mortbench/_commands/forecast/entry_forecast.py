@@ -28,8 +28,7 @@ from mortbench._core.old_ages import CLOSING_AGE, Closure, with_floor
 from mortbench._core.progress import tracked
 from mortbench._core.surface import Surface, identity
 from mortbench._data.valuation_tables import read_base_table
-from mortbench._execution.projection.rates import years_after
-from mortbench._execution.projection.surface_forecast import SurfaceForecast
+from mortbench._execution.projection.fitted import SurfaceForecast, years_after
 from mortbench._pictures.figures.scene import Scene
 from mortbench._plugins.entries import Entry
 

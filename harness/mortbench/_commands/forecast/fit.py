@@ -31,7 +31,7 @@ from mortbench._core.messages import listed, log
 from mortbench._core.progress import tracked
 from mortbench._core.surface import Surface, identity
 from mortbench._core.text_tables import html_table, plain_table
-from mortbench._execution.projection.surface_fit import SurfaceFit, surface_fits
+from mortbench._execution.projection.fitted import SurfaceFit, surface_fits
 from mortbench._pictures.figures.files import Drawable
 from mortbench._pictures.figures.scene import Band
 from mortbench._plugins.entries import Entry

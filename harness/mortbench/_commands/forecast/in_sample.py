@@ -9,9 +9,9 @@ from mortbench._commands.forecast.inputs import GroupFit
 from mortbench._core.arrays import Floats
 from mortbench._core.errors import Skip
 from mortbench._core.seeds import generator
-from mortbench._execution.projection.indexes import Bundle, Track, series_for
-from mortbench._execution.projection.surface_fit import SurfaceFit
-from mortbench._execution.projection.validation import BadOutput
+from mortbench._execution.projection.fitted import SurfaceFit
+from mortbench._execution.projection.indexes import IndexGroup, ProjectedIndex, series_for
+from mortbench._execution.projection.plugin_calls import BadOutput
 from mortbench._pictures.figures.scene import Band
 from mortbench._plugins.options import call
 
@@ -30,7 +30,7 @@ def fitted_bands(group: GroupFit, level: float) -> list[Band | None]:
     return found or [None] * len(group.trains)
 
 
-def _predicted(group: GroupFit, bundle: Bundle) -> Floats:
+def _predicted(group: GroupFit, bundle: IndexGroup) -> Floats:
     """Each value of the indexes ``[index, time]`` as the forecaster predicts it from those before."""
     spec = group.projector.forecaster_for(group.entry, bundle)
     method = getattr(group.context.registry.build("forecaster", spec), "fitted", None)
@@ -54,7 +54,7 @@ def is_saturated(fit: SurfaceFit) -> bool:
 def one_step_fits(group: GroupFit, fits: list[SurfaceFit]) -> list[SurfaceFit]:
     """The fits with the rates that the forecaster predicts for each year from the years before it."""
     fitted, years = group.projector.fitted, fits[0].train.years
-    tracks: dict[str, Track] = {}
+    tracks: dict[str, ProjectedIndex] = {}
     predictable = np.ones(len(years), dtype=bool)
     for bundle in fitted.bundles:
         values = _predicted(group, bundle)

@@ -23,10 +23,8 @@ from mortbench._core.surface import SURFACE_COLUMNS, Surface, identity
 from mortbench._data.quality import warn_of_odd_data
 from mortbench._data.selection import select, with_deaths
 from mortbench._data.windows import final_window
-from mortbench._execution.projection.containment import Remark, reason_for
-from mortbench._execution.projection.context import Context, groups
-from mortbench._execution.projection.guard import Guard
-from mortbench._execution.projection.projector import Projector
+from mortbench._execution.projection.plugin_calls import Remark, reason_for
+from mortbench._execution.projection.projector import Guard, ProjectionContext, Projector, groups
 from mortbench._plugins.entries import Entry, with_index_options
 from mortbench._plugins.registry import Registry
 from mortbench._results.leaderboard.saving import open_standings
@@ -45,7 +43,7 @@ Result = TypeVar("Result")
 class GroupFit:
     """An entry on the surfaces that its model takes together."""
 
-    def __init__(self, entry: Entry, context: Context, trains: Sequence[Surface], *, debug: bool) -> None:
+    def __init__(self, entry: Entry, context: ProjectionContext, trains: Sequence[Surface], *, debug: bool) -> None:
         self.entry, self.context, self.projector = entry, context, Projector(context, entry, trains)
         self.trains = self.projector.trains
         self._guard, self._debug = Guard(self.projector, entry.direct), debug
@@ -104,9 +102,9 @@ class FitInputs:
         return [list(map(self._train, dataset)) for dataset in self.datasets]
 
     @cached_property
-    def _context(self) -> Context:
+    def _context(self) -> ProjectionContext:
         scenario = scenario_for(self.settings, (train for trains in self._trains for train in trains))
-        return Context(self.registry, self.settings.seed, shows_progress=True, scenario=scenario)
+        return ProjectionContext(self.registry, self.settings.seed, shows_progress=True, scenario=scenario)
 
     def tell_of_training(self, entries: Sequence[Entry]) -> None:
         """Warn where the entries will not learn from what the user may expect them to."""

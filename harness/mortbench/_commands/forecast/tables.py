@@ -17,7 +17,7 @@ from mortbench._core.errors import InputError
 from mortbench._core.names import Basis, Past
 from mortbench._core.old_ages import YOUNGEST_CLOSED
 from mortbench._core.surface import SURFACE_COLUMNS, Surface, identity
-from mortbench._execution.projection.surface_forecast import SurfaceForecast
+from mortbench._execution.projection.fitted import SurfaceForecast
 
 _NO_ONE = 1e-6  # of those at the first age
 

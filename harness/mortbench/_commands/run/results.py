@@ -18,7 +18,7 @@ from mortbench._ranking.verdicts import readable
 from mortbench._results.leaderboard import saving
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.leaderboard.text import Section, answer, caption
-from mortbench._results.store.writer import FORECASTS, OBSERVED
+from mortbench._results.store.reader import FORECASTS, OBSERVED
 from mortbench._suites.declaring import with_settings
 from mortbench._suites.keywords import Across, ReopenKeywords
 

@@ -16,15 +16,15 @@ from mortbench._results.leaderboard.saving import ALWAYS_WRITTEN, STEPS_PAGE
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.scoring.metrics import scorer
 from mortbench._results.scoring.quantiles import LEVELS
-from mortbench._results.store.cells import Finished
-from mortbench._results.store.publishing import check_destination
-from mortbench._results.store.recorder import record
+from mortbench._results.store.cells import WindowOutcomes
+from mortbench._results.store.manifest import check_destination
+from mortbench._results.store.recording import record
 from mortbench._suites.declaring import with_settings
 from mortbench._suites.keywords import RunKeywords
 from mortbench._suites.plan import Plan, make_plan
 
 
-def _showing_tracebacks(finished: Iterable[Finished]) -> Iterator[Finished]:
+def _showing_tracebacks(finished: Iterable[WindowOutcomes]) -> Iterator[WindowOutcomes]:
     """Log each entry's first traceback."""
     shown: set[str] = set()
     for place in finished:

@@ -1,16 +1,21 @@
-"""Projecting a fit's indexes with forecasters, and looking their values up by year and cohort."""
+"""Projecting a fit's indexes with forecasters, and looking their values up by year and cohort.
+
+Making the indexes that are covariates follow the user's scenario.
+"""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from mortbench._core.arrays import Floats, Integers
+from mortbench._core.covariates import Covariates
 from mortbench._core.errors import Skip
+from mortbench._core.ranges import years_text
 from mortbench._core.surface import Surface
-from mortbench._execution.projection.validation import BadOutput, checked_array
+from mortbench._execution.projection.plugin_calls import BadOutput, checked_array
 from mortbench._plugins.fits import Index
 from mortbench._plugins.options import call, parameters
 
@@ -18,7 +23,7 @@ _MOST_INTERPOLATED = 0.25  # of a series' periods; beyond it the forecaster woul
 
 
 @dataclass(frozen=True)
-class Track:
+class ProjectedIndex:
     """An index with its future: ``values`` is ``[time]`` or ``[path, time]``, and the first ``known`` were fitted."""
 
     times: Floats
@@ -34,7 +39,7 @@ class Track:
 
 
 @dataclass(frozen=True)
-class Bundle:
+class IndexGroup:
     """Indexes that one forecaster projects jointly."""
 
     names: tuple[str, ...]
@@ -46,7 +51,7 @@ class Bundle:
     learn_from: float = -np.inf
     """The time before which the default forecaster should not see the series."""
 
-    def recent(self) -> "Bundle":
+    def recent(self) -> "IndexGroup":
         """The part that the default forecaster learns from."""
         kept = self.times >= self.learn_from
         return self if kept.all() else replace(self, series=self.series[:, kept], times=self.times[kept])
@@ -56,15 +61,17 @@ class Bundle:
         last = year - int(train.ages[0]) if self.role == "cohort" else year
         return max(int((last - self.times[-1]) // self.spacing), 0)
 
-    def tracks(self, future: Floats) -> dict[str, Track]:
+    def tracks(self, future: Floats) -> dict[str, ProjectedIndex]:
         """Each index followed by its part of ``future``, which is ``[index, step]`` or ``[path, index, step]``."""
         times = np.concatenate([self.times, self.times[-1] + self.spacing * np.arange(1, future.shape[-1] + 1)])
         known, values = len(self.times), np.empty((*future.shape[:-1], len(times)))
         values[..., :known], values[..., known:] = self.series, future
-        return {name: Track(times, values[..., row, :], known, self.role) for row, name in enumerate(self.names)}
+        return {
+            name: ProjectedIndex(times, values[..., row, :], known, self.role) for row, name in enumerate(self.names)
+        }
 
 
-def bundles(indexes: Any, train: Surface, learn_from: Mapping[str, float]) -> list[Bundle]:
+def bundles(indexes: Any, train: Surface, learn_from: Mapping[str, float]) -> list[IndexGroup]:
     """Group a fit's indexes by role, times and default forecaster."""
     if not isinstance(indexes, Mapping) or not all(isinstance(index, Index) for index in indexes.values()):
         raise BadOutput("a fit's indexes must map names to mb.Index(values, times)")
@@ -76,7 +83,7 @@ def bundles(indexes: Any, train: Surface, learn_from: Mapping[str, float]) -> li
         times = indexes[names[0]].times
         series = np.array([indexes[name].values for name in names])
         spacing, first = _spacing(names[0], role, times, train), min(learn_from.get(name, -np.inf) for name in names)
-        found.append(Bundle(tuple(names), series, times, spacing, role, forecaster, first))
+        found.append(IndexGroup(tuple(names), series, times, spacing, role, forecaster, first))
     return found
 
 
@@ -90,7 +97,7 @@ def _spacing(name: str, role: str, times: Floats, train: Surface) -> float:
     return float((times[1:] - times[:-1]).min()) if len(times) > 1 else train.period
 
 
-def series_for(method: Callable[..., Any], bundle: Bundle, notes: set[str]) -> Floats:
+def series_for(method: Callable[..., Any], bundle: IndexGroup, notes: set[str]) -> Floats:
     """The bundle's series as the method can take them: evenly spaced, unless it names ``times``."""
     span = round((bundle.times[-1] - bundle.times[0]) / bundle.spacing) + 1
     if span == len(bundle.times) or "times" in parameters(method):
@@ -107,12 +114,12 @@ def series_for(method: Callable[..., Any], bundle: Bundle, notes: set[str]) -> F
     return np.array([np.interp(grid, bundle.times, row) for row in bundle.series])
 
 
-def _offers(bundle: Bundle, rng: Callable[[], np.random.Generator]) -> dict[str, Callable[[], Any]]:
+def _offers(bundle: IndexGroup, rng: Callable[[], np.random.Generator]) -> dict[str, Callable[[], Any]]:
     return {"rng": rng, "times": lambda: bundle.times / bundle.spacing}
 
 
 def describe(
-    forecaster: Any, bundle: Bundle, rng: Callable[[], np.random.Generator], notes: set[str]
+    forecaster: Any, bundle: IndexGroup, rng: Callable[[], np.random.Generator], notes: set[str]
 ) -> dict[str, Mapping[str, Any]]:
     """The forecaster's diagnostics for each index, if it has any."""
     if not hasattr(forecaster, "describe"):
@@ -123,7 +130,7 @@ def describe(
 
 def project(
     forecaster: Any,
-    bundle: Bundle,
+    bundle: IndexGroup,
     steps: int,
     rng: Callable[[], np.random.Generator],
     notes: set[str],
@@ -143,7 +150,77 @@ def project(
     return central if paths is None else np.broadcast_to(central, (paths, *shape))
 
 
-def departures_from(simulated: Mapping[str, Track], central: Mapping[str, Track]) -> dict[str, Floats]:
+def departures_from(
+    simulated: Mapping[str, ProjectedIndex], central: Mapping[str, ProjectedIndex]
+) -> dict[str, Floats]:
     """How far each path of an index over years lies from the central one, ``[path, step]``."""
     over_years = {name: track for name, track in simulated.items() if track.role != "cohort"}
     return {name: (track.values - central[name].values)[:, track.known :] for name, track in over_years.items()}
+
+
+FOLLOWS = "follows the scenario in its file"
+
+
+@dataclass(frozen=True)
+class Course:
+    """The future that a scenario sets for one index, on the index's own scale."""
+
+    covariate: str
+    years: Floats
+    values: Floats
+
+    def imposed(self, last_time: float, last_value: float, times: Floats, future: Floats) -> Floats:
+        """``future``, ``[..., step]``, on this course: straight between its years, then by the forecast's changes."""
+        within = int((times <= self.years[-1]).sum())
+        course = np.interp(times[:within], [last_time, *self.years], [last_value, *self.values])
+        followed: Floats = future + (course[-1] - future[..., within - 1 : within])
+        followed[..., :within] = course
+        return followed
+
+
+def _on_scale(index: Index, values: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        return np.asarray(index.transform(values.copy()) if index.transform else values, dtype=float)
+
+
+def _is_of(index: Index, train: Surface) -> bool:
+    """Whether the index holds this surface's covariate, which tells apart the surfaces of a joint fit."""
+    values = train.covariates[str(index.covariate)][np.isin(train.years, index.times)]
+    return values.shape == index.values.shape and np.allclose(_on_scale(index, values), index.values, equal_nan=True)
+
+
+def courses(
+    indexes: Mapping[str, Index], trains: Sequence[Surface], futures: Sequence[Covariates]
+) -> dict[str, Course]:
+    """A course for each index whose covariate has values in its surface's future."""
+    found = {}
+    for name, index in indexes.items():
+        covariate = index.covariate or ""
+        owners = [(train, each) for train, each in zip(trains, futures, strict=True) if covariate in train.covariates]
+        owners.sort(key=lambda owner: not _is_of(index, owner[0]))
+        if not owners or covariate not in (future := owners[0][1]):
+            continue
+        given = np.isfinite(future[covariate])
+        if given.any():
+            found[name] = Course(
+                covariate, future.years[given].astype(float), _on_scale(index, future[covariate][given])
+            )
+            if not np.isfinite(found[name].values).all():
+                raise Skip(f"the scenario for {covariate} has a value that the model cannot take, such as a log of 0")
+    return found
+
+
+def following(set_courses: Mapping[str, Course], bundle: IndexGroup, future: Floats, notes: set[str]) -> Floats:
+    """The bundle's future, ``[..., index, step]``, with each index that has a course put on it."""
+    times = bundle.times[-1] + bundle.spacing * np.arange(1, future.shape[-1] + 1)
+    for row, name in enumerate(bundle.names):
+        if (course := set_courses.get(name)) and times.size:
+            future = future.copy()
+            future[..., row, :] = course.imposed(bundle.times[-1], bundle.series[row, -1], times, future[..., row, :])
+            years = years_text(course.years.astype(int).tolist(), int(bundle.spacing))
+            between = ", in a straight line between" * (
+                not np.isin(times[times <= course.years[-1]], course.years).all()
+            )
+            after = ", and is forecast from there" * bool(times[-1] > course.years[-1])
+            notes.add(f"{course.covariate} {FOLLOWS} for {years}{between}{after}")
+    return future

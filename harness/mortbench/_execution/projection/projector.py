@@ -1,30 +1,182 @@
-"""One model on one group of training surfaces. It is fitted once, however many forecasters use it."""
+"""What the projections of a run share, and what each of them gives.
 
+The work of a model of several surfaces that needs only one surface at a time.
+
+This is no part of the public protocol. A built-in direct model may have ``_each_surface(train, horizon, simulates)``,
+which gives one picklable value for each surface. A value must not depend on the other surfaces in the call, or on
+chance. ``forecast`` and ``simulate`` get the values as ``_parts``, so they share the work, and other workers can do it.
+
+The entries that a model is built on.
+
+One model on one group of training surfaces. It is fitted once, however many forecasters use it.
+
+The one guard around plugin code: a run's workers, `fit` and `forecast` all go through it.
+"""
+
+import time
+import traceback
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
-from typing import Any
+from pkgutil import resolve_name
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from mortbench._core.arrays import Floats
-from mortbench._core.covariates import Covariates
+from mortbench._core.covariates import Covariates, Scenario
 from mortbench._core.errors import Skip
 from mortbench._core.seeds import digest, generator
 from mortbench._core.surface import Surface, cut, identity
-from mortbench._execution.projection.context import Central, Context, Simulation
-from mortbench._execution.projection.indexes import Bundle, Track, departures_from, describe, project
-from mortbench._execution.projection.members import EntryMember
-from mortbench._execution.projection.parts import Part, Parts
-from mortbench._execution.projection.preparation import Prepared, prepare, smoothed
-from mortbench._execution.projection.rates import Fitted, years_after
-from mortbench._execution.projection.replicates import Bootstrap, Refits
-from mortbench._execution.projection.scenario import Course, courses, following
-from mortbench._execution.projection.validation import BadOutput, one_per_surface, rates_or_skip
+from mortbench._execution.projection.bootstrap import Bootstrap, Refits
+from mortbench._execution.projection.fitted import Fitted, Simulation, years_after
+from mortbench._execution.projection.indexes import (
+    FOLLOWS,
+    Course,
+    IndexGroup,
+    ProjectedIndex,
+    courses,
+    departures_from,
+    describe,
+    following,
+    project,
+)
+from mortbench._execution.projection.plugin_calls import BadOutput, contained, one_per_surface, rates_or_skip
+from mortbench._execution.projection.training import Prepared, prepare, smoothed
 from mortbench._plugins.entries import Entry
 from mortbench._plugins.options import call
 from mortbench._plugins.protocols import Member
+from mortbench._plugins.registry import Registry
 from mortbench._plugins.specs import Spec
+
+
+@dataclass(frozen=True)
+class CentralForecast:
+    """An entry's central forecast for one surface, with what should be said about it."""
+
+    rates: Floats
+    converged: bool | None = None
+    notes: tuple[str, ...] = ()
+
+
+Compute = Callable[[], list[CentralForecast | Skip]]
+Memo = Callable[[Entry, Sequence[Surface], int, Compute], list[CentralForecast | Skip]]
+
+
+@dataclass(frozen=True)
+class ProjectionContext:
+    """What every projection in a run shares. ``memo`` may remember members' central forecasts."""
+
+    registry: Registry
+    seed: int = 0
+    memo: Memo | None = None
+    shows_progress: bool = False
+    scenario: Scenario = field(default_factory=dict)
+
+    @cached_property
+    def forecaster_spec(self) -> Callable[[str], Spec]:
+        return cache(partial(self.registry.checked, "forecaster"))
+
+    @cached_property
+    def default(self) -> Callable[[str], str]:
+        return cache(self.registry.default)
+
+    def smoother(self, train: Surface) -> Floats:
+        """The rates behind ``smooth=true``, by the function that the bundled plugins name."""
+        rates: Floats = resolve_name(self.default("smoother"))(train)
+        return rates
+
+
+def groups(surfaces: Sequence[Surface], scope: str) -> list[list[int]]:
+    """The positions of the surfaces that a model of this scope takes together, among some with one origin.
+
+    Causes stay apart, and so do totals and single sexes, which would count the same deaths twice.
+    """
+    found: dict[object, list[int]] = defaultdict(list)
+    for position, surface in enumerate(surfaces):
+        comparable = (surface.cause, surface.sex == "total", surface.period)
+        key = position if scope == "surface" else (comparable, scope == "dataset" or surface.population)
+        found[key].append(position)
+    return list(found.values())
+
+
+def works_in_parts(model: object) -> bool:
+    """Whether a model, or its class, has such work."""
+    return hasattr(model, "_each_surface")
+
+
+@dataclass(frozen=True)
+class Part:
+    """One surface's value, with what it was made for."""
+
+    purpose: tuple[object, ...]
+    content: object
+
+
+class Parts:
+    """The parts of one model on one group of surfaces. Each is made once, unless it is ``given`` by its position."""
+
+    def __init__(self, given: Mapping[int, Part]) -> None:
+        self._known = dict(given)
+
+    def of(self, model: Any, seen: Sequence[Surface], steps: int, simulates: bool) -> list[Part]:
+        """A part for each surface."""
+        # With omitted years, a group ends in its last common year, so a part from a smaller group may not fit.
+        purpose = (int(seen[0].years[-1]), steps, simulates)
+        self._known = {position: part for position, part in self._known.items() if part.purpose == purpose}
+        if missing := [position for position in range(len(seen)) if position not in self._known]:
+            contents = model._each_surface([seen[position] for position in missing], steps, simulates)
+            self._known |= {position: Part(purpose, each) for position, each in zip(missing, contents, strict=True)}
+        return [self._known[position] for position in range(len(seen))]
+
+
+@dataclass(frozen=True)
+class EntryMember:
+    """An entry as a model that is built on it sees it."""
+
+    entry: Entry
+    projector_for: Callable[[Entry, Sequence[Surface]], Any]
+    memo: Memo | None
+    notes: set[str]
+
+    @property
+    def name(self) -> str:
+        return self.entry.name
+
+    def _by_group(self, train: Sequence[Surface], work: Callable[[list[Surface]], Any]) -> list[Any]:
+        found: list[Any] = [None] * len(train)
+        try:
+            for positions in groups(train, self.entry.scope):
+                for position, result in zip(positions, work([train[each] for each in positions]), strict=True):
+                    if isinstance(result, Skip):
+                        raise result
+                    found[position] = result
+        except Skip as skip:
+            raise Skip(f"its member {self.name} skipped: {skip}") from None
+        return found
+
+    def forecast(self, train: Sequence[Surface], horizon: int) -> list[Floats]:
+        def central(trains: list[Surface]) -> list[CentralForecast | Skip]:
+            def compute() -> list[CentralForecast | Skip]:
+                return list(self.projector_for(self.entry, trains).central(self.entry, horizon))
+
+            return self.memo(self.entry, trains, horizon, compute) if self.memo else compute()
+
+        results: list[CentralForecast] = self._by_group(train, central)
+        if any(result.converged is False for result in results):
+            self.notes.add(f"a fit of its member {self.name} did not converge")
+        self.notes.update(note for result in results for note in result.notes if FOLLOWS in note)
+        return [result.rates.copy() for result in results]
+
+    def simulate(self, train: Sequence[Surface], horizon: int, paths: int) -> list[Floats] | None:
+        def simulated(trains: list[Surface]) -> list[Floats | Skip | None]:
+            simulation = self.projector_for(self.entry, trains).simulate(self.entry, horizon, paths)
+            return [None] * len(trains) if simulation is None else list(simulation.rates)
+
+        results = self._by_group(train, simulated)
+        return None if any(result is None for result in results) else [result[:paths] for result in results]
+
 
 Rng = Callable[[], np.random.Generator]
 
@@ -38,7 +190,7 @@ class Projector:
 
     def __init__(
         self,
-        context: Context,
+        context: ProjectionContext,
         entry: Entry,
         trains: Sequence[Surface],
         *,
@@ -102,28 +254,28 @@ class Projector:
         fit = self._call(self.model.fit, self.prepared.seen, rng=self._rng("fit"))
         return Fitted(fit, self.prepared.seen, self._entry.takes_list, self.prepared.observed)
 
-    def forecaster_for(self, entry: Entry, bundle: Bundle) -> Spec:
+    def forecaster_for(self, entry: Entry, bundle: IndexGroup) -> Spec:
         """The entry's forecaster for period indexes; for others its option, the model's default or the harness's."""
         if bundle.role == "period" and entry.forecaster is not None:
             return entry.forecaster
         chosen = getattr(entry.options, f"{bundle.role}_forecaster", None) or bundle.default_forecaster
         return self._context.forecaster_spec(chosen or self._context.default(bundle.role))
 
-    def _seen_by(self, spec: Spec, bundle: Bundle) -> Bundle:
+    def _seen_by(self, spec: Spec, bundle: IndexGroup) -> IndexGroup:
         """A forecaster other than the model's own gets the whole series."""
         default = bundle.default_forecaster
         return bundle.recent() if default and spec.key == self._context.forecaster_spec(default).key else bundle
 
-    def _future(self, spec: Spec, bundle: Bundle, horizon: int, rng: Rng, paths: int | None = None) -> Floats:
+    def _future(self, spec: Spec, bundle: IndexGroup, horizon: int, rng: Rng, paths: int | None = None) -> Floats:
         train = self.trains[0]
         steps = bundle.steps_to(int(train.years[-1]) + train.period * horizon, train)
         forecaster = self._context.registry.build("forecaster", spec)
         future = project(forecaster, self._seen_by(spec, bundle), steps, rng, self.notes, paths)
         return following(self._courses, bundle, future, self.notes) if self._context.scenario else future
 
-    def central_tracks(self, entry: Entry, horizon: int) -> dict[str, Track]:
+    def central_tracks(self, entry: Entry, horizon: int) -> dict[str, ProjectedIndex]:
         """Every index with its central future."""
-        tracks: dict[str, Track] = {}
+        tracks: dict[str, ProjectedIndex] = {}
         for bundle in self.fitted.bundles:
             spec = self.forecaster_for(entry, bundle)
             key = (bundle.names, spec.key, horizon)
@@ -144,7 +296,7 @@ class Projector:
         return rows
 
     def _rates(
-        self, entry: Entry, horizon: int, fitted: Fitted, tracks: Mapping[str, Track], paths: int | None = None
+        self, entry: Entry, horizon: int, fitted: Fitted, tracks: Mapping[str, ProjectedIndex], paths: int | None = None
     ) -> list[Floats]:
         actual_year = None
         if (entry.options.jump_off or getattr(self.model, "jump_off", "fit")) != "fit":
@@ -174,17 +326,17 @@ class Projector:
             rates = rates_or_skip(value, train, steps, name, paths)
             yield rates if isinstance(rates, Skip) else rates[..., steps - horizon :]
 
-    def central(self, entry: Entry, horizon: int) -> list[Central | Skip]:
+    def central(self, entry: Entry, horizon: int) -> list[CentralForecast | Skip]:
         """The central forecast for each surface."""
         self.notes.clear()
         self.notes.update(self.prepared.notes)
         if entry.direct:
             results = list(self._direct("forecast", horizon))
             notes = tuple(sorted(self.notes))
-            return [result if isinstance(result, Skip) else Central(result, notes=notes) for result in results]
+            return [result if isinstance(result, Skip) else CentralForecast(result, notes=notes) for result in results]
         rates = self._rates(entry, horizon, self.fitted, self.central_tracks(entry, horizon))
         return [
-            Central(each, converged, (*summary.notes, *sorted(self.notes)))
+            CentralForecast(each, converged, (*summary.notes, *sorted(self.notes)))
             for each, summary, converged in zip(rates, self.fitted.summaries, self.fitted.converged, strict=True)
         ]
 
@@ -197,7 +349,7 @@ class Projector:
         if entry.options.bootstrap != "none":
             return self._bootstrap(entry, horizon, paths, partial(self._rng, "paths", entry.forecaster.key))
         rng = cache(self._rng("paths", entry.forecaster.key))
-        tracks: dict[str, Track] = {}
+        tracks: dict[str, ProjectedIndex] = {}
         for bundle in self.fitted.bundles:
             tracks |= bundle.tracks(self._future(self.forecaster_for(entry, bundle), bundle, horizon, rng, paths))
         rates = self._rates(entry, horizon, self.fitted, tracks, paths)
@@ -227,9 +379,58 @@ class Projector:
     def _bootstrap(self, entry: Entry, horizon: int, paths: int, rng_for: Callable[[object], Rng]) -> Simulation:
         stream = cache(lambda purpose: rng_for(purpose)())
 
-        def future(bundle: Bundle, share: int) -> Floats:
+        def future(bundle: IndexGroup, share: int) -> Floats:
             spec = self.forecaster_for(entry, bundle)
             return self._future(spec, bundle, horizon, partial(stream, bundle.names), share)
 
         bootstrap = Bootstrap(self._refits(entry, stream), future, partial(self._rates, entry, horizon))
         return bootstrap.simulate(paths, self.notes)
+
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Attempt(Generic[Result]):
+    """What plugin code returned or raised, what it warned of, and how long it took."""
+
+    result: Result | None
+    error: BaseException | None
+    notes: tuple[str, ...]
+    seconds: float
+
+    @property
+    def traceback(self) -> str:
+        return "".join(traceback.format_exception(self.error)) if self.error else ""
+
+
+def _attempt(work: Callable[[], Result], seed_text: str, in_worker: bool) -> Attempt[Result]:
+    started, result, error = time.perf_counter(), None, None
+    with contained(seed_text, restores=not in_worker) as notes:
+        try:
+            result = work()
+        except BaseException as raised:
+            error = raised
+    return Attempt(result, error, tuple(notes), time.perf_counter() - started)
+
+
+@dataclass(frozen=True)
+class Guard:
+    """A model that is fitted once, and then worked on for each entry that shares it."""
+
+    projector: Projector
+    direct: bool
+    in_worker: bool = False
+
+    @cached_property
+    def fit(self) -> Attempt[Any]:
+        if self.direct:
+            return Attempt(True, None, (), 0.0)
+        return _attempt(lambda: self.projector.fitted, self.projector.seed_text(), self.in_worker)
+
+    def attempt(self, entry: Entry, work: Callable[[], Result]) -> Attempt[Result]:
+        """The work, with the fit's notes and time added; or the fit's own failure."""
+        if self.fit.error is not None:
+            return self.fit
+        own = _attempt(work, self.projector.seed_text(entry), self.in_worker)
+        return replace(own, notes=self.fit.notes + own.notes, seconds=self.fit.seconds + own.seconds)

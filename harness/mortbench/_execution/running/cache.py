@@ -15,7 +15,7 @@ import platformdirs
 
 from mortbench._core.errors import InputError
 from mortbench._core.messages import log
-from mortbench._execution.running.inputs import Inputs
+from mortbench._execution.running.dependencies import Inputs
 from mortbench._execution.running.jobs import Computed
 from mortbench._results.store.cells import Outcome
 

@@ -8,10 +8,8 @@ import numpy as np
 
 from mortbench._core.seeds import generator
 from mortbench._core.surface import identity
-from mortbench._execution.projection.context import Context
-from mortbench._execution.projection.guard import Guard
-from mortbench._execution.projection.projector import Projector
-from mortbench._execution.running.inputs import Witness
+from mortbench._execution.projection.projector import Guard, ProjectionContext, Projector
+from mortbench._execution.running.dependencies import Witness
 from mortbench._execution.running.jobs import Computed, Job, Piece, as_outcome
 from mortbench._plugins.entries import Entry
 from mortbench._results.scoring.quantiles import predictive_quantiles
@@ -21,7 +19,7 @@ from mortbench._results.store.cells import Outcome
 class Execution:
     """A job under way: first the shared fit, then each entry. ``advanced`` hears how many surfaces have their paths."""
 
-    def __init__(self, job: Job, context: Context, witness: Witness, advanced: Callable[[int], None]) -> None:
+    def __init__(self, job: Job, context: ProjectionContext, witness: Witness, advanced: Callable[[int], None]) -> None:
         self._job, self._context, self._witness, self._advanced = job, context, witness, advanced
         parts = {
             position: part

@@ -9,14 +9,14 @@ from mortbench._execution.running.jobs import Computed, Order, make_jobs
 from mortbench._execution.running.memory import JobKey, Memory, job_key
 from mortbench._execution.running.peeking import Peeking
 from mortbench._plugins.entries import Entry
-from mortbench._results.store.cells import Finished
+from mortbench._results.store.cells import WindowOutcomes
 
 
 @dataclass
 class Group:
     """The places that models of one scope take together. It listens to their jobs, and files the outcomes."""
 
-    places: Sequence[Finished]
+    places: Sequence[WindowOutcomes]
     paths: int
     progress: Progress
     peeking: Peeking

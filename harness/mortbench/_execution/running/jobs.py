@@ -11,9 +11,9 @@ from mortbench._core.arrays import Floats
 from mortbench._core.errors import Skip
 from mortbench._core.surface import Surface
 from mortbench._data.windows import Window
-from mortbench._execution.projection.containment import reason_for
-from mortbench._execution.projection.context import Central
-from mortbench._execution.running.inputs import Inputs
+from mortbench._execution.projection.plugin_calls import reason_for
+from mortbench._execution.projection.projector import CentralForecast
+from mortbench._execution.running.dependencies import Inputs
 from mortbench._plugins.entries import Entry
 from mortbench._results.store.cells import Outcome
 
@@ -108,8 +108,8 @@ def make_jobs(orders: Sequence[Order]) -> list[Job]:
     return jobs
 
 
-def as_outcome(result: Central | BaseException) -> Outcome:
-    if isinstance(result, Central):
+def as_outcome(result: CentralForecast | BaseException) -> Outcome:
+    if isinstance(result, CentralForecast):
         return Outcome("ok", rates=result.rates, converged=result.converged, notes=result.notes)
     if isinstance(result, Skip):
         return Outcome("skipped", reason=reason_for(result))

@@ -7,18 +7,21 @@ from dataclasses import dataclass, field, replace
 from mortbench._core.errors import Skip
 from mortbench._core.seeds import digest
 from mortbench._core.surface import Surface, fingerprint
-from mortbench._execution.projection.context import Central, Compute
+from mortbench._execution.projection.projector import CentralForecast, Compute
 from mortbench._execution.running.cache import Cache
-from mortbench._execution.running.file_states import FileStates
-from mortbench._execution.running.inputs import Inputs, Witness
+from mortbench._execution.running.dependencies import Inputs, Witness
+from mortbench._execution.running.file_watcher import FileStates, unwatched
 from mortbench._execution.running.jobs import Computed, Job, as_outcome
-from mortbench._execution.running.watching import unwatched
 from mortbench._plugins.entries import Entry
 from mortbench._results.store.cells import Outcome
 
 
-def _as_result(outcome: Outcome) -> Central | Skip:
-    return Skip(outcome.reason) if outcome.rates is None else Central(outcome.rates, outcome.converged, outcome.notes)
+def _as_result(outcome: Outcome) -> CentralForecast | Skip:
+    return (
+        Skip(outcome.reason)
+        if outcome.rates is None
+        else CentralForecast(outcome.rates, outcome.converged, outcome.notes)
+    )
 
 
 @dataclass(frozen=True)
@@ -88,7 +91,7 @@ class Memory:
 
     def member(
         self, witness: Witness, entry: Entry, trains: Sequence[Surface], horizon: int, compute: Compute
-    ) -> list[Central | Skip]:
+    ) -> list[CentralForecast | Skip]:
         """A member's central forecast, which is the same item as that entry's own cell."""
         key = self._key(entry, JobKey(_trains_key(trains), horizon))
         with unwatched():

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from mortbench._core.messages import log
-from mortbench._core.peeking import READ_THE_DATA
 from mortbench._core.surface import Surface
 from mortbench._data.sources import load
 from mortbench._plugins.registry import Registry
 from mortbench._plugins.specs import Spec
-from mortbench._results.store.cells import Finished
+from mortbench._results.store.cells import WindowOutcomes
+from mortbench._results.store.manifest import READ_THE_DATA
 
 _SAME_RATE = 1e-3  # a copy may be rounded; no forecast comes this close in most of its cells
 _FEWEST_CELLS = 4  # fewer may agree by chance
@@ -120,11 +120,11 @@ class Peeking:
         self._sources: dict[int, dict[str, Sequence[str]]] = {}
         self._told: set[str] = set()
 
-    def note_sources(self, place: Finished, entry: str, sources: Sequence[str]) -> None:
+    def note_sources(self, place: WindowOutcomes, entry: str, sources: Sequence[str]) -> None:
         """Keep what an entry read for one cell. Any thread may call this."""
         self._sources.setdefault(id(place), {})[entry] = sources
 
-    def flag(self, place: Finished) -> None:
+    def flag(self, place: WindowOutcomes) -> None:
         """Judge the cells of a place that is whole."""
         for entry, sources in sorted(self._sources.pop(id(place), {}).items()):
             source = self._data.holding(sources, place.window.holdout(place.windowed.surface))

@@ -14,19 +14,18 @@ from mortbench._core.messages import count, listed, log
 from mortbench._core.progress import Progress
 from mortbench._core.seeds import digest
 from mortbench._data.windows import Window, WindowedSurface
-from mortbench._execution.projection.context import groups
-from mortbench._execution.projection.parts import works_in_parts
+from mortbench._execution.projection.projector import groups, works_in_parts
 from mortbench._execution.running.backends import Backend, LocalBackend, Task, cores
 from mortbench._execution.running.cache import Cache
-from mortbench._execution.running.code import CodeFingerprints, PluginCode
 from mortbench._execution.running.dispatch import PIECE_SURFACES, Bundler, InPieces
 from mortbench._execution.running.group import Group
 from mortbench._execution.running.jobs import Order
 from mortbench._execution.running.memory import Memory
 from mortbench._execution.running.peeking import Peeking, RunData
+from mortbench._execution.running.plugin_code import CodeFingerprints, PluginCode
 from mortbench._execution.running.setup import Setup, portable_objects
 from mortbench._plugins.entries import Entry
-from mortbench._results.store.cells import Finished
+from mortbench._results.store.cells import WindowOutcomes
 from mortbench._suites.plan import Plan
 
 _CELLS_AHEAD = 2000  # bounds memory, and is enough to keep a few hundred workers busy
@@ -37,7 +36,7 @@ _POLL_SECONDS = 0.25
 class _Batch:
     """The surfaces that some model takes together at one origin, with the work that is under way for them."""
 
-    places: Sequence[Finished]
+    places: Sequence[WindowOutcomes]
     futures: set[Future[None]]
 
 
@@ -108,7 +107,7 @@ class Runner:
     def _bundler(self) -> Bundler:
         return Bundler(self._backend)
 
-    def _groups(self, places: Sequence[Finished]) -> list[tuple[Group, list[Entry]]]:
+    def _groups(self, places: Sequence[WindowOutcomes]) -> list[tuple[Group, list[Entry]]]:
         """Each family on each of its groups. Long jobs come first, and members before what can reuse them."""
         surfaces = [place.windowed.surface for place in places]
         found = []
@@ -120,7 +119,7 @@ class Runner:
                 found += [(group, family) for family in families]
         return sorted(found, key=lambda each: (bool(each[1][0].members), -len(each[0].places)))
 
-    def _start(self, places: Sequence[Finished]) -> _Batch:
+    def _start(self, places: Sequence[WindowOutcomes]) -> _Batch:
         futures = set()
         for group, family in self._groups(places):
             if missing := tuple(entry for entry in family if not self._recall(group, entry)):
@@ -153,7 +152,7 @@ class Runner:
                 self._recalled_programs.add(entry.name)
         return kept is not None
 
-    def _places(self) -> Iterator[list[Finished]]:
+    def _places(self) -> Iterator[list[WindowOutcomes]]:
         pools = any(entry.scope == "dataset" for entry in self._plan.entries)
         together: dict[tuple[str, int, str], list[tuple[WindowedSurface, Window]]] = defaultdict(list)
         for windowed in self._plan.windowed_surfaces:
@@ -161,9 +160,9 @@ class Runner:
                 population = "" if pools else windowed.surface.population
                 together[windowed.dataset, window.origin, population].append((windowed, window))
         for key in sorted(together):
-            yield [Finished(windowed, window) for windowed, window in together[key]]
+            yield [WindowOutcomes(windowed, window) for windowed, window in together[key]]
 
-    def _collect(self, batch: _Batch) -> Sequence[Finished]:
+    def _collect(self, batch: _Batch) -> Sequence[WindowOutcomes]:
         if batch.futures and self._bundler.unsent in batch.futures:
             self._bundler.send()
         while wait(batch.futures, _POLL_SECONDS).not_done:  # in short waits: Windows cannot interrupt a long one
@@ -174,7 +173,7 @@ class Runner:
             self._peeking.flag(place)
         return batch.places
 
-    def outcomes(self) -> Generator[Finished, None, None]:
+    def outcomes(self) -> Generator[WindowOutcomes, None, None]:
         """Run the plan. Closing the generator ends the workers."""
         started = time.monotonic()
         with self._cleanup:

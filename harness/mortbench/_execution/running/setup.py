@@ -7,10 +7,10 @@ from functools import partial
 from pathlib import Path
 
 from mortbench._core.errors import InputError, describe_exception
-from mortbench._execution.projection.context import Context
-from mortbench._execution.running.inputs import Witness
+from mortbench._execution.projection.projector import ProjectionContext
+from mortbench._execution.running.dependencies import Witness
+from mortbench._execution.running.file_watcher import Watcher
 from mortbench._execution.running.memory import Memory
-from mortbench._execution.running.watching import Watcher
 from mortbench._plugins.hooks import Factory
 from mortbench._plugins.registry import Registry
 
@@ -37,11 +37,13 @@ class Setup:
     timeout: float | None
     moved: Mapping[str, str] = field(default_factory=dict)
 
-    def open(self, watcher: Watcher) -> tuple[Context, Witness]:
+    def open(self, watcher: Watcher) -> tuple[ProjectionContext, Witness]:
         """Load the plugins. The watcher must be on, since they may read files as they load."""
         registry = Registry(self.files, self.objects, self.suite_folder, self.moved)
         witness = Witness(watcher, registry)
-        return Context(registry, self.seed, partial(self.memory.member, witness) if self.memory else None), witness
+        return ProjectionContext(
+            registry, self.seed, partial(self.memory.member, witness) if self.memory else None
+        ), witness
 
 
 def portable_objects(registry: Registry) -> dict[str, dict[str, Factory]]:

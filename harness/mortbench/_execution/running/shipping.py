@@ -9,10 +9,9 @@ from pathlib import Path, PurePath, PurePosixPath
 
 from mortbench._core.version import __version__
 from mortbench._execution.running.cache import Cache
-from mortbench._execution.running.code import PluginCode, local_code, sources
-from mortbench._execution.running.file_states import ABSENT, FileStates, listing
-from mortbench._execution.running.inputs import Inputs, named_files
-from mortbench._execution.running.named_files import is_installed
+from mortbench._execution.running.dependencies import Inputs, is_installed, named_files
+from mortbench._execution.running.file_watcher import ABSENT, FileStates, listing
+from mortbench._execution.running.plugin_code import PluginCode, local_code, sources
 from mortbench._execution.running.setup import Setup
 from mortbench._plugins.entries import Entry
 

@@ -77,9 +77,9 @@ def main() -> None:
         outbox.write(pickle.dumps((kind, content), pickle.HIGHEST_PROTOCOL))
         outbox.flush()
 
-    from mortbench._execution.running.code import library_folders
     from mortbench._execution.running.execution import Execution
-    from mortbench._execution.running.watching import Watcher, hear_of_absent_files
+    from mortbench._execution.running.file_watcher import Watcher, hear_of_absent_files
+    from mortbench._execution.running.plugin_code import library_folders
 
     try:
         setup = pickle.load(inbox)

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 from mortbench._core.arrays import Floats, Integers
 from mortbench._core.surface import Surface
-from mortbench._execution.projection.surface_fit import SurfaceFit
+from mortbench._execution.projection.fitted import SurfaceFit
 from mortbench._pictures.figures import canvas
 from mortbench._pictures.figures.canvas import MOST_PANELS, own_indexes, time_label
 from mortbench._pictures.figures.scene import Band

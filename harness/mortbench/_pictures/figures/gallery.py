@@ -13,7 +13,7 @@ from mortbench._core.errors import InputError, unknown
 from mortbench._core.messages import listed
 from mortbench._core.surface import SURFACE_COLUMNS, Surface, identity
 from mortbench._data.selection import matching
-from mortbench._execution.projection.surface_fit import SurfaceFit
+from mortbench._execution.projection.fitted import SurfaceFit
 from mortbench._pictures.figures import fit as of_fit
 from mortbench._pictures.figures import forecast as of_forecast
 from mortbench._pictures.figures.scene import Band, Scene

@@ -9,8 +9,7 @@ from mortbench._core.arrays import Floats, Integers
 from mortbench._core.life_table import has_life_expectancy, usable_rates
 from mortbench._core.old_ages import Closure
 from mortbench._core.surface import Surface
-from mortbench._execution.projection.rates import years_after
-from mortbench._execution.projection.surface_forecast import SurfaceForecast
+from mortbench._execution.projection.fitted import SurfaceForecast, years_after
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,13 +18,13 @@ import pandas as pd
 
 from mortbench._core.arrays import Flags, Floats
 from mortbench._core.messages import listed
-from mortbench._core.peeking import READ_THE_DATA
 from mortbench._ranking.samples import Sample
 from mortbench._ranking.verdicts import VERDICT_COLUMNS, Verdict
 from mortbench._results.scoring.metrics import Best
 from mortbench._results.scoring.noise_floor import NoiseFloor
 from mortbench._results.scoring.scores import ScoreArray
 from mortbench._results.store.implausible import MOST_WINDOWS, implausible_cells
+from mortbench._results.store.manifest import READ_THE_DATA
 from mortbench._results.store.reader import Store
 
 

@@ -23,9 +23,9 @@ from mortbench._results.leaderboard.board import (
 from mortbench._results.scoring.metrics import Scorer
 from mortbench._results.scoring.noise_floor import NoiseFloor, noise_floor
 from mortbench._results.scoring.scores import Part, ScoreArray, Scorebook, band_order
-from mortbench._results.store.cells import CELL_KEYS, WINDOW_KEYS
+from mortbench._results.store.cells import WINDOW_KEYS
 from mortbench._results.store.manifest import MetricRecord
-from mortbench._results.store.reader import Store
+from mortbench._results.store.reader import CELL_KEYS, Store
 from mortbench._suites.keywords import BREAKDOWNS, Across
 from mortbench._suites.settings import SCORING, Settings
 

@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 
 from mortbench._core.messages import count, listed, pvalue_text
-from mortbench._core.peeking import READ_THE_DATA
 from mortbench._core.surface import Surface
 from mortbench._core.text_tables import markdown_table, markdown_text
 from mortbench._ranking.comparison import FEWEST_PERIODS, describe_test
@@ -23,6 +22,7 @@ from mortbench._results.leaderboard.board import Board, cautions, exclusions, ke
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.scoring.metrics import Scorer
 from mortbench._results.scoring.scores import band_label
+from mortbench._results.store.manifest import READ_THE_DATA
 from mortbench._suites.sparse_data import MANY_ZEROS, share_of_zeros
 
 

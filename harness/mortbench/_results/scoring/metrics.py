@@ -15,7 +15,7 @@ from mortbench._core.surface import Surface
 from mortbench._plugins.options import call, is_plain_metric, parameters
 from mortbench._plugins.registry import Registry
 from mortbench._plugins.specs import parse_spec
-from mortbench._results.store.cells import CELL_KEYS
+from mortbench._results.store.reader import CELL_KEYS
 
 Best = str | float
 RESERVED_NAMES = (*CELL_KEYS, "status", "rank", "dm_rank", "cells", "failed", "horizon", "age", "win_rate", "skill")

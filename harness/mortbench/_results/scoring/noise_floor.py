@@ -17,8 +17,7 @@ from mortbench._core.surface import Surface, with_counts
 from mortbench._data.windows import Window
 from mortbench._results.scoring.metrics import Scorer
 from mortbench._results.scoring.scores import ScoreArray, score_blocks, without_years
-from mortbench._results.store.cells import SURFACE_KEYS, Block
-from mortbench._results.store.reader import Store, SurfaceKey
+from mortbench._results.store.reader import SURFACE_KEYS, Store, StoredWindow, SurfaceKey
 
 _DEATHS_BORROWED = 10.0  # a cell with far more keeps its own rate, and one with far fewer takes its neighbours'
 _YEARS_EITHER_SIDE, _AGES_EITHER_SIDE = 5, 2
@@ -119,7 +118,7 @@ def _of_every_size(surfaces: dict[SurfaceKey, Surface]) -> dict[SurfaceKey, Surf
     return {by_deaths[position]: surfaces[by_deaths[position]] for position in positions.astype(int)}
 
 
-def _redrawn_blocks(store: Store, surfaces: dict[SurfaceKey, Surface], draws: int) -> Iterator[Block]:
+def _redrawn_blocks(store: Store, surfaces: dict[SurfaceKey, Surface], draws: int) -> Iterator[StoredWindow]:
     """Every holdout with its deaths drawn afresh from known rates. The draw's number stands in the dataset's name."""
     for record in store.manifest.surfaces:
         key = record.dataset, record.population, record.sex, record.cause
@@ -135,7 +134,7 @@ def _redrawn_blocks(store: Store, surfaces: dict[SurfaceKey, Surface], draws: in
             years, holdout = window.held_out(surface), window.holdout(surface)
             for draw in range(draws):
                 redrawn = with_counts(holdout, deaths[draw][:, years], surface.exposures[:, years])
-                yield Block(f"{record.dataset} {draw}", window.origin, redrawn, {_TRUTH: truth[:, years]})
+                yield StoredWindow(f"{record.dataset} {draw}", window.origin, redrawn, {_TRUTH: truth[:, years]})
 
 
 def _mean_and_chance(redrawn: ScoreArray, metric: str, draws: int) -> tuple[float, float]:

@@ -22,20 +22,20 @@ from mortbench._core.progress import Progress
 from mortbench._core.surface import Surface
 from mortbench._data.windows import is_excluded
 from mortbench._results.scoring.metrics import Scorer
-from mortbench._results.store.cells import WINDOW_KEYS, Block
+from mortbench._results.store.cells import WINDOW_KEYS
 from mortbench._results.store.manifest import Manifest
-from mortbench._results.store.reader import Store
+from mortbench._results.store.reader import Store, StoredWindow
 
 _MOST_VALUES = 100_000  # enough to hide Python's overhead, and few enough to stay in the processor's cache
 
-EarlierBlocks = Mapping[tuple[Any, ...], Block]
+EarlierBlocks = Mapping[tuple[Any, ...], StoredWindow]
 
 
 @dataclass(frozen=True)
 class Batch:
     """Blocks with the same ages and entries. A column is one holdout year of one block."""
 
-    blocks: Sequence[Block]
+    blocks: Sequence[StoredWindow]
     earlier_blocks: EarlierBlocks
 
     @property
@@ -104,16 +104,16 @@ def _side_by_side(grids: Sequence[Mapping[str, Any]], entries: Sequence[str]) ->
     return frozen_copy([np.concatenate([grid[entry] for grid in grids], axis=-1) for entry in entries])
 
 
-def _shape(block: Block) -> Hashable:
+def _shape(block: StoredWindow) -> Hashable:
     observed = block.observed
     has_counts = observed.exposures is not None
     grid = observed.sex, observed.cause, observed.ages.tobytes(), observed.widths.tobytes(), has_counts
     return grid, frozenset(block.rates), frozenset(block.quantiles)
 
 
-def batches(blocks: Iterable[Block], earlier_blocks: EarlierBlocks) -> Iterator[Batch]:
+def batches(blocks: Iterable[StoredWindow], earlier_blocks: EarlierBlocks) -> Iterator[Batch]:
     """Every block once, in no set order."""
-    waiting: dict[Hashable, list[Block]] = defaultdict(list)
+    waiting: dict[Hashable, list[StoredWindow]] = defaultdict(list)
     for block in blocks:
         if np.isnan(block.observed.rates).any():  # a life table fills a gap from the years beside it
             yield Batch([block], earlier_blocks)
@@ -126,7 +126,7 @@ def batches(blocks: Iterable[Block], earlier_blocks: EarlierBlocks) -> Iterator[
     yield from (Batch(rest, earlier_blocks) for rest in waiting.values())
 
 
-def without_years(blocks: Iterable[Block], excluded: frozenset[int]) -> Iterator[Block]:
+def without_years(blocks: Iterable[StoredWindow], excluded: frozenset[int]) -> Iterator[StoredWindow]:
     """The blocks cut to the years that are scored. Some may vanish."""
     for block in blocks:
         years, period = block.observed.years, block.observed.period
@@ -142,7 +142,7 @@ def without_years(blocks: Iterable[Block], excluded: frozenset[int]) -> Iterator
             )
 
 
-def origins_before(blocks: Iterable[Block]) -> EarlierBlocks:
+def origins_before(blocks: Iterable[StoredWindow]) -> EarlierBlocks:
     """For each block's keys, the block of the same surface at the origin before."""
     ordered = sorted(blocks, key=lambda block: block.keys)
     return {later.keys: earlier for earlier, later in pairwise(ordered) if earlier.keys[:-1] == later.keys[:-1]}
@@ -276,7 +276,7 @@ def _places(ages: AgeSlice, part: Part) -> Iterator[tuple[Any, ...]]:
 
 
 def score_blocks(
-    blocks: Iterable[Block],
+    blocks: Iterable[StoredWindow],
     manifest: Manifest,
     entries: Sequence[str],
     scorers: Sequence[Scorer],

@@ -33,7 +33,7 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Finished:
+class WindowOutcomes:
     """Every entry's outcome on one surface and window."""
 
     windowed: WindowedSurface
@@ -42,7 +42,7 @@ class Finished:
 
 
 @dataclass(frozen=True)
-class Block:
+class StoredWindow:
     """One surface and window as stored: its holdout, and each entry's forecast of it, ``[age, year]``."""
 
     dataset: str

@@ -8,8 +8,7 @@ import numpy as np
 from mortbench._core.arrays import Floats
 from mortbench._core.plausibility import Yardstick
 from mortbench._core.surface import Surface
-from mortbench._results.store.cells import Block
-from mortbench._results.store.reader import Store, WindowKey
+from mortbench._results.store.reader import Store, StoredWindow, WindowKey
 
 MOST_WINDOWS = 500
 _REASONS = {
@@ -23,13 +22,13 @@ _REASONS = {
 }
 
 
-def _every_step(block: Block) -> Floats:
+def _every_step(block: StoredWindow) -> Floats:
     """The forecasts ``[entry, age, step]``. Years that the holdout lacks were not stored, and take the next one's."""
     columns = np.searchsorted(block.horizons, np.arange(1, block.horizons[-1] + 1))
     return np.array(list(block.rates.values()))[..., columns]
 
 
-def faults_in(block: Block, train: Surface) -> dict[str, str]:
+def faults_in(block: StoredWindow, train: Surface) -> dict[str, str]:
     """Each implausible entry of a window, with its most basic fault."""
     # Without its first year, a forecast has no start to be judged by.
     if not block.rates or block.horizons[0] > 1 or not (train.rates > 0).any():

@@ -1,4 +1,7 @@
-"""Reading a store back, one surface and window at a time."""
+"""What a run knows about one cell, and about all the cells of one surface and window.
+
+Reading a store back, one surface and window at a time.
+"""
 
 from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -15,9 +18,15 @@ import pyarrow.parquet as pq
 from mortbench._core.errors import InputError
 from mortbench._core.surface import Surface, fingerprint
 from mortbench._data.windows import Window
-from mortbench._results.store.cells import CELL_KEYS, SURFACE_KEYS, Block
+from mortbench._results.store.cells import CELL_KEYS, SURFACE_KEYS, StoredWindow
 from mortbench._results.store.manifest import Manifest, SurfaceRecord
-from mortbench._results.store.writer import FORECASTS, OBSERVED, QUANTILES, level_column
+
+FORECASTS, OBSERVED, QUANTILES = "forecasts.parquet", "observed.parquet", "quantiles.parquet"
+
+
+def level_column(level: float) -> str:
+    return f"q{level:g}"
+
 
 MOST_RATES_KEPT = 20_000_000  # in memory, for the several passes that a report makes
 
@@ -52,7 +61,7 @@ class Store:
         self.faults: dict[WindowKey, dict[str, str]] = {}
         """The implausible entries of the windows that have been judged, each with its fault."""
 
-    def remember(self, surfaces: dict[SurfaceKey, Surface], blocks: list[Block] | None) -> None:
+    def remember(self, surfaces: dict[SurfaceKey, Surface], blocks: list[StoredWindow] | None) -> None:
         """Spare a store that was just written from reading these back. ``blocks`` have no quantiles."""
         self.surfaces, self._small_blocks = surfaces, blocks
 
@@ -106,20 +115,20 @@ class Store:
                         shape = len(columns), len(years), len(surface.ages)
                         yield keys, {cell[0]: values[:, rows].reshape(shape).swapaxes(1, 2) for cell, rows in cells}
 
-    def blocks(self, *, quantiles: bool = True, only: Container[WindowKey] | None = None) -> Iterator[Block]:
+    def blocks(self, *, quantiles: bool = True, only: Container[WindowKey] | None = None) -> Iterator[StoredWindow]:
         """Every surface and window, or ``only`` some, with those that no entry forecast last."""
         if (quantiles and self.manifest.quantile_levels) or self._small_blocks is None:
             return self._read_blocks(quantiles, only)
         return (block for block in self._small_blocks if only is None or block.keys in only)
 
     @cached_property
-    def _small_blocks(self) -> list[Block] | None:
+    def _small_blocks(self) -> list[StoredWindow] | None:
         """The central forecasts, if they are few enough to keep."""
         with self._reading(FORECASTS) as file:
             is_small = file.metadata.num_rows <= MOST_RATES_KEPT
         return list(self._read_blocks(quantiles=False, only=None)) if is_small else None
 
-    def _read_blocks(self, quantiles: bool, only: Container[WindowKey] | None) -> Iterator[Block]:
+    def _read_blocks(self, quantiles: bool, only: Container[WindowKey] | None) -> Iterator[StoredWindow]:
         levels = [level_column(level) for level in self.manifest.quantile_levels if quantiles]
         simulated = self._cells(QUANTILES, levels, only) if levels else iter(())
         upcoming = next(simulated, None)
@@ -130,12 +139,12 @@ class Store:
                 spread, upcoming = upcoming[1], next(simulated, None)
             holdout = unseen.pop(keys, self.windows[keys]).holdout(self.surfaces[keys[:-1]])
             forecast_cells += len(grids)
-            yield Block(keys[0], keys[-1], holdout, {entry: grid[0] for entry, grid in grids.items()}, spread)
+            yield StoredWindow(keys[0], keys[-1], holdout, {entry: grid[0] for entry, grid in grids.items()}, spread)
         cells = len(self.windows) * len(self.manifest.entries)
         if only is None and forecast_cells + len(self.manifest.problems) != cells:
             raise InputError(f"{self.folder / FORECASTS} is not of this run. Run the suite again with --out.")
         for keys, window in unseen.items():
-            yield Block(keys[0], keys[-1], window.holdout(self.surfaces[keys[:-1]]))
+            yield StoredWindow(keys[0], keys[-1], window.holdout(self.surfaces[keys[:-1]]))
 
 
 def _surface(record: SurfaceRecord, table: Mapping[str, Any]) -> Surface:

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mortbench as mb
-from mortbench._execution.projection.bootstrap import deaths_for_residuals, deviance_residuals
-from mortbench._execution.projection.context import Context, groups
-from mortbench._execution.projection.projector import Projector
+from mortbench._execution.projection.bootstrap import deaths_for_residuals
+from mortbench._execution.projection.fitted import deviance_residuals
+from mortbench._execution.projection.projector import ProjectionContext, Projector, groups
 from mortbench._plugins.entries import resolve_entry
 from mortbench._plugins.registry import Registry
 from support import central, made_up, simulated
@@ -98,7 +98,7 @@ class Cohorts:
 def test_cohorts_are_fitted_from_the_first_to_the_last_and_projected_just_far_enough():
     train, registry = made_up(), Registry(objects={"model": {"cohorts": Cohorts}})
     entry = resolve_entry(registry, "cohorts")
-    projector = Projector(Context(registry), entry, [train])
+    projector = Projector(ProjectionContext(registry), entry, [train])
     born = train.years - train.ages[:, None]
     np.testing.assert_allclose(
         projector.fitted.in_sample[0], np.where((born >= 1925) & (born <= 1950), born * 1e-6, np.nan)

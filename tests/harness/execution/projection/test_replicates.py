@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 
 import mortbench as mb
-from mortbench._execution.projection import replicates
-from mortbench._execution.projection.context import Context
-from mortbench._execution.projection.projector import Projector
+from mortbench._execution.projection import bootstrap as replicates
+from mortbench._execution.projection.projector import ProjectionContext, Projector
 from mortbench._plugins.entries import resolve_entry
 from mortbench._plugins.registry import Registry
 from support import made_up, projector
@@ -49,7 +48,7 @@ def test_a_model_that_is_its_own_fit_keeps_its_replicates_apart(kind):
     def paths_of(factory):
         registry = Registry(objects={"model": {"levels": factory}})
         entry = resolve_entry(registry, "levels:bootstrap=semiparametric,replicates=5+rwd")
-        model = Projector(Context(registry), entry, [made_up()])
+        model = Projector(ProjectionContext(registry), entry, [made_up()])
         rates = next(model.simulate(entry, 2, 3).rates)
         assert model.notes == {"5 of 5 bootstrap fits did not converge"}
         return rates

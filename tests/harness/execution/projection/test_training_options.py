@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import mortbench as mb
-from mortbench._execution.projection.context import Context
-from mortbench._execution.projection.projector import Projector
+from mortbench._execution.projection.projector import ProjectionContext, Projector
 from mortbench._plugins.entries import omitting, resolve_entry
 from mortbench._plugins.registry import Registry
 from support import central, made_up, simulated
@@ -38,7 +37,7 @@ def shocked(factor, sex="female", size=1e6):
 def forecast(name, trains, horizon, omitted=()):
     entry = omitting(resolve_entry(REGISTRY, NEEDS_OPTIONS.get(name, name)), map(str, omitted))
     trains = trains if entry.takes_list else trains[:1]
-    return Projector(Context(REGISTRY), entry, trains).central(entry, horizon)[0].rates
+    return Projector(ProjectionContext(REGISTRY), entry, trains).central(entry, horizon)[0].rates
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")  # the notes of direct models
@@ -129,7 +128,7 @@ class TakesAnything(Spy):
 def spied(text):
     registry = Registry(objects={"model": {"spy": Spy, "own": OwnWindow, "any": TakesAnything}})
     entry = resolve_entry(registry, text)
-    projector = Projector(Context(registry), entry, [shocked(1)])
+    projector = Projector(ProjectionContext(registry), entry, [shocked(1)])
     return projector.central(entry, 1)[0].rates[:4, 0].tolist(), projector.model
 
 

@@ -10,9 +10,9 @@ import pytest
 import mortbench as mb
 from made_up_runs import made_up_run
 from mortbench._commands.run.results import standings_of
-from mortbench._core.peeking import READ_THE_DATA
 from mortbench._results.leaderboard.text import sections
 from mortbench._results.store.cells import Outcome
+from mortbench._results.store.manifest import READ_THE_DATA
 from support import ROOT, made_up
 
 VERDICT = ["dm_rank", "contender", "behind", "behind_low", "behind_high"]

@@ -2,8 +2,8 @@ import pytest
 
 import mortbench as mb
 from mortbench._data.windows import Window, WindowedSurface
-from mortbench._results.store.cells import Finished, Outcome
-from mortbench._results.store.recorder import record
+from mortbench._results.store.cells import Outcome, WindowOutcomes
+from mortbench._results.store.recording import record
 
 
 @pytest.fixture
@@ -20,7 +20,9 @@ def store_of():
             return Outcome("failed", reason="by design") if rates is None else Outcome("ok", rates)
 
         finished = (
-            Finished(each, window, {name: outcome(how, each.surface, window.origin) for name, how in entries.items()})
+            WindowOutcomes(
+                each, window, {name: outcome(how, each.surface, window.origin) for name, how in entries.items()}
+            )
             for window in reversed(windows)
             for each in windowed
         )

@@ -20,7 +20,7 @@ def test_what_a_fresh_store_kept_in_memory_is_what_its_files_give(tmp_path, monk
     settings = {"data": "denmark", "model": ["naive", "cbd+rwd"], "origins": "2000:2004:2", "horizon": 4, "jobs": 1}
     fresh = mb.run(**settings, by="age", out=tmp_path / "out")
     assert fresh.leaderboard["flag"].notna().any()
-    monkeypatch.setattr("mortbench._results.store.recorder.MOST_RATES_KEPT", 1000)
+    monkeypatch.setattr("mortbench._results.store.recording.MOST_RATES_KEPT", 1000)
     for other in (mb.Results.open(tmp_path / "out"), mb.run(**settings)):
         pd.testing.assert_frame_equal(other.scores, fresh.scores, check_exact=True)
         pd.testing.assert_frame_equal(other.by("age"), fresh.by("age"), check_exact=True)

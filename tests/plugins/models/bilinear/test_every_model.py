@@ -11,8 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import mortbench as mb
-from mortbench._execution.projection.context import Context
-from mortbench._execution.projection.projector import Projector
+from mortbench._execution.projection.projector import ProjectionContext, Projector
 from mortbench._plugins.entries import resolve_entry
 from mortbench._plugins.registry import Registry
 from support import denmark, external, hmd, tidy_surface, usa
@@ -26,7 +25,7 @@ AGES = np.arange(40, 90, 5)
 @cache
 def prepared(text):
     registry = Registry()
-    return Context(registry, 0), resolve_entry(registry, text)
+    return ProjectionContext(registry, 0), resolve_entry(registry, text)
 
 
 def model_of(text, trains):

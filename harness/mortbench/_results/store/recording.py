@@ -1,0 +1,252 @@
+"""Streaming forecasts and observations into Parquet. A row group holds many surfaces or windows, and splits none.
+
+Building a store from outcomes as they arrive. Runs and contests both record through it.
+"""
+
+import math
+import tempfile
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from mortbench._core.arrays import Integers
+from mortbench._core.dataset import Dataset
+from mortbench._core.life_table import has_life_expectancy
+from mortbench._core.surface import Surface, fingerprint, identity
+from mortbench._data.windows import Window, WindowedSurface
+from mortbench._results.store import manifest as records
+from mortbench._results.store.cells import Outcome, WindowOutcomes
+from mortbench._results.store.implausible import faults_in, judged_windows
+from mortbench._results.store.reader import (
+    CELL_KEYS,
+    FORECASTS,
+    MOST_RATES_KEPT,
+    OBSERVED,
+    QUANTILES,
+    SURFACE_KEYS,
+    Store,
+    StoredWindow,
+    WindowKey,
+    level_column,
+)
+
+_ROWS_IN_A_GROUP = 100_000
+
+
+def _repeated_labels(labels: Sequence[str], rows_each: Integers) -> Any:
+    positions = {label: position for position, label in enumerate(dict.fromkeys(labels))}
+    codes = np.array([positions[label] for label in labels], dtype=np.int32)
+    return pa.DictionaryArray.from_arrays(codes.repeat(rows_each), pa.array(list(positions), pa.string()))
+
+
+class _GridFile:
+    """One file. Each grid that it is given runs over years, and within them over ages."""
+
+    def __init__(self, path: Path, key_names: Sequence[str], value_names: Sequence[str], dtype: type) -> None:
+        self._path, self._key_names, self._value_names, self._dtype = path, key_names, value_names, dtype
+        self._writer: Any = None
+        self._waiting: list[tuple[tuple[Any, ...], Surface, Any]] = []
+        self._rows = 0
+
+    def add(self, surface: Surface, grids: Mapping[tuple[Any, ...], Any]) -> None:
+        """Values ``[column, age, year]`` on the surface's ages and years, under their keys."""
+        self._waiting += [(keys, surface, grid) for keys, grid in grids.items()]
+        self._rows += len(grids) * surface.rates.size
+        if self._rows >= _ROWS_IN_A_GROUP:
+            self._write_group()
+
+    def _columns(self) -> dict[str, Any]:
+        surfaces = [surface for _, surface, _ in self._waiting]
+        rows_each = np.array([surface.rates.size for surface in surfaces], dtype=np.int64)
+        columns: dict[str, Any] = {}
+        for position, name in enumerate(self._key_names):
+            labels = [keys[position] for keys, _, _ in self._waiting]
+            is_number = name == "origin"
+            columns[name] = (
+                np.array(labels, np.int64).repeat(rows_each) if is_number else _repeated_labels(labels, rows_each)
+            )
+        nothing = np.empty(0, dtype=np.int64)
+        columns["year"] = np.concatenate([nothing, *(each.years.repeat(len(each.ages)) for each in surfaces)])
+        if "origin" in columns:
+            periods = np.array([surface.period for surface in surfaces], dtype=np.int64).repeat(rows_each)
+            columns["horizon"] = (columns["year"] - columns["origin"]) // periods
+        columns["age"] = np.concatenate([nothing, *(each.ages for each in surfaces for _ in each.years)])
+        width = len(self._value_names)
+        grids = (grid.swapaxes(-1, -2).reshape(width, -1) for _, _, grid in self._waiting)
+        values: Any = np.concatenate([np.empty((width, 0)), *grids], axis=1, dtype=self._dtype)
+        return columns | dict(zip(self._value_names, values, strict=True))
+
+    def _packing(self) -> dict[str, Any]:
+        """Rounded quantiles end in zero bytes, which compress once they stand together."""
+        if self._path.name != QUANTILES:
+            return {}
+        return {"use_byte_stream_split": list(self._value_names), "compression_level": 7}
+
+    def _write_group(self) -> None:
+        table = pa.table(self._columns())
+        if self._writer is None:
+            self._writer = pq.ParquetWriter(
+                self._path,
+                table.schema,
+                use_dictionary=[name for name in table.column_names if name not in self._value_names],
+                store_schema=False,  # without Arrow's own schema, labels come back as plain text instead of categories
+                write_page_checksum=True,
+                write_statistics=False,
+                # A central rate's digits are as good as random, so trying to compress them only takes time.
+                compression={name: "none" if name == "rate" else "zstd" for name in table.column_names},
+                **self._packing(),
+            )
+        if len(table):
+            self._writer.write_table(table, row_group_size=len(table))
+        self._waiting, self._rows = [], 0
+
+    def close(self) -> None:
+        try:
+            self._write_group()
+        finally:
+            if self._writer is not None:
+                self._writer.close()
+
+
+class StoreWriter:
+    """Writes the Parquet files of a store. Use it in a ``with`` block."""
+
+    def __init__(self, folder: Path, levels: Sequence[float] = ()) -> None:
+        self._observed = _GridFile(folder / OBSERVED, SURFACE_KEYS, ["width", "deaths", "exposure", "rate"], np.float64)
+        self._forecasts = _GridFile(folder / FORECASTS, CELL_KEYS, ["rate"], np.float64)
+        self._quantiles = _GridFile(folder / QUANTILES, CELL_KEYS, list(map(level_column, levels)), np.float32)
+        self._has_quantiles = False
+
+    def add_surface(self, dataset: str, surface: Surface) -> None:
+        """A whole surface, training years included."""
+        grids = np.full((4, *surface.rates.shape), np.nan)
+        grids[0], grids[3] = surface.widths[:, None], surface.rates
+        if surface.deaths is not None:
+            grids[1], grids[2] = surface.deaths, surface.exposures
+        self._observed.add(surface, {(dataset, *identity(surface)): grids})
+
+    def add_block(self, block: StoredWindow) -> None:
+        window = block.keys
+        self._forecasts.add(block.observed, {(entry, *window): grid[None] for entry, grid in block.rates.items()})
+        self._quantiles.add(block.observed, {(entry, *window): grid for entry, grid in block.quantiles.items()})
+        self._has_quantiles |= bool(block.quantiles)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with ExitStack() as closing:
+            for file in (self._observed, self._forecasts, *[self._quantiles] * self._has_quantiles):
+                closing.callback(file.close)
+
+
+def _block(dataset: str, surface: Surface, window: Window, outcomes: Mapping[str, Outcome]) -> StoredWindow:
+    holdout = window.holdout(surface)
+    columns = (holdout.years - window.origin) // surface.period - 1
+    rates = {name: each.rates[:, columns] for name, each in outcomes.items() if each.rates is not None}
+    quantiles = {name: each.quantiles for name, each in outcomes.items() if each.quantiles is not None}
+    return StoredWindow(dataset, window.origin, holdout, rates, quantiles)
+
+
+def _surface_record(windowed: WindowedSurface) -> records.SurfaceRecord:
+    surface = windowed.surface
+    return records.SurfaceRecord(
+        dataset=windowed.dataset,
+        population=surface.population,
+        sex=surface.sex,
+        cause=surface.cause,
+        period=surface.period,
+        fingerprint=fingerprint(surface),
+        windows=[(window.first, window.origin, window.last) for window in windowed.windows],
+        covariates={
+            name: [None if math.isnan(value) else value for value in values.tolist()]
+            for name, values in surface.covariates.items()
+        },
+    )
+
+
+class _HeadStart:
+    """What scoring would otherwise read back or work out after the last cell, gathered while the workers are busy."""
+
+    def __init__(self, windowed_surfaces: Sequence[WindowedSurface]) -> None:
+        windowed = {(each.dataset, *identity(each.surface)): each for each in windowed_surfaces}
+        self._surfaces = {key: each.surface for key, each in windowed.items()}
+        windows = [(*key, window.origin) for key, each in windowed.items() for window in each.windows]
+        self._judged = judged_windows(windows)
+        self._faults: dict[WindowKey, dict[str, str]] = {}
+        self._blocks: list[StoredWindow] | None = []
+        self._rates = 0
+
+    def add(self, block: StoredWindow, place: WindowOutcomes) -> None:
+        if block.keys in self._judged:
+            self._faults[block.keys] = faults_in(block, place.window.train(place.windowed.surface))
+        self._rates += len(block.rates) * block.observed.rates.size
+        if self._rates > MOST_RATES_KEPT:
+            self._blocks = None
+        if self._blocks is not None:
+            self._blocks.append(replace(block, quantiles={}))
+
+    def given_to(self, store: Store) -> Store:
+        store.remember(self._surfaces, self._blocks)
+        store.faults |= self._faults
+        return store
+
+
+def record(
+    finished: Iterable[WindowOutcomes],
+    *,
+    datasets: Sequence[Dataset],
+    windowed_surfaces: Sequence[WindowedSurface],
+    entries: Mapping[str, str],
+    settings: Mapping[str, Any],
+    levels: Sequence[float] = (),
+) -> Store:
+    """A store in a temporary folder that lasts as long as it does. ``entries`` maps each name to its source."""
+    temporary = tempfile.TemporaryDirectory(prefix="mortbench-")
+    folder = Path(temporary.name)
+    seconds: dict[str, float] = defaultdict(float)
+    notes: dict[str, Counter[str]] = defaultdict(Counter)
+    flagged = []
+    head_start = _HeadStart(windowed_surfaces)
+    with StoreWriter(folder, levels) as writer:
+        for windowed in windowed_surfaces:
+            writer.add_surface(windowed.dataset, windowed.surface)
+        for place in finished:
+            outcomes = {name: place.outcomes[name] for name in entries}
+            block = _block(place.windowed.dataset, place.windowed.surface, place.window, outcomes)
+            writer.add_block(block)
+            head_start.add(block, place)
+            for name, outcome in outcomes.items():
+                seconds[name] += outcome.seconds
+                notes[name].update(outcome.notes)
+                if outcome.status != "ok" or outcome.converged is False:
+                    status = "unconverged" if outcome.status == "ok" else outcome.status
+                    keys = dict(zip(CELL_KEYS, (name, *block.keys), strict=True))
+                    reason = outcome.reason or "the fit did not converge"
+                    flagged.append(records.CellRecord.model_validate(keys | {"status": status, "reason": reason}))
+    manifest = records.Manifest(
+        settings=dict(settings),
+        versions=records.installed_versions(),
+        life_expectancy="complete"
+        if all(has_life_expectancy(each.surface) for each in windowed_surfaces)
+        else "partial",
+        quantile_levels=list(levels) if (folder / QUANTILES).exists() else [],
+        datasets=[
+            records.DatasetRecord(name=each.name, credit=each.credit, notes=list(each.notes)) for each in datasets
+        ],
+        surfaces=list(map(_surface_record, windowed_surfaces)),
+        entries=[
+            records.EntryRecord(name=name, source=source, seconds=round(seconds[name], 4), notes=dict(notes[name]))
+            for name, source in entries.items()
+        ],
+        problems=[cell for cell in flagged if cell.status != "unconverged"],
+        unconverged=[cell for cell in flagged if cell.status == "unconverged"],
+    )
+    return head_start.given_to(Store(folder, manifest, temporary))
