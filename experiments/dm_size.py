@@ -16,13 +16,13 @@ import pandas as pd
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 from loss_processes import EQUAL_MODELS, autoregressive, holdout_errors, in_families, moving_sums
-from mortbench._core.seeds import generator
-from mortbench._core.text_tables import markdown_table
 from mortbench._ranking.comparison import confidence_set
 from mortbench._ranking.contenders import contenders, could_be_best
 from mortbench._ranking.max_t import PairwiseEvidence
 from mortbench._ranking.samples import Sample
 from mortbench._ranking.verdicts import behind
+from mortbench._support.seeds import generator
+from mortbench._support.text_tables import markdown_table
 
 ALPHA = 0.05
 PERIODS, MODELS = (7, 10, 20, 50), (2, 3, 10, 30)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import mortbench as mb
-from mortbench._core.text_tables import markdown_table
+from mortbench._support.text_tables import markdown_table
 
 COUNTRIES = ["AUS", "BEL", "CAN", "CHE", "GBR", "HUN", "ITA", "JPN", "NOR", "POL", "SWE", "USA"]
 MODELS = [

@@ -17,10 +17,10 @@ import pytest
 
 import mortbench as mb
 from mortbench._cli.main import StandardErrorHandler, run_command
-from mortbench._core.messages import log
 from mortbench._execution.projection.projector import ProjectionContext, Projector
 from mortbench._plugins.entries import resolve_entry
 from mortbench._plugins.registry import Registry
+from mortbench._support.messages import log
 
 ROOT = Path(__file__).parent.parent
 BUNDLE = ROOT / "datasets" / "mortbench_datasets" / "bundled"

@@ -8,8 +8,7 @@ import sys
 import pytest
 
 import mortbench as mb
-from mortbench._suites.declaring import declared
-from mortbench._suites.keywords import RunKeywords
+from mortbench._suites.keywords import RunKeywords, declared
 from support import ROOT, mortbench
 
 PUBLIC = {name: getattr(mb, name) for name in mb.__all__ if name != "hookimpl"}

@@ -9,9 +9,9 @@ import typer
 from mortbench._cli import flags
 from mortbench._cli.output import show_section, show_table, show_text
 from mortbench._cli.run import Suite, show_results
-from mortbench._core.errors import Failure
-from mortbench._core.messages import count, listed
-from mortbench._suites import contest_keywords, keywords
+from mortbench._suites import keywords
+from mortbench._support.errors import Failure
+from mortbench._support.messages import count, listed
 
 app = typer.Typer(no_args_is_help=True, help="Run a forecasting competition: create, validate, seal and score.")
 Pack = Annotated[Path, typer.Option(metavar="DIR", help="The contest's public pack.")]
@@ -101,7 +101,7 @@ def seal(
 
 
 @app.command()
-@flags.taking(settings=contest_keywords.ScoreKeywords)
+@flags.taking(settings=keywords.ScoreKeywords)
 def score(
     submissions: Annotated[Path, typer.Argument(help="A folder with a file for each entrant, as NAME.csv.")],
     pack: Pack,

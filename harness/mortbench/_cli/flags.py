@@ -9,9 +9,9 @@ from typing import Annotated, Any, get_origin
 import typer
 from typer.core import TyperCommand
 
-from mortbench._core.errors import InputError
-from mortbench._core.messages import log
-from mortbench._suites.declaring import Setting, declared
+from mortbench._suites.keywords import Setting, declared
+from mortbench._support.errors import InputError
+from mortbench._support.messages import log
 
 Command = Callable[..., None]
 

@@ -1,23 +1,126 @@
-"""`mortbench forecast`."""
+"""`mortbench data`.
 
+The flags with which `fit` and `forecast` write figures.
+
+`mortbench fit`.
+
+`mortbench forecast`.
+"""
+
+import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from mortbench._cli import figures as figure_flags
 from mortbench._cli import flags
-from mortbench._cli.output import show_csv
-from mortbench._core.errors import InputError
-from mortbench._core.messages import log
-from mortbench._core.names import TABLE_OPTIONS, check_table_options
-from mortbench._suites import forecast_keywords, keywords
+from mortbench._cli.output import show_csv, show_json, show_section, show_table, show_text
+from mortbench._demography.notation import TABLE_OPTIONS, check_table_options
+from mortbench._pictures.figures.files import Drawable, check_folder, check_format
+from mortbench._suites import keywords
+from mortbench._support.errors import InputError
+from mortbench._support.messages import count, log
+from mortbench._support.text_tables import to_csv
+
+
+@flags.taking(settings=keywords.DataKeywords, plugins=keywords.PluginKeywords)
+def data(
+    paths: Annotated[
+        list[str] | None, typer.Argument(metavar="PATH...", help="Files, folders, zips or datasets' names.")
+    ] = None,
+    as_csv: Annotated[bool, typer.Option("--csv", help="Print the data itself, as one tidy table.")] = False,
+    *,
+    settings: dict[str, Any],
+    plugins: dict[str, Any],
+) -> None:
+    """Say what was read, and what looks wrong."""
+    from mortbench._data.description import description, tidy_batches
+    from mortbench._data.selection import Selection, select
+    from mortbench._data.sources import load
+    from mortbench._suites.choices import open_registry
+    from mortbench._suites.plan import bundled_suite
+    from mortbench._suites.settings import parse_settings
+
+    registry, given = open_registry(parse_settings(settings | plugins))
+    whole = datasets = load([*(paths or ()), *given.data] or bundled_suite(registry).data, registry, given.read)
+    if given.selection != Selection(population=(), sex=(), cause=()):  # selecting also drops years with no rates
+        datasets = select(datasets, given.selection)
+    found = description(whole, datasets)
+    if not as_csv:
+        table, _, remarks = repr(found).partition("\n\n")
+        print(table, end="\n\n")
+        show_text(remarks, indent=2)
+        return
+    for note in found.notes:
+        log.info("%s", note)
+    for warning in found.warnings[:5]:
+        log.warning("%s", warning)
+    for number, rows in enumerate(tidy_batches(datasets)):
+        text = to_csv(rows)
+        sys.stdout.buffer.write((text.partition("\n")[2] if number else text).encode())
+
+
+FigureFolder = Annotated[
+    Path | None, typer.Option("--figures", metavar="DIR", help="Also write figures into this folder.")
+]
+
+
+def _check_figure_flags(folder: Path | None, drawn: dict[str, Any]) -> None:
+    """Refuse what can be refused before any model is fitted."""
+    if folder is not None:
+        check_folder(folder)
+        check_format(drawn.get("figure_format", "png"))
+    elif drawn:
+        raise InputError(f"--{next(iter(drawn)).replace('_', '-')} applies to figures. Add --figures DIR.")
+
+
+def _write_figures(result: Drawable, folder: Path | None, drawn: dict[str, Any]) -> None:
+    if folder is not None:
+        written = result.save_figures(folder, drawn.get("figure_format", "png"), ages=drawn.get("figure_age"))
+        log.info("wrote %s into %s", count(len(written), "figure"), folder)
 
 
 @flags.taking(
-    settings=forecast_keywords.ForecastKeywords,
-    table=forecast_keywords.ForecastTableKeywords,
-    drawn=forecast_keywords.FigureKeywords,
+    settings=keywords.FitKeywords,
+    table=keywords.FitTableKeywords,
+    drawn=keywords.FigureKeywords,
+    named=keywords.ModelKeywords,
+    moot=keywords.LocalKeywords,
+)
+def fit(
+    models: Annotated[
+        list[str] | None, typer.Argument(metavar="MODEL...", help="Index models, with any options.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print it as JSON.")] = False,
+    as_csv: Annotated[bool, typer.Option("--csv", help="Print it as CSV.")] = False,
+    figures: FigureFolder = None,
+    *,
+    settings: dict[str, Any],
+    table: dict[str, Any],
+    drawn: dict[str, Any],
+    named: dict[str, Any],
+) -> None:
+    """Fit and diagnose models; several give a comparison table."""
+    from mortbench._commands.forecast import fit as fitting
+    from mortbench._ranking.verdicts import readable
+
+    show, compare, across = table.get("show", "summary"), "compare" in table, table.get("across", "years")
+    if as_json + as_csv + compare > 1:
+        raise InputError("--json, --csv and --compare each choose what is printed. Give one of them.")
+    _check_figure_flags(figures, drawn)
+    fits = fitting.fit([*(models or ()), *named.get("model", ())], **settings)
+    _write_figures(fits, figures, drawn)
+    (show_json if as_json else show_csv if as_csv else show_table)(fitting.fit_table(fits, show, across))
+    if compare:
+        section = fitting.in_sample_comparison(fits, across)
+        show_section(replace(section, table=readable(section.table)))
+
+
+@flags.taking(
+    settings=keywords.ForecastKeywords,
+    table=keywords.ForecastTableKeywords,
+    drawn=keywords.FigureKeywords,
     named=keywords.ModelKeywords,
     moot=keywords.LocalKeywords,
 )
@@ -33,7 +136,7 @@ def forecast(
         Path | None, typer.Option(metavar="FILE", help="Also write q and improvement, age by year, as .xlsx.")
     ] = None,
     pack: Annotated[Path | None, typer.Option(metavar="DIR", help="Print a submission to this contest.")] = None,
-    figures: figure_flags.Folder = None,
+    figures: FigureFolder = None,
     *,
     settings: dict[str, Any],
     table: dict[str, Any],
@@ -52,7 +155,7 @@ def forecast(
         if show not in TABLE_OPTIONS:  # then they are the workbook's alone
             table = {name: value for name, value in table.items() if name not in of_the_past}
     check_table_options(show, table, lambda key, value: f"--{key} {value}")
-    figure_flags.check(figures, drawn)
+    _check_figure_flags(figures, drawn)
     if pack is not None:
         from mortbench._commands.contest.enter import make_submission
 
@@ -64,7 +167,7 @@ def forecast(
         return
     future = forecasting.forecast(entries, results=results, **settings)
     shown = forecasting.forecast_table(future, show, **table)
-    figure_flags.write(future, figures, drawn)
+    _write_figures(future, figures, drawn)
     if workbook is not None:
         future.save_workbook(workbook, **of_the_past)
         log.info("wrote %s", workbook)

@@ -8,11 +8,11 @@ from typing import Annotated
 
 import typer
 
-from mortbench._cli import authoring, check, compare, contest, data, fit, flags, forecast, plugins, process, run
-from mortbench._core.errors import Failure, InputError
-from mortbench._core.messages import log
-from mortbench._core.text_tables import printable
-from mortbench._core.version import __version__
+from mortbench._cli import contest, flags, forecast, plugins, process, run
+from mortbench._support.errors import Failure, InputError
+from mortbench._support.messages import log
+from mortbench._support.text_tables import printable
+from mortbench._support.version import __version__
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -23,14 +23,14 @@ app = typer.Typer(
 )
 app.command("run")(run.run)
 app.command("list")(plugins.list_plugins)
-app.command("data")(data.data)
-app.command("fit")(fit.fit)
+app.command("data")(forecast.data)
+app.command("fit")(forecast.fit)
 app.command("forecast")(forecast.forecast)
-app.command("compare")(compare.compare)
+app.command("compare")(run.compare)
 app.command("report")(run.report)
-app.command("new")(authoring.new)
-app.command("verify")(authoring.verify)
-app.command("check")(check.check)
+app.command("new")(plugins.new)
+app.command("verify")(plugins.verify)
+app.command("check")(run.check)
 app.add_typer(contest.app, name="contest")
 app.command("cache")(run.cache)
 for _command in (*app.registered_commands, *contest.app.registered_commands):

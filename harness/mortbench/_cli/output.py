@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING
 
 import typer
 
-from mortbench._core.csv_text import to_csv
-from mortbench._core.text_tables import plain_table, printable
+from mortbench._support.text_tables import plain_table, printable, to_csv
 
 if TYPE_CHECKING:
     import pandas as pd

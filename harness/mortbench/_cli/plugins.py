@@ -1,5 +1,9 @@
-"""`mortbench list`."""
+"""`mortbench list`.
 
+`mortbench new` and `verify`.
+"""
+
+import shlex
 from typing import Annotated, Any
 
 import typer
@@ -7,6 +11,8 @@ import typer
 from mortbench._cli import flags
 from mortbench._cli.output import show_json, show_text
 from mortbench._suites import keywords
+from mortbench._support.errors import Failure
+from mortbench._support.messages import count
 
 
 @flags.taking(settings=keywords.PluginKeywords)
@@ -17,7 +23,7 @@ def list_plugins(
     settings: dict[str, Any],
 ) -> None:
     """List models, forecasters, metrics, datasets and readers. Each comes with its options and package."""
-    from mortbench._plugins import listing
+    from mortbench._plugins import registry as listing
     from mortbench._plugins.entries import IndexOptions
 
     table = listing.list_plugins(kind, **settings)
@@ -35,3 +41,44 @@ def list_plugins(
             show_text("  Every model also takes train_years=N omit_years=[...] omit_weight=W smooth=true", indent=4)
             show_text(f"  Every index model also takes {listing.options_text(IndexOptions)}", indent=4)
         show_text("")
+
+
+def new(
+    name: Annotated[str, typer.Argument(help="The plugin's name, and its folder's.")],
+    kind: Annotated[
+        str, typer.Option("--kind", metavar="KIND", help="model, index-model, forecaster, metric or dataset.")
+    ] = "model",
+    out: Annotated[
+        str | None, typer.Option(metavar="DIR", help="The folder to write it in (default: its name).")
+    ] = None,
+) -> None:
+    """Write a plugin package to start from. It has a test, a suite and a CI workflow."""
+    from mortbench._commands.authoring import new as scaffold
+
+    folder = scaffold.new(name, kind, out=out)  # type: ignore[arg-type]
+    steps = [f"cd {shlex.quote(str(folder))}", "pip install -e .", "mortbench verify", "mortbench run suite.toml"]
+    steps.append("mortbench check suite.toml --baseline baseline.json --update")
+    show_text("\n    ".join([f"Wrote {folder}. Next:", *steps]))
+
+
+@flags.taking(settings=keywords.VerifyKeywords)
+def verify(
+    targets: Annotated[
+        list[str] | None,
+        typer.Argument(help="Plugins, packages or files. Default: other packages' plugins, or else the built-in ones."),
+    ] = None,
+    *,
+    settings: dict[str, Any],
+) -> None:
+    """Run the conformance checks on plugins."""
+    from mortbench._commands.authoring import verify as conformance
+
+    table = conformance.verify(*targets or (), **settings)
+    for (kind, plugin), rows in table.groupby(["kind", "plugin"], sort=False):
+        passed = rows["status"] == "passed"
+        show_text(f"{kind} {plugin}: passed {', '.join(rows['check'][passed]) or 'nothing'}", indent=4)
+        for row in rows[~passed].to_dict("records"):
+            status = "FAILED" if row["status"] == "failed" else row["status"]
+            show_text(f"    {status} {row['check']}: {row['detail']}", indent=8)
+    if failed := int((table["status"] == "failed").sum()):
+        raise Failure(f"{count(failed, 'check')} failed.")

@@ -10,7 +10,7 @@ import threading
 from contextlib import suppress
 from types import FrameType
 
-from mortbench._core.streams import forgiving
+from mortbench._support.system import forgiving
 
 _SECONDS_TO_TIDY_UP = 8
 _OBJECTS_BETWEEN_COLLECTIONS = 20_000

@@ -1,15 +1,23 @@
-"""`mortbench run`, `report` and `cache`."""
+"""`mortbench run`, `report` and `cache`.
 
+`mortbench check`.
+
+`mortbench compare`.
+"""
+
+from collections import Counter
+from dataclasses import asdict
+from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
 from mortbench._cli import flags
-from mortbench._cli.output import show_section, show_text
-from mortbench._core.errors import Failure
-from mortbench._core.messages import count, log
+from mortbench._cli.output import show_csv, show_json, show_section, show_table, show_text
 from mortbench._suites import keywords
+from mortbench._support.errors import Failure, InputError
+from mortbench._support.messages import count, log
 
 if TYPE_CHECKING:
     from mortbench._commands.run.results import Results
@@ -61,3 +69,113 @@ def cache(clear: Annotated[bool, typer.Option("--clear", help="Empty the cache."
     status = finished_cells.cache(clear=clear)
     size = f"{status.megabytes:.1f} of {status.limit_megabytes:g} MB"
     show_text(f"{status.folder}: {count(status.items, 'item')}, {size}")
+
+
+def _tolerance_keywords(texts: list[str]) -> dict[str, Any]:
+    own: dict[str, Any] = {"tolerances": {}}
+    for text in texts:
+        metric, _, number = text.rpartition("=")
+        try:
+            share = float(number)
+        except ValueError:
+            raise InputError(f"--tolerance {text} is not a share. Write 0.02 for 2%, or METRIC=0.05.") from None
+        if metric:
+            own["tolerances"][metric.strip()] = share
+        else:
+            own["tolerance"] = share
+    for metric, times in Counter(text.rpartition("=")[0].strip() for text in texts).items():
+        if times > 1:
+            last = own["tolerances"][metric] if metric else own["tolerance"]
+            flags.warn_of_repeat(f"--tolerance {metric}".strip(), times, last)
+    return own
+
+
+@flags.taking(settings=keywords.RunKeywords)
+def check(
+    baseline: Annotated[Path, typer.Option(metavar="FILE", help="The baseline to compare with, or to write.")],
+    suite: Suite = None,
+    update: Annotated[bool, typer.Option("--update", help="Write the baseline, and show what that changes.")] = False,
+    tolerance: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="SHARE", help="How much worse a score may get (default 0.02), or METRIC=SHARE. Repeatable."
+        ),
+    ] = None,
+    summary: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a Markdown summary here.")] = None,
+    junit: Annotated[Path | None, typer.Option(metavar="FILE", help="Write JUnit XML here.")] = None,
+    history: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Append the commit, date and scores, and draw them beside it.")
+    ] = None,
+    *,
+    settings: dict[str, Any],
+) -> None:
+    """Compare a run with a baseline. Exit 1 if an entry got worse, and 2 if the two are not comparable."""
+    from mortbench._commands.check import check as gate
+
+    own = _tolerance_keywords(tolerance or []) | settings
+    verdict = gate.check(suite, baseline=baseline, update=update, summary=summary, junit=junit, history=history, **own)
+    print(verdict)
+    if not verdict.passed:
+        raise typer.Exit(1)
+
+
+class Table(StrEnum):
+    RANKS = "ranks"
+    PAIRWISE = "pairwise"
+    TEST = "test"
+
+
+class CompareKeywords(keywords.AlphaKeywords, keywords.BaselineKeywords, keywords.SeedKeywords, keywords.ReadKeywords):
+    """The settings of a run that a table of losses has a use for."""
+
+
+@flags.taking(settings=CompareKeywords)
+def compare(
+    losses: Annotated[Path, typer.Argument(help="A table with a column a model and a row a period, in order.")],
+    horizon: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", help="Consecutive rows that overlap: 5 for 5-year forecasts made every year (1, or the run's)."
+        ),
+    ] = None,
+    loss: Annotated[
+        Literal["squared", "absolute", "given"] | None,
+        typer.Option(help="For a table of signed errors: square them, or take their size."),
+    ] = None,
+    method: Annotated[
+        str, typer.Option(metavar="NAME", help="The overall test. As published: S, Sc, hln, hln-bartlett, mdm, mdm-S.")
+    ] = "max-t",
+    alternative: Annotated[
+        Literal["two-sided", "less", "greater"],
+        typer.Option(help="For two models: test whether the first one's loss is less, or greater."),
+    ] = "two-sided",
+    show: Annotated[Table, typer.Option(help="The table to print.")] = Table.RANKS,
+    as_json: Annotated[bool, typer.Option("--json", help="Print it as JSON.")] = False,
+    as_csv: Annotated[bool, typer.Option("--csv", help="Print it as CSV.")] = False,
+    *,
+    settings: dict[str, Any],
+) -> None:
+    """Test and rank anyone's losses."""
+    import pandas as pd
+
+    from mortbench._commands.compare import given_sample
+    from mortbench._ranking.comparison import DEFAULT_ALPHA, compare_sample, verdict_of
+    from mortbench._ranking.verdicts import readable
+
+    if as_json and as_csv:
+        raise InputError("give --json or --csv, not both.")
+    read, baseline = settings.pop("read", None), settings.pop("baseline_entry", None)
+    sample = given_sample(losses, horizon, loss, read)
+    result = compare_sample(sample, baseline=baseline, method=method, alternative=alternative, **settings)
+    tables = {
+        Table.RANKS: result.table,
+        Table.PAIRWISE: result.pairwise,
+        Table.TEST: pd.DataFrame([asdict(result.test)]),
+    }
+    if as_json or as_csv:
+        (show_json if as_json else show_csv)(tables[show])
+        return
+    show_table(readable(tables[show]))
+    show_text(result.verdict)
+    if show is Table.RANKS:
+        show_text(verdict_of(sample, settings.get("alpha", DEFAULT_ALPHA)).legend())

@@ -19,17 +19,17 @@ from typing import Any, Literal, get_args
 import numpy as np
 import pandas as pd
 
-from mortbench._core.errors import InputError, unknown
-from mortbench._core.messages import log
-from mortbench._core.ranges import parse_year_set
 from mortbench._data.tables.numbers import is_number
 from mortbench._data.tables.table import read_table
 from mortbench._data.windows import is_excluded
+from mortbench._demography.notation import parse_year_set
 from mortbench._ranking.comparison import DEFAULT_METHOD, Alternative, Comparison, compare_sample
 from mortbench._ranking.mean_tests import spreads
 from mortbench._ranking.samples import Sample, checked, holds_labels, names_periods, sample_of
 from mortbench._results.leaderboard.board import overlapping_origins
 from mortbench._results.store.manifest import Manifest, read_manifest
+from mortbench._support.errors import InputError, unknown
+from mortbench._support.messages import log
 
 Loss = Literal["squared", "absolute", "given"]
 

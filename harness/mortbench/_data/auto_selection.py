@@ -6,11 +6,11 @@ from statistics import median_low
 
 import numpy as np
 
-from mortbench._core.errors import InputError
-from mortbench._core.messages import count
-from mortbench._core.ranges import origins_text
-from mortbench._core.surface import Surface
 from mortbench._data.windows import FEWEST_TRAINING_PERIODS, is_excluded
+from mortbench._demography.notation import origins_text
+from mortbench._demography.surface import Surface
+from mortbench._support.errors import InputError
+from mortbench._support.messages import count
 
 _OLDEST_SCORED_AGE = 89  # above it, noise would swamp errors on the scale of rates
 _LATEST_FIRST_AGE = 60

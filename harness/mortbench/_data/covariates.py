@@ -15,16 +15,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortbench._core.arrays import Floats, Integers
-from mortbench._core.covariates import Covariates
-from mortbench._core.dataset import Dataset
-from mortbench._core.errors import InputError
-from mortbench._core.messages import listed, log
-from mortbench._core.ranges import years_text
-from mortbench._core.surface import Surface
 from mortbench._data.files import Workspace
 from mortbench._data.tables import frames
 from mortbench._data.tables.table import read_table
+from mortbench._demography.notation import years_text
+from mortbench._demography.surface import Covariates, Dataset, Surface
+from mortbench._support.arrays import Floats, Integers
+from mortbench._support.errors import InputError
+from mortbench._support.messages import listed, log
 
 ANY = ""
 """The population or sex of a row that names none, and so holds for all."""

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortbench._core.dataset import Dataset
-from mortbench._core.surface import Surface
-from mortbench._core.text_tables import html_table, plain_table, printable
 from mortbench._data.quality import findings, latest_life_expectancy
 from mortbench._data.sources import load_all, merged
+from mortbench._demography.surface import Dataset, Surface
+from mortbench._support.text_tables import html_table, plain_table, printable
 
 _MOST_SHOWN = 20
 

@@ -15,7 +15,7 @@ from contextlib import ExitStack
 from pathlib import Path, PurePosixPath
 from typing import Any, Self
 
-from mortbench._core.errors import InputError
+from mortbench._support.errors import InputError
 
 MOST_BYTES = 4 * 2**30
 MOST_CELLS = 500_000_000

@@ -13,13 +13,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mortbench._core.arrays import Flags, Floats, Integers
-from mortbench._core.dataset import Dataset
-from mortbench._core.errors import InputError, unknown
-from mortbench._core.life_table import has_all_causes, life_expectancy
-from mortbench._core.messages import count, listed, log
-from mortbench._core.surface import Surface
 from mortbench._data.windows import FEWEST_TRAINING_PERIODS
+from mortbench._demography.life_table import has_all_causes, life_expectancy
+from mortbench._demography.surface import Dataset, Surface
+from mortbench._support.arrays import Flags, Floats, Integers
+from mortbench._support.errors import InputError, unknown
+from mortbench._support.messages import count, listed, log
 
 _AGES = (0, 1, 10, 30, 50, 70, 85, 100, 110)
 # Generous bounds on the yearly death rate from all causes, over three centuries of any country's history.

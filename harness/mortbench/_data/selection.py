@@ -8,13 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mortbench._core.arrays import Floats
-from mortbench._core.dataset import Dataset
-from mortbench._core.errors import InputError, unknown
-from mortbench._core.life_table import columns, has_all_causes
-from mortbench._core.messages import listed, log
-from mortbench._core.ranges import parse_ages, parse_years
-from mortbench._core.surface import Surface, rates_from_counts
+from mortbench._demography.life_table import columns, has_all_causes
+from mortbench._demography.notation import parse_ages, parse_years
+from mortbench._demography.surface import Dataset, Surface, rates_from_counts
+from mortbench._support.arrays import Floats
+from mortbench._support.errors import InputError, unknown
+from mortbench._support.messages import listed, log
 
 
 def fold(surface: Surface, age: int) -> Surface:

@@ -10,10 +10,6 @@ from itertools import islice, takewhile
 from pathlib import Path
 from typing import Any
 
-from mortbench._core.dataset import Dataset
-from mortbench._core.errors import InputError, Skip, describe_exception, unknown
-from mortbench._core.messages import listed
-from mortbench._core.surface import Surface
 from mortbench._data.files import MOST_BYTES, Workspace
 from mortbench._data.quality import (
     keeps_projections,
@@ -23,8 +19,11 @@ from mortbench._data.quality import (
     warnings_of_future,
     without_future,
 )
+from mortbench._demography.surface import Dataset, Surface
 from mortbench._plugins.options import annotations, checked_options, option_defaults
 from mortbench._plugins.registry import Registry
+from mortbench._support.errors import InputError, Skip, describe_exception, unknown
+from mortbench._support.messages import listed
 
 OWN_OPTIONS = ("reader", "name", "credit")
 SHARED_OPTIONS = ("projections",)  # the harness acts on these, and so does any reader that takes them

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortbench._core.arrays import Floats
-from mortbench._core.base_table import BaseTable
-from mortbench._core.errors import InputError
-from mortbench._core.messages import listed
-from mortbench._core.valuation import Interest
 from mortbench._data.tables.table import read_table
+from mortbench._demography.old_ages import BaseTable
+from mortbench._demography.valuation import Interest
+from mortbench._support.arrays import Floats
+from mortbench._support.errors import InputError
+from mortbench._support.messages import listed
 
 _AGES = ("age", "x", "age x")
 _PROBABILITIES = ("q", "qx", "q x")

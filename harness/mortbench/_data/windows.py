@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mortbench._core.errors import InputError
-from mortbench._core.messages import count, listed, log
-from mortbench._core.surface import Surface, cut
+from mortbench._demography.surface import Surface, cut
+from mortbench._support.errors import InputError
+from mortbench._support.messages import count, listed, log
 
 FEWEST_TRAINING_PERIODS = 3
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mortbench._core.arrays import Floats
+from mortbench._support.arrays import Floats
 
 _MARGIN = 0.04  # of an axis, at either end
 _LOG_RATIO = 20  # values that differ by more than this factor get a log scale

@@ -12,10 +12,10 @@ from itertools import accumulate, groupby
 import jinja2
 import numpy as np
 
-from mortbench._core.messages import count, listed
-from mortbench._core.text_tables import printable
 from mortbench._results.leaderboard.board import distance
 from mortbench._results.scoring.metrics import Best
+from mortbench._support.messages import count, listed
+from mortbench._support.text_tables import printable
 
 WIDTH, HEIGHT = 560, 44
 _SIDE, _TOP = 28, 6

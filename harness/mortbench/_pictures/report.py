@@ -17,9 +17,6 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from mortbench._core.messages import count, listed
-from mortbench._core.text_tables import printable, text_columns
-from mortbench._core.version import __version__
 from mortbench._pictures.charts import MOST_SURFACES
 from mortbench._pictures.report_filters import filtering, shown_board
 from mortbench._pictures.report_views import (
@@ -37,9 +34,11 @@ from mortbench._pictures.report_views import (
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.leaderboard.text import Section, caption, headline, riders
 from mortbench._results.store.manifest import CellRecord
-from mortbench._suites.declaring import declared
-from mortbench._suites.keywords import RunKeywords
+from mortbench._suites.keywords import RunKeywords, declared
 from mortbench._suites.settings import SCORING, SUITE_FORMAT
+from mortbench._support.messages import count, listed
+from mortbench._support.text_tables import printable, text_columns
+from mortbench._support.version import __version__
 
 _MOST_REASONS = 4  # for one entry
 _LONGEST_REASON = 500

@@ -13,9 +13,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortbench._core.arrays import Floats
-from mortbench._core.messages import count
-from mortbench._core.text_tables import text_columns
 from mortbench._pictures.report_views import period_length, populations_recur
 from mortbench._ranking.verdicts import readable
 from mortbench._results.leaderboard.board import Board, RankingRules, distance
@@ -23,6 +20,9 @@ from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.leaderboard.text import sample_size
 from mortbench._results.scoring.scores import ScoreArray
 from mortbench._results.store.reader import SURFACE_KEYS
+from mortbench._support.arrays import Floats
+from mortbench._support.messages import count
+from mortbench._support.text_tables import text_columns
 
 _MOST_SUMS = 280_000  # 3 MB in the page
 _MOST_TESTS = 64  # boards with a verdict; each is a fresh set of tests

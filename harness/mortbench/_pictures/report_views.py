@@ -21,13 +21,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortbench._core.errors import Skip
-from mortbench._core.life_table import life_expectancy
-from mortbench._core.messages import count, listed
-from mortbench._core.surface import Surface
-from mortbench._core.text_tables import text_columns
-from mortbench._core.valuation import last_age
 from mortbench._data.windows import Window
+from mortbench._demography.life_table import life_expectancy
+from mortbench._demography.surface import Surface
+from mortbench._demography.valuation import last_age
 from mortbench._pictures.charts import (
     MOST_COLUMNS,
     MOST_SURFACES,
@@ -51,6 +48,9 @@ from mortbench._results.leaderboard.text import other_tests_in_words
 from mortbench._results.scoring.scores import ScoreArray, band_order, score_store
 from mortbench._results.store.cells import SURFACE_KEYS
 from mortbench._results.store.reader import SurfaceKey
+from mortbench._support.errors import Skip
+from mortbench._support.messages import count, listed
+from mortbench._support.text_tables import text_columns
 
 
 def populations_recur(standings: Standings) -> bool:

@@ -1,28 +1,42 @@
-"""Finding plugins, in installed packages, in files and among objects handed over from Python."""
+"""Finding plugins, in installed packages, in files and among objects handed over from Python.
 
+Importing a plugin from a file.
+
+What plugins there are, with their options and where each came from.
+"""
+
+import inspect
+import json
 import posixpath
 import re
 import sys
 import traceback
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import redirect_stdout
 from dataclasses import dataclass
 from functools import cache, partial
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, get_args, get_origin
 
 import pluggy
 
-from mortbench._core.errors import InputError, describe_exception, unknown
-from mortbench._core.messages import log
-from mortbench._plugins import hooks
-from mortbench._plugins.files import import_file, plugin_path
-from mortbench._plugins.functions import as_factory
-from mortbench._plugins.hooks import Factory
-from mortbench._plugins.options import SUITE_FOLDER, checked_options, parameters
+from mortbench._plugins import protocols
+from mortbench._plugins.options import (
+    SUITE_FOLDER,
+    annotations,
+    as_factory,
+    checked_options,
+    is_plain_metric,
+    option_defaults,
+    parameters,
+)
+from mortbench._plugins.protocols import Factory
 from mortbench._plugins.specs import Spec, parse_spec
+from mortbench._support.errors import InputError, describe_exception, unknown
+from mortbench._support.messages import log
+from mortbench._support.seeds import digest
 
 KINDS = ("model", "forecaster", "metric", "dataset", "reader")
 DATASET_EVENT = "mortbench.dataset"
@@ -90,7 +104,7 @@ class Registry:
         self.problems: list[BrokenPlugin] = []
         self._plugins: dict[str, dict[str, Plugin]] = {kind: {} for kind in KINDS}
         self._manager = pluggy.PluginManager("mortbench")
-        self._manager.add_hookspecs(hooks)
+        self._manager.add_hookspecs(protocols)
         for package, point in _installed():
             self._load(package, point.load, point.value)
         installed_files = {getattr(module, "__file__", None) for module in self._manager.get_plugins()}
@@ -221,3 +235,90 @@ def _check_factories(hook: str, factories: object) -> None:
             raise TypeError(f"{hook}() gives the name {name!r}; use letters, digits and hyphens")
         if not callable(factory):
             raise TypeError(f"{hook}() maps '{name}' to an instance; give its class, without calling it")
+
+
+MODULE_PREFIX = "mortbench_plugin_"
+
+
+def plugin_path(given: str | Path) -> Path:
+    """The absolute path of a plugin file that exists."""
+    path = Path(given).expanduser()
+    if not path.is_file():
+        raise InputError(f"{given}: no such plugin file. Give the path of a .py file.")
+    return path.resolve()
+
+
+def import_file(path: Path) -> ModuleType:
+    """Run the file as a module that can import its neighbours."""
+    module = ModuleType(f"{MODULE_PREFIX}{digest(str(path))[:12]}")
+    module.__file__ = str(path)
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))  # last, so that a neighbour called random.py hides nothing
+    sys.modules[module.__name__] = module
+    # Bytecode is matched to its source by size and whole seconds, so a quick edit could run stale code.
+    wrote_no_bytecode, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+    try:
+        exec(compile(path.read_bytes(), path, "exec"), module.__dict__)
+    finally:
+        sys.dont_write_bytecode = wrote_no_bytecode
+    return module
+
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _option(name: str, default: Any, annotation: Any) -> str:
+    """As a user would write it, with the default first among choices."""
+    if default is inspect.Parameter.empty:
+        return f"{name}=(required)"
+    parts = (annotation, *get_args(annotation))
+    choices = [choice for part in parts if get_origin(part) is Literal for choice in get_args(part)]
+    values = dict.fromkeys(
+        each if isinstance(each, str) else _toml(each) for each in (default, *choices) if each is not None
+    )
+    return f"{name}={'|'.join(values)}"
+
+
+def _toml(value: Any) -> str:
+    return json.dumps(value, default=repr, separators=(",", ":"))
+
+
+def options_text(factory: Factory) -> str:
+    types = annotations(factory)
+    return " ".join(_option(name, default, types.get(name)) for name, default in option_defaults(factory).items())
+
+
+def _row(plugin: Plugin) -> dict[str, str]:
+    factory = plugin.factory
+    return {
+        "kind": plugin.kind,
+        "name": plugin.name,
+        "package": plugin.source,
+        "options": "" if plugin.kind == "metric" and is_plain_metric(factory) else options_text(factory),
+        "summary": (getattr(factory, "func", factory).__doc__ or "").strip().partition("\n")[0],
+    }
+
+
+def list_plugins(
+    kind: str | None = None, *, plugin: str | Path | Sequence[str | Path] = (), debug: bool = False
+) -> "pd.DataFrame":
+    """List models, forecasters, metrics, datasets and readers.
+
+    Args:
+        kind: Only those of this kind.
+        plugin: Python files with more plugins.
+        debug: Show the tracebacks of plugins that fail to load.
+
+    Returns:
+        A row a plugin: ``kind, name, package, options, summary``.
+    """
+    import pandas as pd
+
+    kinds = KINDS if kind is None else (kind.removesuffix("s"),)
+    if kinds[0] not in KINDS:
+        raise InputError(unknown("kind of plugin", str(kind), KINDS))
+    registry = Registry([plugin] if isinstance(plugin, str | Path) else plugin)
+    registry.warn_of_problems(debug=debug)
+    rows = [_row(found) for each in kinds for _, found in sorted(registry.plugins(each).items())]
+    return pd.DataFrame(rows, columns=["kind", "name", "package", "options", "summary"])

@@ -14,11 +14,6 @@ from typing import Literal, get_args
 import numpy as np
 import pandas as pd
 
-from mortbench._core.arrays import Floats, Integers
-from mortbench._core.errors import InputError, unknown
-from mortbench._core.messages import log, pvalue_text
-from mortbench._core.seeds import generator
-from mortbench._core.text_tables import html_table
 from mortbench._ranking.max_t import PairwiseEvidence, margins, varies, z_scores
 from mortbench._ranking.published import (
     STATISTIC_OF_METHOD,
@@ -30,6 +25,11 @@ from mortbench._ranking.published import (
 )
 from mortbench._ranking.samples import Sample, check_alpha, sample_of
 from mortbench._ranking.verdicts import POPULATIONS_CAVEAT, VERDICT_COLUMNS, Verdict, readable
+from mortbench._support.arrays import Floats, Integers
+from mortbench._support.errors import InputError, unknown
+from mortbench._support.messages import log, pvalue_text
+from mortbench._support.seeds import generator
+from mortbench._support.text_tables import html_table
 
 DEFAULT_METHOD = "max-t"
 PUBLISHED = {

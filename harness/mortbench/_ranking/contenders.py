@@ -6,11 +6,11 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 
-from mortbench._core.arrays import Flags, Floats
-from mortbench._core.seeds import generator
 from mortbench._ranking.max_t import PairwiseEvidence, margins, z_scores
 from mortbench._ranking.mean_tests import spreads, unit
 from mortbench._ranking.samples import Sample
+from mortbench._support.arrays import Flags, Floats
+from mortbench._support.seeds import generator
 
 _DRAWS = 2000
 _ERRATIC = 0.9  # the quantile of the models' spreads

@@ -4,8 +4,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from mortbench._core.arrays import Flags, Floats, Integers
 from mortbench._ranking.mean_tests import IndependentTest, MeanTest, SerialTest, processes, spreads
+from mortbench._support.arrays import Flags, Floats, Integers
 
 # The average is the sharper rival among similar models. The pairs get the rest of the level: they are not thrown by
 # one wild model, which makes the average noisy.

@@ -12,7 +12,7 @@ from functools import lru_cache
 import numpy as np
 import scipy
 
-from mortbench._core.arrays import Floats
+from mortbench._support.arrays import Floats
 
 COEFFICIENTS = 9
 MOST_WAVES = 30

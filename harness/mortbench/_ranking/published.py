@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from mortbench._core.arrays import Floats
-from mortbench._core.messages import listed, pvalue_text
 from mortbench._ranking.max_t import ROUNDING
 from mortbench._ranking.samples import Sample
+from mortbench._support.arrays import Floats
+from mortbench._support.messages import listed, pvalue_text
 
 # Below this many non-overlapping periods for each difference, the published references are far too lenient.
 AMPLE_PERIODS = 15

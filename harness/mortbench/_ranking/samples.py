@@ -14,10 +14,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from mortbench._core.arrays import Floats, Integers
-from mortbench._core.errors import InputError
-from mortbench._core.messages import count, log
 from mortbench._ranking.max_t import PairwiseEvidence, distinct
+from mortbench._support.arrays import Floats, Integers
+from mortbench._support.errors import InputError
+from mortbench._support.messages import count, log
 
 _PERIOD = re.compile(
     r"((forecast|holdout|target|test)[ _.]?)?(period|year|origin|index|time|date|age|horizon|step|fold|window|t)s?",

@@ -13,11 +13,11 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
-from mortbench._core.arrays import Flags, Floats, Integers
-from mortbench._core.messages import listed
 from mortbench._ranking.contenders import contenders
 from mortbench._ranking.mean_tests import MeanTest
 from mortbench._ranking.samples import Sample, check_alpha, sample_of
+from mortbench._support.arrays import Flags, Floats, Integers
+from mortbench._support.messages import listed
 
 
 def dm_rank(losses: pd.DataFrame, horizon: int = 1, *, alpha: float = 0.05) -> "pd.Series[int]":

@@ -9,14 +9,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from mortbench._core.errors import InputError
-from mortbench._core.messages import listed, log
 from mortbench._plugins.entries import Entry, expand, omitting
-from mortbench._plugins.files import plugin_path
-from mortbench._plugins.hooks import Factory
-from mortbench._plugins.registry import Registry
-from mortbench._plugins.sweeps import points
+from mortbench._plugins.protocols import Factory
+from mortbench._plugins.registry import Registry, plugin_path
+from mortbench._plugins.specs import points
 from mortbench._suites.settings import Settings
+from mortbench._support.errors import InputError
+from mortbench._support.messages import listed, log
 
 KINDS = ("model", "forecaster", "metric")
 

@@ -5,13 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mortbench._core.dataset import Dataset
-from mortbench._core.errors import InputError
-from mortbench._core.surface import Surface, identity
 from mortbench._data.selection import select
 from mortbench._data.windows import WindowedSurface
+from mortbench._demography.surface import Dataset, Surface, identity
 from mortbench._plugins.entries import Entry
 from mortbench._suites.settings import Settings
+from mortbench._support.errors import InputError
 
 
 @dataclass(frozen=True)

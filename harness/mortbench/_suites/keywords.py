@@ -1,15 +1,102 @@
-"""Every setting, declared once: as a flag, a suite's key and a typed Python keyword, each with its help.
+"""How a setting is declared. Nothing heavy is imported here, so that the command line's help stays instant.
+
+Every setting, declared once: as a flag, a suite's key and a typed Python keyword, each with its help.
 
 A command takes the groups that its own TypedDict inherits. Those of `fit` and `forecast` are in `forecast_keywords`.
+
+The settings of `fit` and `forecast`, which a suite's ``[[fit]]`` and ``[[forecast]]`` tables share.
+
+The settings that only scoring a contest takes.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+import inspect
+import textwrap
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache
 from os import PathLike
-from typing import Annotated, Any, Literal, TypedDict
+from typing import Annotated, Any, Literal, TypedDict, TypeVar, get_args
 
-from mortbench._core import ranges
-from mortbench._core.names import SEXES
-from mortbench._suites.declaring import Setting, among, joined, words
+from mortbench._demography.notation import (
+    SEXES,
+    Basis,
+    FitTable,
+    ForecastTable,
+    Past,
+    Timing,
+    parse_ages,
+    parse_origins,
+    parse_year_set,
+    parse_years,
+)
+from mortbench._support.errors import InputError, unknown
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a setting means and accepts. It annotates a key of a TypedDict, whose type is what Python users may pass."""
+
+    meaning: str
+    metavar: str = ""
+    kind: Any = str
+    """The type of one value, once it is checked."""
+    repeatable: bool = False
+    default: Any = None
+    limits: Mapping[str, float] = field(default_factory=dict)
+    """Bounds on a number: ``ge``, ``gt``, ``le`` and ``lt``."""
+    tidy: Callable[[Any], Any] | None = None
+    """Turns what was given into the kind, or a list of it."""
+    check: Callable[[Any], object] | None = None
+    """Raises `InputError` for a bad value."""
+    example: str = ""
+    short: str = ""
+    has_flag: bool = True
+    affects_results: bool = True
+
+
+@cache
+def declared(keywords: type) -> dict[str, Setting]:
+    """The settings of a TypedDict, by name."""
+    return {name: hint.__metadata__[0] for name, hint in keywords.__annotations__.items()}
+
+
+def many(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def words(value: Any) -> list[str]:
+    """Several choices, as a list or joined by commas."""
+    parts = (part for item in many(value) for part in str(item).split(","))
+    return list(dict.fromkeys(part.strip().lower() for part in parts))
+
+
+def joined(value: Any) -> Any:
+    """A collection of numbers as text with commas."""
+    return ",".join(map(str, value)) if isinstance(value, Iterable) and not isinstance(value, str | Mapping) else value
+
+
+def among(what: str, choices: tuple[str, ...]) -> Callable[[str], None]:
+    def check(value: str) -> None:
+        if value not in choices:
+            raise InputError(unknown(what, value, choices))
+
+    return check
+
+
+def with_settings(function: Function) -> Function:
+    """Spell out a function's ``**settings: Unpack[...]`` in its signature and docstring, for `help` and notebooks."""
+    signature = inspect.signature(function)
+    *own, rest = signature.parameters.values()
+    settings = declared(get_args(rest.annotation)[0])
+    added = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None) for name in settings]
+    function.__signature__ = signature.replace(parameters=[*own, *added])  # type: ignore[attr-defined]
+    lines = (f"{name}: {each.meaning}{' One, or a list.' * each.repeatable}" for name, each in settings.items())
+    listed = "\n".join(textwrap.fill(line, 116, initial_indent=" " * 4, subsequent_indent=" " * 8) for line in lines)
+    function.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("\n\nReturns:", f"\n{listed}\n\nReturns:", 1)
+    return function
+
 
 BREAKDOWNS = ("dataset", "population", "sex", "cause", "horizon", "age")
 PERIODS, COUNT = {"ge": 1, "le": 1000}, {"ge": 1, "le": 1_000_000}
@@ -31,12 +118,12 @@ class SelectionKeywords(TypedDict, total=False):
         Setting(
             "Keep these ages. 0-89 drops older ones, and 0-100+ adds them to the last.",
             "RANGE",
-            check=ranges.parse_ages,
+            check=parse_ages,
             example="55-89",
         ),
     ]
     years: Annotated[
-        Text, Setting("Keep these years, as in 1960-2019.", "RANGE", check=ranges.parse_years, example="1960-2019")
+        Text, Setting("Keep these years, as in 1960-2019.", "RANGE", check=parse_years, example="1960-2019")
     ]
 
 
@@ -122,7 +209,7 @@ class OmissionKeywords(TypedDict, total=False):
             "Let no model learn from these years, as in 2020-2021.",
             "RANGE",
             repeatable=True,
-            check=lambda text: ranges.parse_year_set([text], "omit-years"),
+            check=lambda text: parse_year_set([text], "omit-years"),
         ),
     ]
 
@@ -138,7 +225,7 @@ class WindowKeywords(HorizonKeywords, TrainingKeywords, total=False):
             "The last training year of each window: 1994:2009:3 is every third.",
             "FIRST:LAST:STEP",
             tidy=joined,
-            check=ranges.parse_origins,
+            check=parse_origins,
         ),
     ]
     min_train_years: Annotated[
@@ -186,7 +273,7 @@ class RankingKeywords(TitleKeywords, LossKeywords, AlphaKeywords, AcrossKeywords
             "Do not score these years, as in 2020-2022.",
             "RANGE",
             repeatable=True,
-            check=lambda text: ranges.parse_year_set([text]),
+            check=lambda text: parse_year_set([text]),
         ),
     ]
 
@@ -268,7 +355,7 @@ class SubmissionKeywords(ForecasterKeywords, SimulationKeywords, PluginKeywords)
 
 class RunKeywords(ContestKeywords, OmissionKeywords, PoolKeywords, JudgeKeywords, total=False):
     fit_ages: Annotated[
-        Texts, Setting("Fit on these ages, and score only --ages.", "RANGE", repeatable=True, check=ranges.parse_ages)
+        Texts, Setting("Fit on these ages, and score only --ages.", "RANGE", repeatable=True, check=parse_ages)
     ]
     fit: Annotated[Any, Setting("A suite's [[fit]] table, as a dict.", "", Any, repeatable=True, has_flag=False)]
     forecast: Annotated[
@@ -282,3 +369,129 @@ class ReopenKeywords(ScoringKeywords, PluginKeywords):
 
 class VerifyKeywords(DataKeywords, ModelKeywords, ForecasterKeywords, MetricKeywords, PluginKeywords):
     """`verify` and `checks`."""
+
+
+AUTO = "auto"
+YEAR = {"ge": 1, "le": 9999}
+
+Bootstrap = Literal["none", "semiparametric", "residual"]
+Close = Literal["none", "kannisto"]
+ImageFormat = Literal["png", "svg", "pdf"]
+InSample = Literal["years", "ages"]
+
+
+def _percentage(level: float) -> None:
+    if not 1 < level < 100:
+        raise InputError(f"level is {level:g}. Give a percentage, such as 95.")
+
+
+def _or_auto(parse: Callable[[str], object]) -> Callable[[str], object]:
+    return lambda text: text == AUTO or parse(text)
+
+
+def _rate_or_file(interest: Any) -> None:
+    if not isinstance(interest, str) and not (type(interest) in (int, float) and -0.5 < interest < 1):
+        raise InputError(f"interest is {interest}. Give a fraction, such as 0.03 for 3%, or a yield curve's file.")
+
+
+class InputKeywords(
+    DataKeywords,
+    PoolKeywords,
+    TrainingKeywords,
+    OmissionKeywords,
+    ForecasterKeywords,
+    SeedKeywords,
+    total=False,
+):
+    """What is fitted to. Ages and years left open mean all of them here, so they can also be ``auto``."""
+
+    ages: Annotated[
+        Text,
+        Setting(
+            "Keep these ages: 0-89, 0-100+ with older ones added in, or auto.",
+            "RANGE",
+            check=_or_auto(parse_ages),
+            example="55-89",
+        ),
+    ]
+    years: Annotated[
+        Text,
+        Setting(
+            "Keep these years, as in 1960-2019, or auto to suit the data.",
+            "RANGE",
+            check=_or_auto(parse_years),
+            example="1960-2019",
+        ),
+    ]
+
+
+class IntervalKeywords(TypedDict, total=False):
+    level: Annotated[
+        float | None, Setting("Add an interval at this level, as in 95.", "PERCENT", float, check=_percentage)
+    ]
+    bootstrap: Annotated[
+        Bootstrap | None,
+        Setting(
+            "Add parameter uncertainty: semiparametric or residual.",
+            "METHOD",
+            check=among("bootstrap", get_args(Bootstrap)),
+        ),
+    ]
+    replicates: Annotated[int | None, Setting("Bootstrap refits (default 200).", "N", int, limits=COUNT)]
+
+
+class ProjectionKeywords(HorizonKeywords, SimulationKeywords, IntervalKeywords, total=False):
+    close: Annotated[
+        Close | None,
+        Setting("kannisto carries the rates on to age 120.", "METHOD", check=among("closure", get_args(Close))),
+    ]
+    base: Annotated[Any, Setting("Project this table of age and q with the forecast's improvements.", "FILE", Any)]
+    base_year: Annotated[int | None, Setting("The year for which the base table holds.", "YEAR", int, limits=YEAR)]
+
+
+class FitKeywords(InputKeywords, IntervalKeywords, LossKeywords, PluginKeywords):
+    """`fit`."""
+
+
+class ForecastKeywords(InputKeywords, ProjectionKeywords, PluginKeywords):
+    """`forecast`."""
+
+
+class FitTableKeywords(TypedDict, total=False):
+    show: Annotated[FitTable, Setting("The table to print (default summary).", "", FitTable, default="summary")]
+    compare: Annotated[bool, Setting("Also test the in-sample losses.", "", bool, default=False)]
+    across: Annotated[
+        InSample, Setting("Compare losses across years (default) or ages.", "", InSample, default="years")
+    ]
+
+
+class ValuationKeywords(TypedDict, total=False):
+    age: Annotated[int, Setting("The age at which a life table or an annuity starts.", "N", int, limits={"ge": 0})]
+    basis: Annotated[Basis, Setting("period or cohort (default: cohort for annuities only).", "KIND", Basis)]
+    since: Annotated[int, Setting("Start the table in this past year.", "YEAR", int, limits=YEAR)]
+    past: Annotated[Past, Setting("observed or fitted rates for past years.", "KIND", Past)]
+    interest: Annotated[
+        Any,
+        Setting("An annuity's interest, as in 0.03, or a file with a yield curve.", "RATE", Any, check=_rate_or_file),
+    ]
+    term: Annotated[int, Setting("Pay an annuity this long at most.", "YEARS", int, limits=PERIODS)]
+    defer: Annotated[int, Setting("Defer an annuity by so many years.", "YEARS", int, limits={"ge": 0})]
+    frequency: Annotated[int, Setting("Payments a year: 12 for monthly ones.", "N", int, limits={"ge": 1, "le": 365})]
+    timing: Annotated[Timing, Setting("Pay in advance (default) or arrears.", "WHEN", Timing)]
+
+
+class ForecastTableKeywords(ValuationKeywords, total=False):
+    show: Annotated[ForecastTable, Setting("The table to print (default rates).", "", ForecastTable, default="rates")]
+
+
+class FigureKeywords(TypedDict, total=False):
+    figure_format: Annotated[ImageFormat, Setting("png (default), svg or pdf.", "KIND", ImageFormat, default="png")]
+    figure_age: Annotated[Sequence[int], Setting("An age to draw.", "N", int, repeatable=True, limits={"ge": 0})]
+
+
+class ScoreKeywords(JudgeKeywords, ReadKeywords, total=False):
+    """`score_contest`."""
+
+    data: Annotated[
+        Any, Setting("For a contest on the future: the data that have come out since.", "PATH", Any, repeatable=True)
+    ]

@@ -1,31 +1,38 @@
-"""From a suite and flags to a plan: the surfaces, windows, entries and metrics of a run."""
+"""From a suite and flags to a plan: the surfaces, windows, entries and metrics of a run.
 
-from collections.abc import Mapping, Sequence
+The data as the settings ask for them: read, given their covariates, and joined for models that pool.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-from mortbench._core.dataset import Dataset
-from mortbench._core.errors import InputError, unknown
-from mortbench._core.messages import listed, log
-from mortbench._core.ranges import parse_origins
-from mortbench._core.surface import Surface
-from mortbench._data.covariates import with_covariates
+from mortbench._data.covariates import covariates_after, read_covariates, warn_of_gaps, with_covariates
 from mortbench._data.quality import log_reading_notes, warn_of_odd_data
 from mortbench._data.selection import matching
-from mortbench._data.sources import load
-from mortbench._data.windows import WindowedSurface, WindowScheme, windows
+from mortbench._data.sources import load, merged
+from mortbench._data.windows import WindowedSurface, WindowScheme, is_excluded, windows
+from mortbench._demography.notation import parse_origins, parse_year_set
+from mortbench._demography.surface import Dataset, Scenario, Surface, identity
 from mortbench._plugins.entries import Entry
 from mortbench._plugins.registry import Registry
 from mortbench._plugins.specs import split_entry
+from mortbench._suites.auto_settings import (
+    all_surfaces,
+    choose_run_settings,
+    counting_zeros,
+    training_needs,
+    warn_of_untested,
+    with_fitting_forecasters,
+)
 from mortbench._suites.choices import KINDS, Choice, choices, entries, open_registry, warn_of_unused
-from mortbench._suites.files import read_suite, suite_path
 from mortbench._suites.fit_ages import AgeRangeRun, age_range_run, fitted_on
-from mortbench._suites.inputs import joined, tell_of_pooling, tell_of_training
 from mortbench._suites.settings import SELECTION, Settings, parse_settings
-from mortbench._suites.sparse_data import counting_zeros
-from mortbench._suites.steps import Step, parse_steps
-from mortbench._suites.suiting import all_surfaces, suited, training_needs, warn_of_untested, with_fitting_forecasters
+from mortbench._suites.suite_file import Step, parse_steps, read_suite, suite_path
+from mortbench._support.errors import InputError, unknown
+from mortbench._support.messages import listed, log
 
 Kind = TypeVar("Kind", bound=Settings)
 _ABOUT_THE_DATA = ("data", "sex", "ages", "years", "origins", "horizon", "holdout")
@@ -190,7 +197,7 @@ def make_plan(suite: str | Path | None, keywords: Mapping[str, Any]) -> Plan:
     named_forecasters = "forecaster" in stated or settings.baseline_entry is not None
     windows_are_open = settings.origins is None and settings.holdout is None
     needs = training_needs(registry, settings, chosen, named_forecasters=named_forecasters)
-    settings, datasets = suited(settings.changed(fit=(), forecast=()), whole, needs)
+    settings, datasets = choose_run_settings(settings.changed(fit=(), forecast=()), whole, needs)
     warn_of_odd_data(datasets)
     windowed_surfaces = _windowed(settings, datasets)
     if windows_are_open and "min_train_years" not in stated:
@@ -211,3 +218,54 @@ def make_plan(suite: str | Path | None, keywords: Mapping[str, Any]) -> Plan:
     return Plan(
         settings, registry, datasets, windowed_surfaces, all_entries, age_range_runs, steps, whole if steps else ()
     )
+
+
+def scenario_for(settings: Settings, trains: Iterable[Surface]) -> Scenario:
+    """The covariates' rows after each surface's last training year. A holdout is a backtest, and gets none."""
+    if settings.covariates is None or settings.holdout:
+        return {}
+    table = read_covariates(settings.covariates)
+    return {(identity(train), int(train.years[-1])): covariates_after(train, table) for train in trains}
+
+
+def joined(datasets: Sequence[Dataset]) -> list[Dataset]:
+    """One dataset of them all, named after its parts."""
+    homes: dict[tuple[str, str, str], str] = {}
+    for dataset in datasets:
+        for surface in dataset:
+            if (home := homes.setdefault(identity(surface), dataset.name)) != dataset.name:
+                raise InputError(
+                    f"{home} and {dataset.name} both hold {surface.label}, so they cannot be pooled. Drop one, or "
+                    "give its population another name."
+                )
+    return [merged(datasets, "+".join(dataset.name for dataset in datasets))]
+
+
+def tell_of_training(settings: Settings, trains: Sequence[Surface]) -> None:
+    """Warn of gaps in the covariates, and of years to omit that no model would have seen."""
+    warn_of_gaps(trains, settings.covariates)
+    omitted = parse_year_set(settings.omit_years)
+    if omitted and not any(is_excluded(year, each.period, omitted) for each in trains for year in each.years.tolist()):
+        log.warning(
+            "omit-years %s changes nothing, as no model is trained on those years. To keep years from being "
+            "scored, use exclude-years.",
+            ",".join(settings.omit_years),
+        )
+
+
+def tell_of_pooling(entries: Sequence[Entry], origins: Iterable[tuple[str, Surface, int]]) -> None:
+    """Say so if a model that pools populations gets them apart. ``origins`` has each surface's dataset and origin."""
+    poolers = list(dict.fromkeys(entry.model.name for entry in entries if entry.scope == "dataset"))
+    together: dict[tuple[str, int], set[str]] = defaultdict(set)
+    for dataset, surface, origin in origins:
+        together[dataset, origin].add(surface.population)
+    everyone = set().union(*together.values())
+    if not poolers or any(some == everyone for some in together.values()):
+        return
+    sources = list(dict.fromkeys(dataset for dataset, _ in together))
+    if len(sources) > 1:
+        apart = f"{listed(sources)} are separate sources"
+    else:
+        ends = (f"{origin} for {listed(sorted(some), 3)}" for (_, origin), some in sorted(together.items()))
+        apart = f"their training data end in different years: {listed(ends, 3)}"
+    log.warning("%s cannot pool all the populations, because %s. Add --pool to join them.", listed(poolers), apart)

@@ -9,12 +9,17 @@ from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, TypeAdapter, ValidationError
 
-from mortbench._core import ranges
-from mortbench._core.errors import InputError, unknown
 from mortbench._data.selection import Selection
-from mortbench._suites.declaring import declared, many
-from mortbench._suites.forecast_keywords import ProjectionKeywords
-from mortbench._suites.keywords import RunKeywords, ScoringKeywords, SelectionKeywords
+from mortbench._demography.notation import parse_year_set
+from mortbench._suites.keywords import (
+    ProjectionKeywords,
+    RunKeywords,
+    ScoringKeywords,
+    SelectionKeywords,
+    declared,
+    many,
+)
+from mortbench._support.errors import InputError, unknown
 
 SUITE_FORMAT = 1
 SELECTION, SCORING = tuple(declared(SelectionKeywords)), tuple(declared(ScoringKeywords))
@@ -73,7 +78,7 @@ class Settings:
 
     @property
     def excluded(self) -> frozenset[int]:
-        return ranges.parse_year_set(self.exclude_years)
+        return parse_year_set(self.exclude_years)
 
 
 def _source_name(source: Any) -> str:

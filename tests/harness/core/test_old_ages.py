@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import mortbench as mb
-from mortbench._core.old_ages import Closure, with_floor
+from mortbench._demography.old_ages import Closure, with_floor
 from support import denmark, hmd, made_up, usa
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import mortbench as mb
 from mortbench._commands.run.results import standings_of
-from mortbench._core.plausibility import Yardstick
+from mortbench._demography.plausibility import Yardstick
 from mortbench._results.store.implausible import implausible_cells
 from support import denmark, usa
 

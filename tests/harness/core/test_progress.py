@@ -3,8 +3,8 @@ import threading
 
 import pytest
 
-from mortbench._core import progress
-from mortbench._core.messages import log
+from mortbench._support import messages as progress
+from mortbench._support.messages import log
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mortbench._core.rate_units import unit_fault
+from mortbench._demography.plausibility import unit_fault
 from support import denmark, made_up
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import mortbench as mb
-from mortbench._core.surface import fingerprint, with_counts
+from mortbench._demography.surface import fingerprint, with_counts
 from support import made_up
 
 

@@ -6,8 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mortbench as mb
-from mortbench._core.csv_text import as_text, from_text
-from mortbench._core.text_tables import html_table, markdown_table, plain_table
+from mortbench._support.text_tables import as_text, from_text, html_table, markdown_table, plain_table
 
 
 @given(st.text("'=+-@ \tab1", max_size=6))

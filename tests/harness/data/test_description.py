@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 
 import mortbench as mb
-from mortbench._core.surface import fingerprint
+from mortbench._demography.surface import fingerprint
 from support import denmark, mortbench, usa
 
 

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mortbench as mb
-from mortbench._core.ranges import origins_text, parse_origins
 from mortbench._data.windows import Window, WindowScheme, windows
+from mortbench._demography.notation import origins_text, parse_origins
 from support import made_up
 
 SURFACE = made_up(years=range(1990, 2016))

@@ -5,8 +5,7 @@ from hypothesis import strategies as st
 import mortbench as mb
 from mortbench._plugins.entries import resolve_entry
 from mortbench._plugins.registry import Registry
-from mortbench._plugins.specs import parse_spec
-from mortbench._plugins.sweeps import points
+from mortbench._plugins.specs import parse_spec, points
 from mortbench._suites.plan import make_plan
 from support import made_up
 

@@ -20,10 +20,7 @@ import numpy as np
 
 from mortbench._commands.authoring import probes
 from mortbench._commands.authoring.probes import ChangedInput, Probe
-from mortbench._core.arrays import Floats
-from mortbench._core.errors import Skip, describe_exception
-from mortbench._core.rate_units import unit_fault
-from mortbench._core.seeds import digest
+from mortbench._demography.plausibility import unit_fault
 from mortbench._execution.projection.plugin_calls import BadOutput, BadValues, contained, reason_for
 from mortbench._execution.running.backends import import_path
 from mortbench._execution.running.dependencies import named_files
@@ -35,6 +32,9 @@ from mortbench._plugins.registry import Registry
 from mortbench._plugins.specs import parse_spec, split_entry
 from mortbench._results.leaderboard.board import distance
 from mortbench._results.scoring.metrics import scorer
+from mortbench._support.arrays import Floats
+from mortbench._support.errors import Skip, describe_exception
+from mortbench._support.seeds import digest
 
 
 @dataclass(frozen=True)

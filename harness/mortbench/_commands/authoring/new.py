@@ -16,11 +16,11 @@ from urllib.request import url2pathname
 
 import jinja2
 
-from mortbench._core.errors import InputError, unknown
-from mortbench._core.git import git
-from mortbench._core.messages import log
-from mortbench._core.version import __version__
 from mortbench._plugins.registry import KINDS, Registry
+from mortbench._support.errors import InputError, unknown
+from mortbench._support.messages import log
+from mortbench._support.system import git
+from mortbench._support.version import __version__
 
 WORKFLOW = ".github/workflows/ci.yml"
 _CURE = f"Set MORTBENCH_SOURCE in {WORKFLOW} to the address of its repository, as git+https://HOST/PATH.git@COMMIT."

@@ -13,11 +13,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mortbench._core.arrays import Floats, frozen_copy
-from mortbench._core.errors import Skip
-from mortbench._core.life_table import has_life_expectancy
-from mortbench._core.surface import Surface, fingerprint
 from mortbench._data.sources import load
+from mortbench._demography.life_table import has_life_expectancy
+from mortbench._demography.surface import Surface, fingerprint
 from mortbench._execution.projection.plugin_calls import BadOutput, checked_array
 from mortbench._execution.projection.projector import ProjectionContext, Projector, groups
 from mortbench._plugins.entries import resolve_entry
@@ -25,6 +23,8 @@ from mortbench._plugins.options import call
 from mortbench._plugins.registry import Registry
 from mortbench._results.scoring.metrics import scorer
 from mortbench._results.scoring.quantiles import LEVELS
+from mortbench._support.arrays import Floats, frozen_copy
+from mortbench._support.errors import Skip
 
 _GROUP_STARTS = (0, 1, *range(5, 130, 5))
 _FEWEST_EXPECTED_DEATHS = 0.5

@@ -17,26 +17,23 @@ import pandas as pd
 
 from mortbench._commands.authoring.conformance import DataReads, Examination, Fault, NotChecked
 from mortbench._commands.authoring.probes import PROBES, Probe, made_up_population
-from mortbench._core.dataset import Dataset
-from mortbench._core.errors import InputError, unknown
-from mortbench._core.messages import log
-from mortbench._core.surface import Surface
 from mortbench._data.covariates import with_covariates
 from mortbench._data.selection import select
+from mortbench._demography.surface import Dataset, Surface
 from mortbench._execution.projection.plugin_calls import reason_for
 from mortbench._execution.running.file_watcher import Watcher
 from mortbench._execution.running.peeking import RunData
 from mortbench._plugins.entries import resolve_entry
 from mortbench._plugins.options import is_plain_metric, option_defaults, parameters
 from mortbench._plugins.registry import KINDS, BrokenPlugin, Plugin, Registry
-from mortbench._plugins.specs import parse_spec, split_entry
-from mortbench._plugins.sweeps import points
+from mortbench._plugins.specs import parse_spec, points, split_entry
 from mortbench._results.scoring.metrics import scorer
 from mortbench._suites.choices import open_registry
-from mortbench._suites.declaring import with_settings
-from mortbench._suites.keywords import VerifyKeywords
+from mortbench._suites.keywords import VerifyKeywords, with_settings
 from mortbench._suites.plan import read_data
 from mortbench._suites.settings import Settings, parse_settings
+from mortbench._support.errors import InputError, unknown
+from mortbench._support.messages import log
 
 
 def _arguments(function: Any) -> list[str]:

@@ -13,17 +13,17 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, model_validator
 
-from mortbench._core.arrays import Flags, Floats
-from mortbench._core.errors import Failure, InputError
-from mortbench._core.messages import listed
-from mortbench._core.ranges import origins_text, parse_origins
-from mortbench._core.record_files import FileKind, Record
+from mortbench._demography.notation import origins_text, parse_origins
 from mortbench._results.leaderboard.board import distance
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.scoring.scores import ScoreArray
 from mortbench._results.store.cells import WINDOW_KEYS
 from mortbench._results.store.manifest import READ_THE_DATA
 from mortbench._results.store.reader import SurfaceKey
+from mortbench._support.arrays import Flags, Floats
+from mortbench._support.errors import Failure, InputError
+from mortbench._support.files import FileKind, Record
+from mortbench._support.messages import listed
 
 BASELINE = FileKind("baseline", 2, "Restore it from version control, or write it with --update.")
 Absence = Literal["failed", "skipped", "blank"]

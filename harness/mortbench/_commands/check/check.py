@@ -18,16 +18,15 @@ from mortbench._commands.check.history import add_to_history, page_path, read_hi
 from mortbench._commands.check.verdict import Change, Verdict, changes, update_verdict
 from mortbench._commands.run.results import save_with_report, standings_of
 from mortbench._commands.run.run import run_plan
-from mortbench._core.errors import Failure, InputError, unknown
-from mortbench._core.messages import log
-from mortbench._core.record_files import check_replaceable, write_atomically
 from mortbench._plugins.registry import Registry
 from mortbench._results.leaderboard.text import Section
-from mortbench._suites.declaring import with_settings
-from mortbench._suites.files import read_suite
-from mortbench._suites.keywords import RunKeywords
+from mortbench._suites.keywords import RunKeywords, with_settings
 from mortbench._suites.plan import Plan, bundled_suite, make_plan
 from mortbench._suites.settings import parse_settings
+from mortbench._suites.suite_file import read_suite
+from mortbench._support.errors import Failure, InputError, unknown
+from mortbench._support.files import check_replaceable, write_atomically
+from mortbench._support.messages import log
 
 DEFAULT_TOLERANCE = 0.02
 _MOST_DIFFERENCES = 6

@@ -7,16 +7,16 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from mortbench._commands.check.baseline import Conditions, MetricTerms, SurfaceTerms, rounded
-from mortbench._core.arrays import Floats
-from mortbench._core.life_table import has_life_expectancy
-from mortbench._core.messages import listed
-from mortbench._core.ranges import origins_text, parse_origins, parse_year_set
-from mortbench._core.surface import Surface, identity
 from mortbench._data.windows import WindowedSurface, is_excluded
+from mortbench._demography.life_table import has_life_expectancy
+from mortbench._demography.notation import origins_text, parse_origins, parse_year_set
+from mortbench._demography.surface import Surface, identity
 from mortbench._results.scoring.metrics import Scorer, scorer
 from mortbench._results.scoring.quantiles import LEVELS
 from mortbench._results.store.reader import SurfaceKey
 from mortbench._suites.plan import Plan
+from mortbench._support.arrays import Floats
+from mortbench._support.messages import listed
 
 _GOLDEN = (5**0.5 - 1) / 2
 _SAME_DATA = 5e-6  # above the rounding of a year's values to single precision; below one death in 100,000

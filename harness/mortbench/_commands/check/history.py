@@ -14,12 +14,11 @@ from pydantic import AwareDatetime
 from mortbench._commands.check.baseline import Conditions, Measurements
 from mortbench._commands.check.conditions import differences
 from mortbench._commands.check.verdict import FAILING, Verdict
-from mortbench._core.errors import InputError
-from mortbench._core.git import git
-from mortbench._core.record_files import FileKind, Record, check_replaceable, write_atomically
-from mortbench._core.seeds import digest
-from mortbench._core.stored_files import check_format, read_text
 from mortbench._pictures import history as page
+from mortbench._support.errors import InputError
+from mortbench._support.files import FileKind, Record, check_format, check_replaceable, read_text, write_atomically
+from mortbench._support.seeds import digest
+from mortbench._support.system import git
 
 HISTORY = FileKind("history", 1, "Mend or delete that line.")
 _CI_COMMITS = ("GITHUB_SHA", "CI_COMMIT_SHA")

@@ -18,11 +18,11 @@ import pandas as pd
 from mortbench._commands.check.baseline import Baseline, Measurements, MetricTerms, Score, Spot
 from mortbench._commands.check.conditions import differences
 from mortbench._commands.run.results import Results
-from mortbench._core.messages import count, listed
-from mortbench._core.text_tables import html_table, markdown_table, markdown_text, plain_table, printable
 from mortbench._ranking.comparison import dm_test
 from mortbench._results.leaderboard.board import distance, overlapping_origins
 from mortbench._results.leaderboard.text import Section
+from mortbench._support.messages import count, listed
+from mortbench._support.text_tables import html_table, markdown_table, markdown_text, plain_table, printable
 
 FAILING = ("gone", "failed", "skipped", "not finite", "read the data", "worse")
 PASSING = ("better", "recovered", "new")

@@ -41,11 +41,6 @@ from mortbench._commands.contest.pack import (
 from mortbench._commands.contest.seals import SEALS_FILE
 from mortbench._commands.contest.submissions import HIGHEST_RATE
 from mortbench._commands.contest.tables import training_texts, with_unknown_years
-from mortbench._core.csv_text import to_csv
-from mortbench._core.dataset import Dataset
-from mortbench._core.errors import InputError
-from mortbench._core.messages import count, listed, log
-from mortbench._core.text_tables import markdown_table, markdown_text
 from mortbench._data.windows import (
     FEWEST_TRAINING_PERIODS,
     Window,
@@ -55,15 +50,18 @@ from mortbench._data.windows import (
     is_excluded,
     windows,
 )
+from mortbench._demography.surface import Dataset
 from mortbench._plugins.registry import Registry
 from mortbench._results.scoring.metrics import scorer
+from mortbench._suites.auto_settings import counting_zeros
 from mortbench._suites.choices import entries
-from mortbench._suites.declaring import declared, with_settings
-from mortbench._suites.files import read_suite
-from mortbench._suites.keywords import ContestKeywords, RuleKeywords
+from mortbench._suites.keywords import ContestKeywords, RuleKeywords, declared, with_settings
 from mortbench._suites.plan import Plan, bundled_suite, make_plan
 from mortbench._suites.settings import Settings, canonical, parse_settings
-from mortbench._suites.sparse_data import counting_zeros
+from mortbench._suites.suite_file import read_suite
+from mortbench._support.errors import InputError
+from mortbench._support.messages import count, listed, log
+from mortbench._support.text_tables import markdown_table, markdown_text, to_csv
 
 _YARDSTICKS = 2
 

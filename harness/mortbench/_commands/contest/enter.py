@@ -11,15 +11,13 @@ from mortbench._commands.contest.pack import KEYS, ContestRules, read_pack
 from mortbench._commands.contest.tables import read_training
 from mortbench._commands.forecast.forecast import Forecast
 from mortbench._commands.forecast.inputs import FitInputs, open_plugins
-from mortbench._core.errors import Failure, InputError
-from mortbench._core.messages import listed, log
 from mortbench._results.scoring.quantiles import LEVELS, predictive_quantiles
 from mortbench._results.store.reader import level_column
 from mortbench._suites.choices import entries
-from mortbench._suites.declaring import declared, with_settings
-from mortbench._suites.forecast_keywords import ForecastKeywords
-from mortbench._suites.keywords import SubmissionKeywords
+from mortbench._suites.keywords import ForecastKeywords, SubmissionKeywords, declared, with_settings
 from mortbench._suites.settings import canonical
+from mortbench._support.errors import Failure, InputError
+from mortbench._support.messages import listed, log
 
 
 def _quantiles(future: Forecast, rules: ContestRules, name: str) -> dict[str, Any]:

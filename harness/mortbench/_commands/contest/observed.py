@@ -17,18 +17,17 @@ from mortbench._commands.contest.create import span
 from mortbench._commands.contest.pack import TRAINING, ContestRules, Pack, read_truth
 from mortbench._commands.contest.tables import joined, read_training
 from mortbench._commands.forecast.inputs import labelled
-from mortbench._core.arrays import Floats
-from mortbench._core.dataset import Dataset
-from mortbench._core.errors import InputError
-from mortbench._core.messages import count, listed, log
-from mortbench._core.rate_units import unit_fault
-from mortbench._core.surface import Surface, fingerprint, identity
 from mortbench._data.quality import log_reading_notes, single_year_warnings
 from mortbench._data.selection import fold
 from mortbench._data.sources import load
+from mortbench._demography.plausibility import unit_fault
+from mortbench._demography.surface import Dataset, Surface, fingerprint, identity
 from mortbench._plugins.registry import Registry
 from mortbench._results.leaderboard.text import Section
 from mortbench._suites.settings import Settings
+from mortbench._support.arrays import Floats
+from mortbench._support.errors import InputError
+from mortbench._support.messages import count, listed, log
 
 
 def _loose_identity(surface: Surface) -> tuple[str, ...]:

@@ -14,11 +14,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from pydantic import AwareDatetime, Field, model_validator
 
-from mortbench._core.arrays import Integers
-from mortbench._core.dataset import Dataset
-from mortbench._core.errors import InputError
-from mortbench._core.record_files import FileKind, Record, record_text
-from mortbench._core.surface import Surface
+from mortbench._demography.surface import Dataset, Surface
+from mortbench._support.arrays import Integers
+from mortbench._support.errors import InputError
+from mortbench._support.files import FileKind, Record, record_text
 
 PACK = FileKind("contest pack", 2, "Use the folder that 'mortbench contest create' wrote, unchanged.")
 TRUTH = FileKind("contest truth", 2, "Use the file that 'mortbench contest create' wrote, unchanged.")

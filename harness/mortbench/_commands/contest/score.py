@@ -22,11 +22,8 @@ from mortbench._commands.contest.submissions import Source, Submission, with_uni
 from mortbench._commands.contest.tables import with_unknown_years
 from mortbench._commands.forecast.step_files import SideTables
 from mortbench._commands.run.results import Results, save_with_report
-from mortbench._core.arrays import Floats
-from mortbench._core.errors import InputError, unknown
-from mortbench._core.seeds import generator
-from mortbench._core.surface import Surface, identity
 from mortbench._data.windows import Window, WindowedSurface
+from mortbench._demography.surface import Surface, identity
 from mortbench._execution.running.runner import Runner
 from mortbench._plugins.registry import Registry
 from mortbench._results.leaderboard import saving
@@ -38,10 +35,12 @@ from mortbench._results.store.cells import Outcome, WindowOutcomes
 from mortbench._results.store.manifest import check_destination
 from mortbench._results.store.recording import record
 from mortbench._suites.choices import entries, open_registry
-from mortbench._suites.contest_keywords import ScoreKeywords
-from mortbench._suites.declaring import with_settings
+from mortbench._suites.keywords import ScoreKeywords, with_settings
 from mortbench._suites.plan import Plan
 from mortbench._suites.settings import Settings, parse_settings
+from mortbench._support.arrays import Floats
+from mortbench._support.errors import InputError, unknown
+from mortbench._support.seeds import generator
 
 _LARGEST_LOG = 80.0  # within single precision, which is how quantiles are stored
 

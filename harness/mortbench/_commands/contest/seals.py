@@ -29,9 +29,9 @@ from mortbench._commands.contest.submissions import (
     read_submission,
     unreadable,
 )
-from mortbench._core.errors import InputError
-from mortbench._core.messages import listed, log
-from mortbench._core.record_files import FileKind, Record, write_atomically
+from mortbench._support.errors import InputError
+from mortbench._support.files import FileKind, Record, write_atomically
+from mortbench._support.messages import listed, log
 
 SEALS_FILE = "seals.json"
 SEALS = FileKind("contest seals", 1, "Use the file that 'mortbench contest seal' wrote, unchanged.")

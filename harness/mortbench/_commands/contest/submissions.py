@@ -29,12 +29,12 @@ from mortbench._commands.contest.tables import (
     row_keys,
     with_plain_names,
 )
-from mortbench._core.arrays import Flags, Floats
-from mortbench._core.errors import InputError, describe_exception
-from mortbench._core.messages import count, listed, log
-from mortbench._core.rate_units import unit_fault
-from mortbench._core.surface import Surface
 from mortbench._data.tables.table import read_table
+from mortbench._demography.plausibility import unit_fault
+from mortbench._demography.surface import Surface
+from mortbench._support.arrays import Flags, Floats
+from mortbench._support.errors import InputError, describe_exception
+from mortbench._support.messages import count, listed, log
 
 STRAY, TOO_HIGH, MISSING, UNIT = "stray", "too high", "missing", "unit"
 _MOST_TOLD_APART = 3

@@ -14,16 +14,15 @@ import numpy as np
 import pandas as pd
 
 from mortbench._commands.contest.pack import COVARIATES, KEYS, PACK, TRAINING, ContestRules, hash_of
-from mortbench._core.arrays import Floats, Integers
-from mortbench._core.csv_text import to_csv
-from mortbench._core.dataset import Dataset
-from mortbench._core.errors import InputError
-from mortbench._core.messages import listed
-from mortbench._core.stored_files import read_text
-from mortbench._core.surface import Surface, identity
 from mortbench._data.covariates import covariates_frame, with_covariates
 from mortbench._data.tables.numbers import MISSING, clean
 from mortbench._data.tables.table import read_table
+from mortbench._demography.surface import Dataset, Surface, identity
+from mortbench._support.arrays import Floats, Integers
+from mortbench._support.errors import InputError
+from mortbench._support.files import read_text
+from mortbench._support.messages import listed
+from mortbench._support.text_tables import to_csv
 
 LABELS = KEYS[:3]
 _LONGEST_QUOTE = 40

@@ -17,20 +17,18 @@ import numpy as np
 from mortbench._commands.forecast.in_sample import fitted_bands
 from mortbench._commands.forecast.inputs import FitInputs, GroupFit
 from mortbench._commands.forecast.warnings import Cautions
-from mortbench._core import valuation
-from mortbench._core.arrays import Flags, Floats, Integers
-from mortbench._core.base_table import BaseTable, MovedTable
-from mortbench._core.dataset import Dataset
-from mortbench._core.errors import Failure, InputError, Skip
-from mortbench._core.life_table import has_life_expectancy, usable_rates
-from mortbench._core.names import Basis, Past, check_choice
-from mortbench._core.old_ages import CLOSING_AGE, Closure, with_floor
-from mortbench._core.progress import tracked
-from mortbench._core.surface import Surface, identity
 from mortbench._data.valuation_tables import read_base_table
+from mortbench._demography import valuation
+from mortbench._demography.life_table import has_life_expectancy, usable_rates
+from mortbench._demography.notation import Basis, Past
+from mortbench._demography.old_ages import CLOSING_AGE, BaseTable, Closure, MovedTable, with_floor
+from mortbench._demography.surface import Dataset, Surface, identity
 from mortbench._execution.projection.fitted import SurfaceForecast, years_after
 from mortbench._pictures.figures.scene import Scene
 from mortbench._plugins.entries import Entry
+from mortbench._support.arrays import Flags, Floats, Integers
+from mortbench._support.errors import Failure, InputError, Skip, check_choice
+from mortbench._support.messages import tracked
 
 _NOTABLE_LIFT = 1.25
 

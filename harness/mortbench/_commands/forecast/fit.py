@@ -24,13 +24,8 @@ from mortbench._commands.forecast.inputs import (
     select_inputs,
     with_bootstrap,
 )
-from mortbench._core.arrays import Flags, Floats
-from mortbench._core.errors import Failure, InputError, unknown
-from mortbench._core.life_table import has_life_expectancy
-from mortbench._core.messages import listed, log
-from mortbench._core.progress import tracked
-from mortbench._core.surface import Surface, identity
-from mortbench._core.text_tables import html_table, plain_table
+from mortbench._demography.life_table import has_life_expectancy
+from mortbench._demography.surface import Surface, identity
 from mortbench._execution.projection.fitted import SurfaceFit, surface_fits
 from mortbench._pictures.figures.files import Drawable
 from mortbench._pictures.figures.scene import Band
@@ -42,10 +37,13 @@ from mortbench._results.leaderboard.board import distance
 from mortbench._results.leaderboard.text import Section, sample_caveat
 from mortbench._results.scoring.metrics import Scorer, scorer
 from mortbench._suites.choices import entries
-from mortbench._suites.declaring import with_settings
-from mortbench._suites.forecast_keywords import FitKeywords
+from mortbench._suites.keywords import FitKeywords, with_settings
 from mortbench._suites.plan import bundled_suite
 from mortbench._suites.settings import Settings
+from mortbench._support.arrays import Flags, Floats
+from mortbench._support.errors import Failure, InputError, unknown
+from mortbench._support.messages import listed, log, tracked
+from mortbench._support.text_tables import html_table, plain_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

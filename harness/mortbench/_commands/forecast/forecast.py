@@ -26,20 +26,19 @@ from mortbench._commands.forecast.inputs import (
     with_bootstrap,
 )
 from mortbench._commands.forecast.workbook import check_workbook, facts_of, write_workbook
-from mortbench._core import valuation
-from mortbench._core.arrays import Floats
-from mortbench._core.errors import Failure, InputError, unknown
-from mortbench._core.messages import listed, log
-from mortbench._core.names import Basis, Past, Timing
-from mortbench._core.surface import Surface, identity
-from mortbench._core.text_tables import html_table
 from mortbench._data.valuation_tables import read_interest
+from mortbench._demography import valuation
+from mortbench._demography.notation import Basis, Past, Timing
+from mortbench._demography.surface import Surface, identity
 from mortbench._pictures.figures.files import Drawable
 from mortbench._plugins.entries import Entry
 from mortbench._suites.choices import Choice, entries, open_registry
-from mortbench._suites.declaring import with_settings
-from mortbench._suites.forecast_keywords import ForecastKeywords
+from mortbench._suites.keywords import ForecastKeywords, with_settings
 from mortbench._suites.settings import parse_settings
+from mortbench._support.arrays import Floats
+from mortbench._support.errors import Failure, InputError, unknown
+from mortbench._support.messages import listed, log
+from mortbench._support.text_tables import html_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,14 +6,14 @@ from functools import partial
 import numpy as np
 
 from mortbench._commands.forecast.inputs import GroupFit
-from mortbench._core.arrays import Floats
-from mortbench._core.errors import Skip
-from mortbench._core.seeds import generator
 from mortbench._execution.projection.fitted import SurfaceFit
 from mortbench._execution.projection.indexes import IndexGroup, ProjectedIndex, series_for
 from mortbench._execution.projection.plugin_calls import BadOutput
 from mortbench._pictures.figures.scene import Band
 from mortbench._plugins.options import call
+from mortbench._support.arrays import Floats
+from mortbench._support.errors import Skip
+from mortbench._support.seeds import generator
 
 
 def fitted_bands(group: GroupFit, level: float) -> list[Band | None]:

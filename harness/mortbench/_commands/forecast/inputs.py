@@ -14,15 +14,11 @@ from typing import Any, TypeVar
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from mortbench._commands.forecast.suiting import suited
-from mortbench._core.dataset import Dataset
-from mortbench._core.errors import InputError, Skip
-from mortbench._core.messages import log
-from mortbench._core.ranges import parse_ages, parse_years
-from mortbench._core.surface import SURFACE_COLUMNS, Surface, identity
 from mortbench._data.quality import warn_of_odd_data
 from mortbench._data.selection import select, with_deaths
 from mortbench._data.windows import final_window
+from mortbench._demography.notation import parse_ages, parse_years
+from mortbench._demography.surface import SURFACE_COLUMNS, Dataset, Surface, identity
 from mortbench._execution.projection.plugin_calls import Remark, reason_for
 from mortbench._execution.projection.projector import Guard, ProjectionContext, Projector, groups
 from mortbench._plugins.entries import Entry, with_index_options
@@ -30,12 +26,13 @@ from mortbench._plugins.registry import Registry
 from mortbench._results.leaderboard.saving import open_standings
 from mortbench._results.store.manifest import read_manifest
 from mortbench._results.store.reader import Store
+from mortbench._suites.auto_settings import choose_forecast_settings, ending_together
 from mortbench._suites.choices import entries, open_registry
-from mortbench._suites.forecast_keywords import AUTO, ForecastKeywords
-from mortbench._suites.inputs import ending_together, scenario_for, tell_of_pooling, tell_of_training
-from mortbench._suites.keywords import ModelKeywords
-from mortbench._suites.plan import read_data
+from mortbench._suites.keywords import AUTO, ForecastKeywords, ModelKeywords
+from mortbench._suites.plan import read_data, scenario_for, tell_of_pooling, tell_of_training
 from mortbench._suites.settings import Settings, checked_values, parse_settings
+from mortbench._support.errors import InputError, Skip
+from mortbench._support.messages import log
 
 Result = TypeVar("Result")
 
@@ -152,7 +149,7 @@ def select_inputs(
     For the ``recommended`` model, ages and years that the user left open are chosen as if they were ``auto``.
     """
     datasets = read_data(registry, settings) if whole is None else whole
-    settings = suited(settings, datasets, recommended=recommended)
+    settings = choose_forecast_settings(settings, datasets, recommended=recommended)
     datasets = select(datasets, settings.selection)
     Dataset([surface for dataset in datasets for surface in dataset], name="--data")  # refuses two of one name
     datasets = with_deaths(ending_together(datasets) if settings.pool else datasets)

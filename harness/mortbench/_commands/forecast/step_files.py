@@ -8,15 +8,14 @@ from urllib.parse import quote
 
 import pandas as pd
 
-from mortbench._core.csv_text import from_text, to_csv
-from mortbench._core.dataset import Dataset
-from mortbench._core.errors import Failure, InputError
-from mortbench._core.messages import count, log
-from mortbench._core.text_tables import markdown_table, markdown_text
+from mortbench._demography.surface import Dataset
 from mortbench._pictures.figures.files import Drawable, named_figures, save_figures
 from mortbench._results.leaderboard.saving import STEPS_PAGE
 from mortbench._results.leaderboard.text import Section
-from mortbench._suites.steps import Step
+from mortbench._suites.suite_file import Step
+from mortbench._support.errors import Failure, InputError
+from mortbench._support.messages import count, log
+from mortbench._support.text_tables import from_text, markdown_table, markdown_text, to_csv
 
 if TYPE_CHECKING:
     from mortbench._pictures.figures.gallery import Ages, Drawing

@@ -7,17 +7,17 @@ from mortbench._commands.forecast.fit import fit_entries, fit_models, fit_table,
 from mortbench._commands.forecast.forecast import Forecast, forecast_table
 from mortbench._commands.forecast.inputs import FitInputs, select_inputs, with_bootstrap
 from mortbench._commands.forecast.step_files import StepResult
-from mortbench._core.dataset import Dataset
-from mortbench._core.errors import Failure, InputError
-from mortbench._core.messages import log
 from mortbench._data.covariates import with_covariates
+from mortbench._demography.surface import Dataset
 from mortbench._plugins.entries import Entry
 from mortbench._results.leaderboard.text import Section
 from mortbench._results.scoring.metrics import scorer
 from mortbench._suites.choices import KINDS, choices, entries
 from mortbench._suites.plan import Plan, read_data
 from mortbench._suites.settings import SELECTION
-from mortbench._suites.steps import FitStep, ForecastStep, Step
+from mortbench._suites.suite_file import FitStep, ForecastStep, Step
+from mortbench._support.errors import Failure, InputError
+from mortbench._support.messages import log
 
 
 @dataclass(frozen=True)

@@ -10,14 +10,14 @@ import pandas as pd
 
 from mortbench._commands.forecast.entry_forecast import Outlook, Timeline
 from mortbench._commands.forecast.inputs import labelled
-from mortbench._core import life_table as life_tables
-from mortbench._core import valuation
-from mortbench._core.arrays import Floats
-from mortbench._core.errors import InputError
-from mortbench._core.names import Basis, Past
-from mortbench._core.old_ages import YOUNGEST_CLOSED
-from mortbench._core.surface import SURFACE_COLUMNS, Surface, identity
+from mortbench._demography import life_table as life_tables
+from mortbench._demography import valuation
+from mortbench._demography.notation import Basis, Past
+from mortbench._demography.old_ages import YOUNGEST_CLOSED
+from mortbench._demography.surface import SURFACE_COLUMNS, Surface, identity
 from mortbench._execution.projection.fitted import SurfaceForecast
+from mortbench._support.arrays import Floats
+from mortbench._support.errors import InputError
 
 _NO_ONE = 1e-6  # of those at the first age
 

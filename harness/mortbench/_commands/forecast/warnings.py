@@ -5,13 +5,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from mortbench._core.arrays import Floats
-from mortbench._core.gauges import PANDEMIC
-from mortbench._core.messages import count, listed, log
-from mortbench._core.plausibility import Doubt, Yardstick
-from mortbench._core.ranges import years_text
-from mortbench._core.surface import Surface
+from mortbench._demography.notation import years_text
+from mortbench._demography.plausibility import PANDEMIC, Doubt, Yardstick
+from mortbench._demography.surface import Surface
 from mortbench._plugins.entries import Entry
+from mortbench._support.arrays import Floats
+from mortbench._support.messages import count, listed, log
 
 _OTHER_AGES = "--ages that suit the model and have enough deaths"
 _FOR_INDEX_MODELS = ("the option jump_off=actual", "--bootstrap semiparametric")

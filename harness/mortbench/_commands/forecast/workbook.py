@@ -9,10 +9,10 @@ import pandas as pd
 
 from mortbench._commands.forecast.entry_forecast import Outlook
 from mortbench._commands.forecast.inputs import FitInputs
-from mortbench._core.errors import InputError
-from mortbench._core.surface import SURFACE_COLUMNS
-from mortbench._core.text_tables import printable
-from mortbench._core.version import __version__
+from mortbench._demography.surface import SURFACE_COLUMNS
+from mortbench._support.errors import InputError
+from mortbench._support.text_tables import printable
+from mortbench._support.version import __version__
 
 _LONGEST_TITLE = 31
 _FORMATS = {"q": "0.000000", "improvement": "0.00%"}

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mortbench._core.arrays import Flags
-from mortbench._core.surface import identity
+from mortbench._demography.surface import identity
 from mortbench._execution.running.runner import Runner
 from mortbench._results.store.cells import Outcome, WindowOutcomes
 from mortbench._suites.plan import Plan
+from mortbench._support.arrays import Flags
 
 
 def _cut(outcome: Outcome, rows: Flags) -> Outcome:

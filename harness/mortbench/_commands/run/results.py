@@ -10,17 +10,16 @@ from typing import Any, Unpack, get_args
 import pandas as pd
 
 from mortbench._commands.forecast.step_files import SideTables, read_table, write_steps
-from mortbench._core.errors import InputError, unknown
-from mortbench._core.progress import Progress
-from mortbench._core.text_tables import html_table, plain_table
 from mortbench._ranking.comparison import Comparison
 from mortbench._ranking.verdicts import readable
 from mortbench._results.leaderboard import saving
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.leaderboard.text import Section, answer, caption
 from mortbench._results.store.reader import FORECASTS, OBSERVED
-from mortbench._suites.declaring import with_settings
-from mortbench._suites.keywords import Across, ReopenKeywords
+from mortbench._suites.keywords import Across, ReopenKeywords, with_settings
+from mortbench._support.errors import InputError, unknown
+from mortbench._support.messages import Progress
+from mortbench._support.text_tables import html_table, plain_table
 
 
 class Results:

@@ -9,8 +9,6 @@ from typing import Unpack
 
 from mortbench._commands.run.fit_ages import outcomes_by_age_range
 from mortbench._commands.run.results import Results
-from mortbench._core.messages import log
-from mortbench._core.progress import Progress
 from mortbench._execution.running.runner import Runner
 from mortbench._results.leaderboard.saving import ALWAYS_WRITTEN, STEPS_PAGE
 from mortbench._results.leaderboard.standings import Standings
@@ -19,9 +17,9 @@ from mortbench._results.scoring.quantiles import LEVELS
 from mortbench._results.store.cells import WindowOutcomes
 from mortbench._results.store.manifest import check_destination
 from mortbench._results.store.recording import record
-from mortbench._suites.declaring import with_settings
-from mortbench._suites.keywords import RunKeywords
+from mortbench._suites.keywords import RunKeywords, with_settings
 from mortbench._suites.plan import Plan, make_plan
+from mortbench._support.messages import Progress, log
 
 
 def _showing_tracebacks(finished: Iterable[WindowOutcomes]) -> Iterator[WindowOutcomes]:

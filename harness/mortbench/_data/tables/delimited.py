@@ -16,10 +16,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from mortbench._core.errors import InputError
 from mortbench._data.files import check_cells
 from mortbench._data.tables.layout import SAMPLE_ROWS, Cells, find_header, header_names
 from mortbench._data.tables.numbers import is_number
+from mortbench._support.errors import InputError
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

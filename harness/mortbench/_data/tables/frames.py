@@ -17,11 +17,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mortbench._core.errors import InputError, unknown
-from mortbench._core.names import SEXES
 from mortbench._data.files import check_cells, damaged
 from mortbench._data.tables.layout import Repairs
 from mortbench._data.tables.numbers import Speller, is_number
+from mortbench._demography.notation import SEXES
+from mortbench._support.errors import InputError, unknown
 
 _STATA = re.compile(rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00")
 

@@ -15,8 +15,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mortbench._core.errors import InputError
 from mortbench._data.tables.numbers import clean, is_number, is_value
+from mortbench._support.errors import InputError
 
 _LAST_LINE = 10**10
 

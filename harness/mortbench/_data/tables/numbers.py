@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mortbench._core.csv_text import from_text
-from mortbench._core.errors import InputError
+from mortbench._support.errors import InputError
+from mortbench._support.text_tables import from_text
 
 _BLANKS = ("", ".", "..", "...", "\u2026", "-", "--", "\u2013", "\u2014", ":")
 MISSING = (*_BLANKS, "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "<na>")

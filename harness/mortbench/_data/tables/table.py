@@ -8,13 +8,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from mortbench._core.errors import InputError
-from mortbench._core.messages import log
 from mortbench._data.files import read_bytes
 from mortbench._data.tables import delimited, frames
 from mortbench._data.tables.delimited import as_utf8
 from mortbench._data.tables.layout import SAMPLE_ROWS, Cells, Repairs, repairs, trim
 from mortbench._data.tables.numbers import Speller
+from mortbench._support.errors import InputError
+from mortbench._support.messages import log
 
 _WORKBOOKS = (b"PK\x03\x04", b"PK\x05\x06", b"\xd0\xcf\x11\xe0")
 _PREVIEW_BYTES = 2**16

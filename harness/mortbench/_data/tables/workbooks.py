@@ -14,10 +14,10 @@ import numpy as np
 import pyarrow as pa
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-from mortbench._core.errors import InputError, unknown
 from mortbench._data.files import DAMAGE, check_cells, check_unpacked, damaged, is_workbook
 from mortbench._data.tables.layout import SAMPLE_ROWS, Cells, Repairs, find_header, header_names
 from mortbench._data.tables.numbers import is_number
+from mortbench._support.errors import InputError, unknown
 
 _MOST_SHEET_CELLS = 100_000_000
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]{1,3})(\d{1,9})"[^>/]*>')

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from mortbench._core.arrays import Floats
-from mortbench._core.errors import Skip
-from mortbench._core.progress import Progress
-from mortbench._core.surface import Surface, with_counts
+from mortbench._demography.surface import Surface, with_counts
 from mortbench._execution.projection.fitted import Fitted, Simulation, deviance_residuals
 from mortbench._execution.projection.indexes import IndexGroup, ProjectedIndex
 from mortbench._plugins.entries import IndexOptions
+from mortbench._support.arrays import Floats
+from mortbench._support.errors import Skip
+from mortbench._support.messages import Progress
 
 Resampler = Callable[[np.random.Generator], Surface]
 

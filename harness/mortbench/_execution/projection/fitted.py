@@ -13,14 +13,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mortbench._core.arrays import Flags, Floats, Integers
-from mortbench._core.errors import Skip
-from mortbench._core.life_table import m_to_q, q_to_m
-from mortbench._core.surface import Surface
 from mortbench._data.windows import is_excluded
+from mortbench._demography.life_table import m_to_q, q_to_m
+from mortbench._demography.surface import Surface
 from mortbench._execution.projection.indexes import IndexGroup, ProjectedIndex, bundles
 from mortbench._execution.projection.plugin_calls import BadOutput, checked_rates, one_per_surface
-from mortbench._plugins.fits import FitSummary, Index
+from mortbench._plugins.protocols import FitSummary, Index
+from mortbench._support.arrays import Flags, Floats, Integers
+from mortbench._support.errors import Skip
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,14 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from mortbench._core.arrays import Floats, Integers
-from mortbench._core.covariates import Covariates
-from mortbench._core.errors import Skip
-from mortbench._core.ranges import years_text
-from mortbench._core.surface import Surface
+from mortbench._demography.notation import years_text
+from mortbench._demography.surface import Covariates, Surface
 from mortbench._execution.projection.plugin_calls import BadOutput, checked_array
-from mortbench._plugins.fits import Index
 from mortbench._plugins.options import call, parameters
+from mortbench._plugins.protocols import Index
+from mortbench._support.arrays import Floats, Integers
+from mortbench._support.errors import Skip
 
 _MOST_INTERPOLATED = 0.25  # of a series' periods; beyond it the forecaster would mostly learn from straight lines
 

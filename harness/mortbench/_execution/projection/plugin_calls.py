@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from mortbench._core.arrays import Floats
-from mortbench._core.errors import Skip, describe_exception
-from mortbench._core.surface import Surface
+from mortbench._demography.surface import Surface
+from mortbench._support.arrays import Floats
+from mortbench._support.errors import Skip, describe_exception
 
 
 class BadOutput(Exception):

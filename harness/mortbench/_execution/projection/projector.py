@@ -24,11 +24,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from mortbench._core.arrays import Floats
-from mortbench._core.covariates import Covariates, Scenario
-from mortbench._core.errors import Skip
-from mortbench._core.seeds import digest, generator
-from mortbench._core.surface import Surface, cut, identity
+from mortbench._demography.surface import Covariates, Scenario, Surface, cut, identity
 from mortbench._execution.projection.bootstrap import Bootstrap, Refits
 from mortbench._execution.projection.fitted import Fitted, Simulation, years_after
 from mortbench._execution.projection.indexes import (
@@ -49,6 +45,9 @@ from mortbench._plugins.options import call
 from mortbench._plugins.protocols import Member
 from mortbench._plugins.registry import Registry
 from mortbench._plugins.specs import Spec
+from mortbench._support.arrays import Floats
+from mortbench._support.errors import Skip
+from mortbench._support.seeds import digest, generator
 
 
 @dataclass(frozen=True)

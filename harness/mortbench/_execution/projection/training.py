@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mortbench._core.arrays import Flags, Floats
-from mortbench._core.errors import Skip
-from mortbench._core.surface import Surface
 from mortbench._data.windows import final_window, is_excluded
-from mortbench._plugins.training import TrainingOptions
+from mortbench._demography.surface import Surface
+from mortbench._plugins.entries import TrainingOptions
+from mortbench._support.arrays import Flags, Floats
+from mortbench._support.errors import Skip
 
 Smoother = Callable[[Surface], Floats]
 

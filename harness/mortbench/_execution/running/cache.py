@@ -13,11 +13,11 @@ from pathlib import Path
 import numpy as np
 import platformdirs
 
-from mortbench._core.errors import InputError
-from mortbench._core.messages import log
 from mortbench._execution.running.dependencies import Inputs
 from mortbench._execution.running.jobs import Computed
 from mortbench._results.store.cells import Outcome
+from mortbench._support.errors import InputError
+from mortbench._support.messages import log
 
 _SUFFIX = ".mbcell"
 _DEFAULT_MEGABYTES = 1000

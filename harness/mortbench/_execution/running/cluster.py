@@ -12,13 +12,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from mortbench._core.errors import InputError, describe_exception
-from mortbench._core.messages import log
-from mortbench._core.surface import Surface
+from mortbench._demography.surface import Surface
 from mortbench._execution.running.backends import Task
 from mortbench._execution.running.cluster_tasks import Parcel, RemoteOrders, close_run
 from mortbench._execution.running.jobs import Computed, failure
 from mortbench._execution.running.shipping import LARGEST_MEGABYTES, Packer
+from mortbench._support.errors import InputError, describe_exception
+from mortbench._support.messages import log
 
 _SECONDS_TO_CONNECT = 10
 _SECONDS_TO_CLOSE = 3

@@ -10,14 +10,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path, PurePath
 from typing import Any
 
-from mortbench._core.errors import InputError
-from mortbench._core.surface import Surface
-from mortbench._core.version import __version__
+from mortbench._demography.surface import Surface
 from mortbench._execution.running.backends import import_path
 from mortbench._execution.running.jobs import Computed, Order, make_jobs
 from mortbench._execution.running.shipping import Shipment, as_reported
 from mortbench._execution.running.supervisor import Supervisor
 from mortbench._plugins.entries import Entry
+from mortbench._support.errors import InputError
+from mortbench._support.version import __version__
 
 _IDLE_SECONDS = 30  # after which a worker process ends, in case the client was killed and never says so
 

@@ -13,11 +13,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from mortbench._core.errors import InputError
 from mortbench._execution.running.file_watcher import ABSENT, UNSTEADY, Reads, Watcher, absolute, unwatched
 from mortbench._execution.running.plugin_code import PluginCode, library_folders
 from mortbench._plugins.entries import Entry
 from mortbench._plugins.registry import Registry
+from mortbench._support.errors import InputError
 
 _LARGEST_SCRIPT = 2**20
 _COMMENT = re.compile(r"(^|\s)#.*", re.MULTILINE)

@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from mortbench._core.seeds import generator
-from mortbench._core.surface import identity
+from mortbench._demography.surface import identity
 from mortbench._execution.projection.projector import Guard, ProjectionContext, Projector
 from mortbench._execution.running.dependencies import Witness
 from mortbench._execution.running.jobs import Computed, Job, Piece, as_outcome
 from mortbench._plugins.entries import Entry
 from mortbench._results.scoring.quantiles import predictive_quantiles
 from mortbench._results.store.cells import Outcome
+from mortbench._support.seeds import generator
 
 
 class Execution:

@@ -18,9 +18,9 @@ from pathlib import Path
 from types import FrameType
 from typing import Any, Self
 
-from mortbench._core.seeds import digest
 from mortbench._execution.running.plugin_code import ENGINE, PluginCode, library_folders
 from mortbench._plugins.registry import DATASET_EVENT, Plugin, installed_packages
+from mortbench._support.seeds import digest
 
 ABSENT = "absent"
 UNSTEADY = "unsteady"

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from mortbench._core.progress import Progress
 from mortbench._execution.running.jobs import Computed, Order, make_jobs
 from mortbench._execution.running.memory import JobKey, Memory, job_key
 from mortbench._execution.running.peeking import Peeking
 from mortbench._plugins.entries import Entry
 from mortbench._results.store.cells import WindowOutcomes
+from mortbench._support.messages import Progress
 
 
 @dataclass

@@ -7,15 +7,15 @@ from functools import cache
 from itertools import repeat
 from typing import Protocol
 
-from mortbench._core.arrays import Floats
-from mortbench._core.errors import Skip
-from mortbench._core.surface import Surface
 from mortbench._data.windows import Window
+from mortbench._demography.surface import Surface
 from mortbench._execution.projection.plugin_calls import reason_for
 from mortbench._execution.projection.projector import CentralForecast
 from mortbench._execution.running.dependencies import Inputs
 from mortbench._plugins.entries import Entry
 from mortbench._results.store.cells import Outcome
+from mortbench._support.arrays import Floats
+from mortbench._support.errors import Skip
 
 
 @dataclass(frozen=True)

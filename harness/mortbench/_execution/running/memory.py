@@ -4,9 +4,7 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from mortbench._core.errors import Skip
-from mortbench._core.seeds import digest
-from mortbench._core.surface import Surface, fingerprint
+from mortbench._demography.surface import Surface, fingerprint
 from mortbench._execution.projection.projector import CentralForecast, Compute
 from mortbench._execution.running.cache import Cache
 from mortbench._execution.running.dependencies import Inputs, Witness
@@ -14,6 +12,8 @@ from mortbench._execution.running.file_watcher import FileStates, unwatched
 from mortbench._execution.running.jobs import Computed, Job, as_outcome
 from mortbench._plugins.entries import Entry
 from mortbench._results.store.cells import Outcome
+from mortbench._support.errors import Skip
+from mortbench._support.seeds import digest
 
 
 def _as_result(outcome: Outcome) -> CentralForecast | Skip:

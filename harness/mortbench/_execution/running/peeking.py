@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from mortbench._core.messages import log
-from mortbench._core.surface import Surface
 from mortbench._data.sources import load
+from mortbench._demography.surface import Surface
 from mortbench._plugins.registry import Registry
 from mortbench._plugins.specs import Spec
 from mortbench._results.store.cells import WindowOutcomes
 from mortbench._results.store.manifest import READ_THE_DATA
+from mortbench._support.messages import log
 
 _SAME_RATE = 1e-3  # a copy may be rounded; no forecast comes this close in most of its cells
 _FEWEST_CELLS = 4  # fewer may agree by chance

@@ -12,10 +12,10 @@ from functools import cache, cached_property
 from pathlib import Path
 from types import ModuleType
 
-from mortbench._core.seeds import digest
 from mortbench._plugins.entries import Entry
 from mortbench._plugins.registry import Plugin, Registry
 from mortbench._plugins.specs import parse_spec
+from mortbench._support.seeds import digest
 
 _OWN_DISTRIBUTION = "mortbench"
 ENGINE = Path(__file__).parents[2]

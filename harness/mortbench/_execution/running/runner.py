@@ -10,9 +10,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from mortbench._core.messages import count, listed, log
-from mortbench._core.progress import Progress
-from mortbench._core.seeds import digest
 from mortbench._data.windows import Window, WindowedSurface
 from mortbench._execution.projection.projector import groups, works_in_parts
 from mortbench._execution.running.backends import Backend, LocalBackend, Task, cores
@@ -27,6 +24,8 @@ from mortbench._execution.running.setup import Setup, portable_objects
 from mortbench._plugins.entries import Entry
 from mortbench._results.store.cells import WindowOutcomes
 from mortbench._suites.plan import Plan
+from mortbench._support.messages import Progress, count, listed, log
+from mortbench._support.seeds import digest
 
 _CELLS_AHEAD = 2000  # bounds memory, and is enough to keep a few hundred workers busy
 _POLL_SECONDS = 0.25

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
-from mortbench._core.errors import InputError, describe_exception
 from mortbench._execution.projection.projector import ProjectionContext
 from mortbench._execution.running.dependencies import Witness
 from mortbench._execution.running.file_watcher import Watcher
 from mortbench._execution.running.memory import Memory
-from mortbench._plugins.hooks import Factory
+from mortbench._plugins.protocols import Factory
 from mortbench._plugins.registry import Registry
+from mortbench._support.errors import InputError, describe_exception
 
 
 @dataclass(frozen=True)

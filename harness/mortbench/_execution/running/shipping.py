@@ -7,13 +7,13 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePath, PurePosixPath
 
-from mortbench._core.version import __version__
 from mortbench._execution.running.cache import Cache
 from mortbench._execution.running.dependencies import Inputs, is_installed, named_files
 from mortbench._execution.running.file_watcher import ABSENT, FileStates, listing
 from mortbench._execution.running.plugin_code import PluginCode, local_code, sources
 from mortbench._execution.running.setup import Setup
 from mortbench._plugins.entries import Entry
+from mortbench._support.version import __version__
 
 LARGEST_MEGABYTES = 100
 _COPY = "copy:"  # marks, in what a worker reports, a file in its copy of the user's folders

@@ -15,7 +15,7 @@ from functools import partial
 from importlib.machinery import SourceFileLoader
 from typing import Any
 
-from mortbench._core.streams import forgiving
+from mortbench._support.system import forgiving
 
 Send = Callable[[str, Any], None]
 

@@ -18,10 +18,10 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from mortbench._core.arrays import Floats, Integers
-from mortbench._core.errors import InputError
-from mortbench._core.surface import Surface
-from mortbench._core.text_tables import printable
+from mortbench._demography.surface import Surface
+from mortbench._support.arrays import Floats, Integers
+from mortbench._support.errors import InputError
+from mortbench._support.text_tables import printable
 
 BLUE, ORANGE, INK = "#0072b2", "#d55e00", "#1d2733"
 COLOURS = (BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  # Okabe and Ito's

@@ -11,8 +11,8 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mortbench._core.errors import InputError, unknown
-from mortbench._core.messages import log
+from mortbench._support.errors import InputError, unknown
+from mortbench._support.messages import log
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

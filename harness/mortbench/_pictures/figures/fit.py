@@ -15,14 +15,14 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mortbench._core.arrays import Floats, Integers
-from mortbench._core.surface import Surface
+from mortbench._demography.surface import Surface
 from mortbench._execution.projection.fitted import SurfaceFit
 from mortbench._pictures.figures import canvas
 from mortbench._pictures.figures.canvas import MOST_PANELS, own_indexes, time_label
 from mortbench._pictures.figures.scene import Band
-from mortbench._plugins.fits import Index
+from mortbench._plugins.protocols import Index
 from mortbench._results.scoring.scores import band_label
+from mortbench._support.arrays import Floats, Integers
 
 # The WHO World Standard Population (Ahmad and others, 2001), in percent, for ages 0-4 to 95-99 and then 100+.
 _WHO_STANDARD = (

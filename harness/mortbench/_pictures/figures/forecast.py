@@ -16,14 +16,14 @@ from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import stdtrit
 
-from mortbench._core import valuation
-from mortbench._core.arrays import Floats, Integers
-from mortbench._core.life_table import has_life_expectancy, life_expectancy, m_to_q
-from mortbench._core.old_ages import last_sound_row
-from mortbench._core.surface import Surface
+from mortbench._demography import valuation
+from mortbench._demography.life_table import has_life_expectancy, life_expectancy, m_to_q
+from mortbench._demography.old_ages import last_sound_row
+from mortbench._demography.surface import Surface
 from mortbench._pictures.figures import canvas
 from mortbench._pictures.figures.canvas import MOST_PANELS, own_indexes, time_label
 from mortbench._pictures.figures.scene import Scene
+from mortbench._support.arrays import Floats, Integers
 
 _INNER_LEVELS = (50.0, 80.0)
 _BANDS = ("#cfe5f3", "#a3cde8", "#70b0d9")  # from the outside in

@@ -9,14 +9,14 @@ from typing import TypeVar
 import numpy as np
 from matplotlib.figure import Figure
 
-from mortbench._core.errors import InputError, unknown
-from mortbench._core.messages import listed
-from mortbench._core.surface import SURFACE_COLUMNS, Surface, identity
 from mortbench._data.selection import matching
+from mortbench._demography.surface import SURFACE_COLUMNS, Surface, identity
 from mortbench._execution.projection.fitted import SurfaceFit
 from mortbench._pictures.figures import fit as of_fit
 from mortbench._pictures.figures import forecast as of_forecast
 from mortbench._pictures.figures.scene import Band, Scene
+from mortbench._support.errors import InputError, unknown
+from mortbench._support.messages import listed
 
 Ages = int | Iterable[int] | None
 Wanted = Mapping[str, str | None]

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mortbench._core.arrays import Floats, Integers
-from mortbench._core.life_table import has_life_expectancy, usable_rates
-from mortbench._core.old_ages import Closure
-from mortbench._core.surface import Surface
+from mortbench._demography.life_table import has_life_expectancy, usable_rates
+from mortbench._demography.old_ages import Closure
+from mortbench._demography.surface import Surface
 from mortbench._execution.projection.fitted import SurfaceForecast, years_after
+from mortbench._support.arrays import Floats, Integers
 
 
 @dataclass(frozen=True, eq=False)

@@ -62,7 +62,7 @@ function workOut(parts, places, tested) {
   });
 }
 
-// As _core/text_tables.py: one number of decimals for a column, set by its typical value.
+// As _support/text_tables.py: one number of decimals for a column, set by its typical value.
 function formatter(values) {
   const sizes = values.filter((value) => Number.isFinite(value) && value).map(Math.abs).sort(compare);
   const decimals = Math.max(3 - Math.floor(Math.log10(sizes[(sizes.length - 1) >> 1] ?? 1)), 1);

@@ -16,8 +16,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortbench._core.arrays import Flags, Floats
-from mortbench._core.messages import listed
 from mortbench._ranking.samples import Sample
 from mortbench._ranking.verdicts import VERDICT_COLUMNS, Verdict
 from mortbench._results.scoring.metrics import Best
@@ -26,6 +24,8 @@ from mortbench._results.scoring.scores import ScoreArray
 from mortbench._results.store.implausible import MOST_WINDOWS, implausible_cells
 from mortbench._results.store.manifest import READ_THE_DATA
 from mortbench._results.store.reader import Store
+from mortbench._support.arrays import Flags, Floats
+from mortbench._support.messages import listed
 
 
 def distance(scores: Floats, best: Best) -> Floats:

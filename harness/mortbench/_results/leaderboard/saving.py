@@ -8,9 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortbench._core.csv_text import from_text, to_csv
-from mortbench._core.errors import InputError, unknown
-from mortbench._core.messages import listed, log
 from mortbench._plugins.specs import parse_spec
 from mortbench._ranking.comparison import pairwise
 from mortbench._results.leaderboard.board import Board
@@ -22,6 +19,9 @@ from mortbench._results.store.reader import CELL_KEYS, FORECASTS, OBSERVED, QUAN
 from mortbench._suites.choices import Choice, open_registry
 from mortbench._suites.keywords import ReopenKeywords
 from mortbench._suites.settings import SCORING, parse_settings
+from mortbench._support.errors import InputError, unknown
+from mortbench._support.messages import listed, log
+from mortbench._support.text_tables import from_text, to_csv
 
 SCORES, REPORT, STEPS_PAGE = "scores.csv", "report.html", "steps.md"
 ALWAYS_WRITTEN = ("leaderboard.csv", "leaderboard.md", SCORES, FORECASTS, OBSERVED, REPORT, MANIFEST)

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortbench._core.errors import InputError, unknown
 from mortbench._ranking.comparison import Comparison, compare_sample
 from mortbench._ranking.samples import Sample
 from mortbench._results.leaderboard.board import (
@@ -28,6 +27,7 @@ from mortbench._results.store.manifest import MetricRecord
 from mortbench._results.store.reader import CELL_KEYS, Store
 from mortbench._suites.keywords import BREAKDOWNS, Across
 from mortbench._suites.settings import SCORING, Settings
+from mortbench._support.errors import InputError, unknown
 
 ENOUGH_POPULATIONS = 6  # for a verdict across them that nobody asked for
 _PART_OF_GROUP: dict[str, Part] = {"horizon": "horizon", "age": "band"}

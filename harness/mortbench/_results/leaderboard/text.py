@@ -12,9 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mortbench._core.messages import count, listed, pvalue_text
-from mortbench._core.surface import Surface
-from mortbench._core.text_tables import markdown_table, markdown_text
+from mortbench._demography.surface import Surface
 from mortbench._ranking.comparison import FEWEST_PERIODS, describe_test
 from mortbench._ranking.published import WARNING, eliminate, mariano_preve
 from mortbench._ranking.verdicts import MOST_NAMED, POPULATIONS_CAVEAT, readable
@@ -23,7 +21,9 @@ from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.scoring.metrics import Scorer
 from mortbench._results.scoring.scores import band_label
 from mortbench._results.store.manifest import READ_THE_DATA
-from mortbench._suites.sparse_data import MANY_ZEROS, share_of_zeros
+from mortbench._suites.auto_settings import MANY_ZEROS, share_of_zeros
+from mortbench._support.messages import count, listed, pvalue_text
+from mortbench._support.text_tables import markdown_table, markdown_text
 
 
 def answer(standings: Standings) -> list[str]:

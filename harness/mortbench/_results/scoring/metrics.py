@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from mortbench._core.arrays import Floats
-from mortbench._core.errors import InputError, Skip, describe_exception
-from mortbench._core.messages import log
-from mortbench._core.surface import Surface
+from mortbench._demography.surface import Surface
 from mortbench._plugins.options import call, is_plain_metric, parameters
 from mortbench._plugins.registry import Registry
 from mortbench._plugins.specs import parse_spec
 from mortbench._results.store.reader import CELL_KEYS
+from mortbench._support.arrays import Floats
+from mortbench._support.errors import InputError, Skip, describe_exception
+from mortbench._support.messages import log
 
 Best = str | float
 RESERVED_NAMES = (*CELL_KEYS, "status", "rank", "dm_rank", "cells", "failed", "horizon", "age", "win_rate", "skill")

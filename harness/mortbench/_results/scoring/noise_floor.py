@@ -11,13 +11,13 @@ from math import ceil
 import numpy as np
 import pandas as pd
 
-from mortbench._core.arrays import Flags, Floats
-from mortbench._core.errors import Skip
-from mortbench._core.surface import Surface, with_counts
 from mortbench._data.windows import Window
+from mortbench._demography.surface import Surface, with_counts
 from mortbench._results.scoring.metrics import Scorer
 from mortbench._results.scoring.scores import ScoreArray, score_blocks, without_years
 from mortbench._results.store.reader import SURFACE_KEYS, Store, StoredWindow, SurfaceKey
+from mortbench._support.arrays import Flags, Floats
+from mortbench._support.errors import Skip
 
 _DEATHS_BORROWED = 10.0  # a cell with far more keeps its own rate, and one with far fewer takes its neighbours'
 _YEARS_EITHER_SIDE, _AGES_EITHER_SIDE = 5, 2

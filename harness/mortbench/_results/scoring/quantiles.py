@@ -10,8 +10,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from mortbench._core.arrays import Floats
 from mortbench._results.store.cells import Quantiles
+from mortbench._support.arrays import Floats
 
 Singles = NDArray[np.float32]
 

@@ -16,15 +16,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mortbench._core.arrays import Flags, Floats, Integers, frozen_copy
-from mortbench._core.errors import InputError
-from mortbench._core.progress import Progress
-from mortbench._core.surface import Surface
 from mortbench._data.windows import is_excluded
+from mortbench._demography.surface import Surface
 from mortbench._results.scoring.metrics import Scorer
 from mortbench._results.store.cells import WINDOW_KEYS
 from mortbench._results.store.manifest import Manifest
 from mortbench._results.store.reader import Store, StoredWindow
+from mortbench._support.arrays import Flags, Floats, Integers, frozen_copy
+from mortbench._support.errors import InputError
+from mortbench._support.messages import Progress
 
 _MOST_VALUES = 100_000  # enough to hide Python's overhead, and few enough to stay in the processor's cache
 

@@ -7,9 +7,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from mortbench._core.arrays import Floats
-from mortbench._core.surface import Surface
 from mortbench._data.windows import Window, WindowedSurface
+from mortbench._demography.surface import Surface
+from mortbench._support.arrays import Floats
 
 Status = Literal["ok", "failed", "skipped"]
 Quantiles = NDArray[np.float32]

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mortbench._core.arrays import Floats
-from mortbench._core.plausibility import Yardstick
-from mortbench._core.surface import Surface
+from mortbench._demography.plausibility import Yardstick
+from mortbench._demography.surface import Surface
 from mortbench._results.store.reader import Store, StoredWindow, WindowKey
+from mortbench._support.arrays import Floats
 
 MOST_WINDOWS = 500
 _REASONS = {

@@ -22,9 +22,9 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ValidationError
 
-from mortbench._core.errors import InputError
-from mortbench._core.messages import listed
-from mortbench._core.stored_files import check_format
+from mortbench._support.errors import InputError
+from mortbench._support.files import check_format
+from mortbench._support.messages import listed
 
 RESULTS_FORMAT = 2
 MANIFEST = "run.json"

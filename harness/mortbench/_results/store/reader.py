@@ -15,11 +15,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from mortbench._core.errors import InputError
-from mortbench._core.surface import Surface, fingerprint
 from mortbench._data.windows import Window
+from mortbench._demography.surface import Surface, fingerprint
 from mortbench._results.store.cells import CELL_KEYS, SURFACE_KEYS, StoredWindow
 from mortbench._results.store.manifest import Manifest, SurfaceRecord
+from mortbench._support.errors import InputError
 
 FORECASTS, OBSERVED, QUANTILES = "forecasts.parquet", "observed.parquet", "quantiles.parquet"
 

@@ -16,11 +16,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from mortbench._core.arrays import Integers
-from mortbench._core.dataset import Dataset
-from mortbench._core.life_table import has_life_expectancy
-from mortbench._core.surface import Surface, fingerprint, identity
 from mortbench._data.windows import Window, WindowedSurface
+from mortbench._demography.life_table import has_life_expectancy
+from mortbench._demography.surface import Dataset, Surface, fingerprint, identity
 from mortbench._results.store import manifest as records
 from mortbench._results.store.cells import Outcome, WindowOutcomes
 from mortbench._results.store.implausible import faults_in, judged_windows
@@ -36,6 +34,7 @@ from mortbench._results.store.reader import (
     WindowKey,
     level_column,
 )
+from mortbench._support.arrays import Integers
 
 _ROWS_IN_A_GROUP = 100_000
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import mortbench as mb
-from mortbench._core.surface import fingerprint
+from mortbench._demography.surface import fingerprint
 from support import ROOT, made_up, made_up_csv, mortbench
 
 SAMPLE = ROOT / "tests" / "fixtures" / "contest-v1"

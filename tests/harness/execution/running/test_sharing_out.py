@@ -10,8 +10,8 @@ from pandas.testing import assert_frame_equal
 
 import mortbench as mb
 from in_process import InProcessBackend
-from mortbench._core.progress import Progress
 from mortbench._execution.running import dispatch, runner
+from mortbench._support.messages import Progress
 from mortbench_plugins.models.pooled import Pooled
 from support import made_up, plugin_file
 

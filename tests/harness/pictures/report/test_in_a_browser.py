@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 
 from mortbench._commands.run.results import standings_of
-from mortbench._core.messages import count
 from mortbench._pictures import report_filters as filters
 from mortbench._pictures.report import report_page
 from mortbench._ranking.verdicts import readable
 from mortbench._results.leaderboard.text import Section
 from mortbench._results.store.cells import Outcome
+from mortbench._support.messages import count
 
 MARKUP = ("<script>", "</script><script>alert(1)</script>", '"><img src=x onerror=alert(1)>', "<!--", "{{ 7 * 7 }}")
 

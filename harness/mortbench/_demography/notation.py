@@ -1,12 +1,55 @@
-"""Ranges of ages, years and origins as text: ``0-89``, ``0-100+``, ``1960-2019`` and ``1994:2009:3``."""
+"""The sexes, and the tables that ``show`` can name, light enough for the command line's help.
+
+Ranges of years or ages as text, such as ``1960-2019``.
+
+The text of ages, years and origins: ``0-89``, ``0-100+``, ``1960-2019``, ``1994:2009:3``.
+"""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Literal
 
-from mortbench._core.errors import InputError
-from mortbench._core.messages import listed
+from mortbench._support.errors import InputError
+from mortbench._support.messages import listed
+
+SEXES = ("female", "male", "total")
+Basis = Literal["period", "cohort"]
+Past = Literal["observed", "fitted"]
+Timing = Literal["advance", "arrears"]
+FitTable = Literal[
+    "summary",
+    "parameters",
+    "variation",
+    "residuals",
+    "errors",
+    "errors-by-age",
+    "errors-by-year",
+    "diagnostics",
+    "losses",
+    "times",
+]
+ForecastTable = Literal["rates", "indexes", "life-expectancy", "life-table", "annuity", "probabilities", "improvement"]
+TABLE_OPTIONS = {
+    "probabilities": ("since", "past"),
+    "improvement": ("since", "past"),
+    "life-expectancy": ("age", "basis", "since", "past"),
+    "life-table": ("age", "basis", "since", "past"),
+    "annuity": ("age", "basis", "since", "past", "interest", "term", "defer", "frequency", "timing"),
+}
+
+
+def check_table_options(show: str, given: Collection[str], spell: Callable[[str, object], str]) -> None:
+    """``spell`` writes a setting with its value as the user would: as a flag, or as a suite's key."""
+    for name in given:
+        if name not in TABLE_OPTIONS.get(show, ()):
+            tables = " or ".join(spell("show", table) for table, names in TABLE_OPTIONS.items() if name in names)
+            raise InputError(f"{name} does not apply to {show}. Add {tables}, or drop it.")
+    if show == "annuity" and not {"age", "interest"} <= set(given):
+        example = f"{spell('age', 65)} and {spell('interest', 0.03)}"
+        raise InputError(f"an annuity needs its age and interest. Add, for instance, {example}.")
+
 
 _LAST_YEAR = 9999
 

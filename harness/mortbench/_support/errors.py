@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Any, get_args
 
 
 class InputError(ValueError):
@@ -30,3 +31,9 @@ def describe_exception(error: BaseException) -> str:
     """One line for an exception that a plugin raised."""
     text = " ".join(str(error).split())
     return f"{type(error).__name__}: {text}" if text else type(error).__name__
+
+
+def check_choice(what: str, value: object, choices: Any) -> None:
+    """Refuse a value that the Literal ``choices`` lacks."""
+    if value not in get_args(choices):
+        raise InputError(unknown(what, str(value), get_args(choices)))

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mortbench._core.arrays import Floats
-from mortbench._core.errors import InputError, unknown
-from mortbench._core.surface import Surface
+from mortbench._demography.surface import Surface
+from mortbench._support.arrays import Floats
+from mortbench._support.errors import InputError, unknown
 
 if TYPE_CHECKING:
     import pandas as pd

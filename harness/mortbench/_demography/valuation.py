@@ -7,11 +7,11 @@ from numbers import Integral, Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mortbench._core.arrays import Floats, Integers
-from mortbench._core.errors import InputError
-from mortbench._core.life_table import age_row, columns, has_life_expectancy, usable_rates
-from mortbench._core.names import Basis, Timing, check_choice
-from mortbench._core.surface import Surface
+from mortbench._demography.life_table import age_row, columns, has_life_expectancy, usable_rates
+from mortbench._demography.notation import Basis, Timing
+from mortbench._demography.surface import Surface
+from mortbench._support.arrays import Floats, Integers
+from mortbench._support.errors import InputError, check_choice
 
 Interest = float | Mapping[float, float]
 

@@ -1,8 +1,13 @@
-"""Standard streams that outlive their readers."""
+"""Standard streams that outlive their readers.
+
+Asking git about a folder, where there is one to ask.
+"""
 
 import errno
 import io
 import os
+import subprocess
+from pathlib import Path
 from typing import Any, TextIO
 
 _READER_GONE = (errno.EPIPE, errno.EINVAL) if os.name == "nt" else (errno.EPIPE,)
@@ -38,3 +43,22 @@ def forgiving(stream: TextIO | None, descriptor: int | None = None) -> TextIO:
     stream.flush()
     file = _ForgivingFile(stream.fileno() if descriptor is None else descriptor, "w", closefd=False)
     return io.TextIOWrapper(io.BufferedWriter(file), stream.encoding, "backslashreplace", line_buffering=True)
+
+
+_SECONDS = 20
+
+
+def git(folder: Path, *arguments: str) -> str | None:
+    """What a git command prints in the folder; None if git is not installed, or the command fails."""
+    try:
+        done = subprocess.run(
+            ["git", "--no-optional-locks", *arguments],
+            cwd=folder,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            timeout=_SECONDS,
+            check=True,
+        )
+    except (OSError, subprocess.SubprocessError):
+        return None
+    return done.stdout.decode(errors="replace").strip()

@@ -1,7 +1,15 @@
-"""A surface: the death rates of one population and sex, by age and year."""
+"""A surface's covariates: series such as income or smoking, over its years.
+
+A surface: the death rates of one population and sex, by age and year.
+
+The one rule for zero and missing rates, wherever a logarithm is needed.
+
+A dataset: named surfaces from one source.
+"""
 
 import hashlib
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -9,11 +17,56 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mortbench._core import gaps
-from mortbench._core.arrays import Flags, Floats, Integers, frozen_copy
-from mortbench._core.covariates import Covariates
-from mortbench._core.errors import InputError
-from mortbench._core.names import SEXES
+from mortbench._demography.notation import SEXES
+from mortbench._support.arrays import Flags, Floats, Integers, frozen_copy
+from mortbench._support.errors import InputError, Skip
+from mortbench._support.messages import listed
+
+
+class MissingCovariate(Skip, KeyError):
+    """A model asked for a covariate that its surface lacks. Uncaught, it skips the cell with that reason."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+class Covariates(Mapping[str, Floats]):
+    """Read-only arrays by name. They know their years, so a surface that is given fewer years keeps only those."""
+
+    def __init__(self, series: Mapping[str, ArrayLike], years: Integers) -> None:
+        self.years = frozen_copy(years, np.int64)
+        self._series = {name: frozen_copy(values) for name, values in series.items()}
+
+    def over(self, years: Integers) -> "Covariates":
+        """A copy for these years, with NaN in any that it lacks."""
+        if not self._series:
+            return Covariates({}, years)
+        known = np.isin(years, self.years)
+        positions = np.where(known, np.searchsorted(self.years, years), 0)
+        return Covariates({name: np.where(known, values[positions], np.nan) for name, values in self.items()}, years)
+
+    def __getitem__(self, name: str) -> Floats:
+        if name not in self._series:
+            others = f"there is only {listed(self)}" if self._series else "there are none"
+            raise MissingCovariate(f"it needs the covariate {name}, but {others}; give that column in --covariates")
+        return self._series[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._series)
+
+    def __len__(self) -> int:
+        return len(self._series)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Covariates, (self._series, self.years)
+
+    def __repr__(self) -> str:
+        return repr(self._series)
+
+
+Scenario = Mapping[tuple[tuple[str, str, str], int], Covariates]
+"""The covariates' future, by a surface's identity and origin. A backtest from an earlier origin so finds none."""
+
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -143,13 +196,13 @@ class Surface:
     @cached_property
     def zero_rates(self) -> Floats:
         """What a rate of zero stands for on the log scale: half a death, or half that age's lowest positive rate."""
-        return frozen_copy(gaps.zero_rates(self.rates, self.exposures))
+        return frozen_copy(_zero_rates(self.rates, self.exposures))
 
     @cached_property
     def log_rates(self) -> Floats:
         """Finite log rates: zeros become ``zero_rates`` and missing cells are interpolated."""
         axes = self.ages.astype(float), self.years.astype(float)
-        return frozen_copy(gaps.complete_log_rates(self.rates, self.zero_rates, *axes))
+        return frozen_copy(_complete_log_rates(self.rates, self.zero_rates, *axes))
 
     def select(self, *, ages: ArrayLike | None = None, years: ArrayLike | None = None) -> "Surface":
         """A copy with only those of the given ages (lower bounds) and years that this surface has."""
@@ -237,3 +290,88 @@ def fingerprint(surface: Surface) -> str:
     for name, values in surface.covariates.items():
         digest.update(repr(name).encode() + np.where(np.isnan(values), np.inf, values).tobytes())
     return digest.hexdigest()
+
+
+def _zero_rates(rates: Floats, exposures: Floats | None) -> Floats:
+    """What a rate of zero stands for in each cell: half a death, or with no exposure half the age's lowest rate."""
+    lowest = np.where(rates > 0, rates, np.inf).min(axis=1, keepdims=True)
+    lowest = np.where(np.isfinite(lowest), lowest, lowest.min())
+    without_counts = np.broadcast_to(np.where(np.isfinite(lowest), lowest / 2, np.nan), rates.shape)
+    if exposures is None:
+        return without_counts.copy()
+    # Under one person-year, half a death would be a rate that nobody has.
+    return np.where(exposures > 0, 0.5 / np.fmax(exposures, 1.0), without_counts)
+
+
+def _complete_log_rates(rates: Floats, for_zero: Floats, ages: Floats, years: Floats) -> Floats:
+    """Log rates with no holes: zeros replaced, missing cells interpolated over years, empty ages over ages."""
+    logs = np.log(np.where(rates == 0, for_zero, rates))
+    known = np.isfinite(logs)
+    if known.all():
+        return logs
+    if not known.any():
+        raise Skip("no rate is above zero; choose other ages or years")
+    observed_ages = known.any(axis=1)
+    for row in np.flatnonzero(observed_ages & ~known.all(axis=1)):
+        logs[row] = np.interp(years, years[known[row]], logs[row, known[row]])
+    if not observed_ages.all():
+        for column in logs.T:
+            column[:] = np.interp(ages, ages[observed_ages], column[observed_ages])
+    return logs
+
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Dataset:
+    """Surfaces from one source, sorted by population, sex and cause.
+
+    Args:
+        surfaces: At least one, and no two with the same labels.
+        name: What results call the dataset.
+        credit: Whose data they are, for reports.
+        notes: What was inferred or left out in reading them.
+        warnings: What puts the reading in doubt. Every command repeats these, and they join the ``notes``.
+    """
+
+    surfaces: tuple[Surface, ...]
+    name: str
+    credit: str
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    def __init__(
+        self,
+        surfaces: Iterable[Surface],
+        *,
+        name: str = "data",
+        credit: str = "",
+        notes: Iterable[str] = (),
+        warnings: Iterable[str] = (),
+    ) -> None:
+        ordered = tuple(sorted(surfaces, key=identity))
+        if not ordered:
+            raise InputError(f"{name}: there are no death rates in it.")
+        for key, count in Counter(map(identity, ordered)).items():
+            if count > 1:
+                raise InputError(f"{name}: {' '.join(key)} occurs {count} times. Give each its own population name.")
+        doubts = tuple(dict.fromkeys(warnings))
+        remarks = tuple(dict.fromkeys([*notes, *doubts]))
+        self.__dict__.update(surfaces=ordered, name=name, credit=credit, notes=remarks, warnings=doubts)
+
+    def __iter__(self) -> Iterator[Surface]:
+        return iter(self.surfaces)
+
+    def __len__(self) -> int:
+        return len(self.surfaces)
+
+    def __getitem__(self, position: int) -> Surface:
+        return self.surfaces[position]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Every surface's rows, one below the other."""
+        import pandas as pd
+
+        return pd.concat([surface.to_frame() for surface in self], ignore_index=True)

@@ -1,0 +1,1 @@
+"""What every stage needs, whatever its subject: errors, messages, text, files and arrays."""
