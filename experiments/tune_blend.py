@@ -14,31 +14,35 @@ from threadpoolctl import threadpool_limits
 from tune_pooled import COUNTRIES, HORIZON, flat, like, show
 
 import mortbench as mb
-from mortbench_plugins.models.pooled.borrowing import pooled_log_rates
-from mortbench_plugins.models.pooled.norm import anchored, departures, usual_slopes, usual_trend, with_norm
-from mortbench_plugins.models.pooled.observations import observe
-from mortbench_plugins.models.pooled.settings import Borrowing, Motion, Norm
-from mortbench_plugins.models.pooled.system import system_for
-from mortbench_plugins.models.pooled.trend import future_trend
+from mortbench_plugins.models.pooled.blend import (
+    departures,
+    shrunk_to_usual_drift,
+    usual_slopes,
+    usual_trend,
+    with_usual_trend,
+)
+from mortbench_plugins.models.pooled.borrowing import future_trend, pooled_log_rates
+from mortbench_plugins.models.pooled.kalman import observe
+from mortbench_plugins.models.pooled.state_space import BorrowingSettings, Dynamics, UsualImprovements, system_for
 
 ORIGINS = range(1973, 1995, 3)
 AGES, FIRST_YEAR = range(100), 1955
-NORM = Norm((0.042, 0.036, 0.018, 0.016, 0.013, 0.003))
+NORM = UsualImprovements((0.042, 0.036, 0.018, 0.016, 0.013, 0.003))
 ALONE_WEIGHT = 0.5
-MOTION_WEIGHT, NORM_WEIGHT = 45.0, 20.0
+DYNAMICS_WEIGHT, NORM_WEIGHT = 45.0, 20.0
 STEPS = 3
 COUNTS = ("deaths", "exposures")
 
 
-def trends(surface, motion, norm):
+def trends(surface, dynamics, norm):
     """One pass of the filter gives the trend from every origin."""
-    seen = observe(surface.select(years=range(FIRST_YEAR, ORIGINS[-1] + 1)))
-    system = system_for(surface, motion, True)
+    observed = observe(surface.select(years=range(FIRST_YEAR, ORIGINS[-1] + 1)))
+    system = system_for(surface, dynamics, True)
     slopes = usual_slopes(norm.improvements, system.ages)
-    for estimate in departures(seen, system, slopes):
+    for estimate in departures(observed, system, slopes):
         if estimate.year in ORIGINS:
-            trend = future_trend(anchored(estimate), surface.sex, HORIZON)
-            yield with_norm(trend, slopes, usual_trend(slopes, seen, estimate.year)[:, 0])
+            trend = future_trend(shrunk_to_usual_drift(estimate), surface.sex, HORIZON)
+            yield with_usual_trend(trend, slopes, usual_trend(slopes, observed, estimate.year)[:, 0])
 
 
 def tune(surfaces):
@@ -49,8 +53,8 @@ def tune(surfaces):
     observed = np.log((deaths + 0.25) / exposures)
     sampling = 1 / (deaths.mean(axis=-1, keepdims=True) + 0.5)
     typical = np.sqrt(sampling + 0.03**2 + 0.012**2 * np.arange(1, HORIZON + 1) ** 1.5)
-    guess, split = np.r_[flat(Motion()), flat(NORM)], len(flat(Motion()))
-    penalties = np.where(np.arange(len(guess)) < split, MOTION_WEIGHT, NORM_WEIGHT)
+    guess, split = np.r_[flat(Dynamics()), flat(NORM)], len(flat(Dynamics()))
+    penalties = np.where(np.arange(len(guess)) < split, DYNAMICS_WEIGHT, NORM_WEIGHT)
 
     def errors(log_rates):
         """Errors whose squares grow like absolute errors, once they are beyond the typical."""
@@ -59,9 +63,9 @@ def tune(surfaces):
 
     def residuals(change):
         logs = guess + change
-        motion, norm = like(Motion(), logs[:split]), like(NORM, logs[split:])
-        rows = list(zip(*(trends(surface, motion, norm) for surface in surfaces), strict=True))
-        together = errors([pooled_log_rates(row, Borrowing()) for row in rows])
+        dynamics, norm = like(Dynamics(), logs[:split]), like(NORM, logs[split:])
+        rows = list(zip(*(trends(surface, dynamics, norm) for surface in surfaces), strict=True))
+        together = errors([pooled_log_rates(row, BorrowingSettings()) for row in rows])
         alone = errors([[each.log_rates() for each in row] for row in rows])
         return np.r_[together, ALONE_WEIGHT * alone, penalties * change]
 
@@ -71,7 +75,7 @@ def tune(surfaces):
         print(f"loss {base @ base:.0f}", file=sys.stderr)
         slopes = np.array([(residuals(change + step * unit) - base) / step for unit in np.eye(len(change))])
         change -= np.linalg.solve(slopes @ slopes.T, slopes @ base)
-    return like(Motion(), (guess + change)[:split]), like(NORM, (guess + change)[split:])
+    return like(Dynamics(), (guess + change)[:split]), like(NORM, (guess + change)[split:])
 
 
 if __name__ == "__main__":

@@ -17,13 +17,16 @@ from scipy.stats import norm
 from threadpoolctl import threadpool_limits
 
 import mortbench as mb
-from mortbench_plugins.models.pooled.borrowing import pooled_log_rates
-from mortbench_plugins.models.pooled.kalman import estimates
-from mortbench_plugins.models.pooled.observations import observe
-from mortbench_plugins.models.pooled.paths import deviations
-from mortbench_plugins.models.pooled.settings import Borrowing, Motion, Spread, at_ages
-from mortbench_plugins.models.pooled.system import system_for
-from mortbench_plugins.models.pooled.trend import future_trend
+from mortbench_plugins.models.pooled.borrowing import future_trend, pooled_log_rates
+from mortbench_plugins.models.pooled.kalman import estimates, observe
+from mortbench_plugins.models.pooled.model import simulated_errors
+from mortbench_plugins.models.pooled.state_space import (
+    BorrowingSettings,
+    Dynamics,
+    PathCalibration,
+    at_ages,
+    system_for,
+)
 
 COUNTRIES = ("AUS", "BEL", "CAN", "CHE", "GBR", "HUN", "ITA", "JPN", "NOR", "POL", "SWE", "USA")
 THINNED, KEPT_SHARE = ("AUS", "BEL", "SWE"), 0.05
@@ -34,7 +37,7 @@ GUESS_WEIGHT = 12.0
 STEPS = 6
 COVERAGE = 0.93  # of 90% intervals: the filter's own on these years, whose errors the other constants have minimised
 
-MOTION = Motion(
+DYNAMICS = Dynamics(
     childhood_stretch=8,
     roughness=0.04,
     level_size=(0.025, 0.022, 0.011, 0.008),
@@ -58,7 +61,7 @@ MOTION = Motion(
     passing_jitter=0.01,
     volatility_inertia=6,
 )
-BORROWING = Borrowing(
+BORROWING = BorrowingSettings(
     level_doubt=1,
     level_reach=8,
     drift_doubt=1,
@@ -104,14 +107,16 @@ class Backtest:
                 cell[:, : later.shape[1]] = later
         return values
 
-    def estimates(self, motion):
+    def estimates(self, dynamics):
         """One pass of the filter gives its estimate at every origin."""
         for surface in self.surfaces:
-            seen = observe(surface.select(years=range(ORIGINS[-1] + 1)))
-            yield [each for each in estimates(seen, system_for(surface, motion, True), True) if each.year in ORIGINS]
+            observed = observe(surface.select(years=range(ORIGINS[-1] + 1)))
+            yield [
+                each for each in estimates(observed, system_for(surface, dynamics, True), True) if each.year in ORIGINS
+            ]
 
-    def future_trends(self, motion):
-        pairs = zip(self.surfaces, self.estimates(motion), strict=True)
+    def future_trends(self, dynamics):
+        pairs = zip(self.surfaces, self.estimates(dynamics), strict=True)
         return list(
             zip(*([future_trend(each, one.sex, HORIZON) for each in found] for one, found in pairs), strict=True)
         )
@@ -136,12 +141,12 @@ def like(settings, logs):
 
 def tune_centre(backtest):
     """Minimise the errors of populations forecast together and alone, by Gauss-Newton steps."""
-    guess, split = np.r_[flat(MOTION), flat(BORROWING)], len(flat(MOTION))
+    guess, split = np.r_[flat(DYNAMICS), flat(BORROWING)], len(flat(DYNAMICS))
     future_trends = lru_cache(maxsize=1)(backtest.future_trends)
 
     def residuals(change):
         logs = guess + change
-        found, borrowing = future_trends(like(MOTION, logs[:split])), like(BORROWING, logs[split:])
+        found, borrowing = future_trends(like(DYNAMICS, logs[:split])), like(BORROWING, logs[split:])
         together = backtest.errors([pooled_log_rates(row, borrowing) for row in found])
         alone = backtest.errors([[each.log_rates() for each in row] for row in found])
         return np.r_[together, ALONE_WEIGHT * alone, GUESS_WEIGHT * change]
@@ -152,15 +157,17 @@ def tune_centre(backtest):
         return np.array([(residuals(change + step * unit) - base) / step for unit in np.eye(len(change))]).T
 
     logs = guess + least_squares(residuals, np.zeros(len(guess)), jacobian, max_nfev=STEPS, x_scale=2.0).x
-    return like(MOTION, logs[:split]), like(BORROWING, logs[split:])
+    return like(DYNAMICS, logs[:split]), like(BORROWING, logs[split:])
 
 
-def tune_spread(backtest, motion, borrowing):
+def tune_spread(backtest, dynamics, borrowing):
     """Make the coverage the same at all ages, by minimising the interval score."""
-    central = np.array([pooled_log_rates(row, borrowing) for row in backtest.future_trends(motion)])
-    rng, plain = np.random.default_rng(0), Spread((1, 1, 1, 1))
-    found = zip(*backtest.estimates(motion), strict=True)
-    variance = np.array([[deviations(each, HORIZON, 200, plain, rng).var(axis=0) for each in row] for row in found])
+    central = np.array([pooled_log_rates(row, borrowing) for row in backtest.future_trends(dynamics)])
+    rng, plain = np.random.default_rng(0), PathCalibration((1, 1, 1, 1))
+    found = zip(*backtest.estimates(dynamics), strict=True)
+    variance = np.array(
+        [[simulated_errors(each, HORIZON, 200, plain, rng).var(axis=0) for each in row] for row in found]
+    )
     sampling, misses = 1 / (np.exp(central) * backtest.exposures + 0.5), np.abs(central - backtest.observed)
 
     def score(logs):

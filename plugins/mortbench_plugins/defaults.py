@@ -13,7 +13,7 @@ def mortbench_defaults() -> dict[str, str]:
         "fit_errors": "me mse mpe mape rmspe",
         "sparse_rank_by": "deviance",
         "model": "pooled",
-        "smoother": "mortbench_plugins.models._smoothed_rates:smoothed_rates",
+        "smoother": "mortbench_plugins.models._smoothing:smoothed_rates",
         "period": "rwd",
         "cohort": "arima:order=[1,1,0]",
         "stationary": "arima:order=[1,0,0]",

@@ -9,8 +9,8 @@ import numpy as np
 
 import mortbench as mb
 from mortbench_plugins._arrays import Floats
-from mortbench_plugins.models._bilinear.components import principal_components
-from mortbench_plugins.models._bilinear.fits import BilinearFit, check_at_least, fewer_terms, observed_years, terms_of
+from mortbench_plugins.models._bilinear import BilinearFit, fewer_terms, principal_components, terms_of
+from mortbench_plugins.models._common import check_at_least, observed_years
 
 
 def _centred_log_deaths(log_rates: Floats, widths: Floats) -> Floats:

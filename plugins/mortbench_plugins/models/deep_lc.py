@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 
 import mortbench as mb
 from mortbench_plugins._arrays import Floats, Integers
-from mortbench_plugins.models._ages import central_ages
-from mortbench_plugins.models._bilinear.fits import check_at_least, observed_years
+from mortbench_plugins.models._common import central_ages, check_at_least, observed_years
 from mortbench_plugins.models.ensemble.calibrated import Calibrated
 
 _BATCH = 256

@@ -11,11 +11,9 @@ from scipy.stats import multivariate_normal
 
 import mortbench as mb
 from mortbench_plugins.models.pooled import Blend, Pooled
-from mortbench_plugins.models.pooled.kalman import estimates
-from mortbench_plugins.models.pooled.norm import anchored
-from mortbench_plugins.models.pooled.observations import observe
-from mortbench_plugins.models.pooled.settings import Motion
-from mortbench_plugins.models.pooled.system import system_for
+from mortbench_plugins.models.pooled.blend import shrunk_to_usual_drift
+from mortbench_plugins.models.pooled.kalman import estimates, observe
+from mortbench_plugins.models.pooled.state_space import Dynamics, system_for
 from support import denmark, made_up, usa
 
 AGES, YEARS, LATER = np.arange(0, 100, 5), np.arange(1975, 2010), np.arange(2010, 2020)
@@ -57,7 +55,7 @@ def test_one_cause_has_no_norm():
 def test_the_anchor_is_the_average_of_two_filters_by_their_evidence():
     """With exact counts and two years, each prior's posterior and evidence have a closed form."""
     train = sample(truth(YEARS[:2], 0.06), 1e13, YEARS[:2]).select(ages=AGES[8:14])
-    system = system_for(train, Motion(), False)
+    system = system_for(train, Dynamics(), False)
     first, second = estimates(observe(train), system, robust=False)
     move, see = system.advance(np.eye(system.size)), system.log_rates(np.eye(system.size))
     means, evidence = [], []
@@ -70,7 +68,9 @@ def test_the_anchor_is_the_average_of_two_filters_by_their_evidence():
         means.append(move @ first.mean + prior @ see.T @ np.linalg.solve(total, surprise))
         evidence.append(odds * multivariate_normal(cov=total).pdf(surprise))
     assert 0.1 < evidence[0] / sum(evidence) < 0.9
-    np.testing.assert_allclose(anchored(second).mean, np.average(means, axis=0, weights=evidence), atol=0.003)
+    np.testing.assert_allclose(
+        shrunk_to_usual_drift(second).mean, np.average(means, axis=0, weights=evidence), atol=0.003
+    )
 
 
 def modelled(seed, period, periods):

@@ -9,11 +9,9 @@ from hypothesis import strategies as st
 
 import mortbench as mb
 from mortbench_plugins.models.pooled import Pooled
-from mortbench_plugins.models.pooled.kalman import estimates
-from mortbench_plugins.models.pooled.observations import observe
-from mortbench_plugins.models.pooled.paths import deviations
-from mortbench_plugins.models.pooled.settings import Motion, Spread
-from mortbench_plugins.models.pooled.system import system_for
+from mortbench_plugins.models.pooled.kalman import estimates, observe
+from mortbench_plugins.models.pooled.model import simulated_errors
+from mortbench_plugins.models.pooled.state_space import Dynamics, PathCalibration, system_for
 from support import central, denmark, external, hmd, simulated, tidy_surface, usa
 
 AGES, YEARS, LATER = np.arange(40, 80), np.arange(1980, 2010), np.arange(2010, 2020)
@@ -45,7 +43,7 @@ def alone(surface, horizon=10, **options):
 def test_a_filter_step_is_gaussian_conditioning():
     """With counts so large that they are exact, a year's update is the textbook conditional distribution."""
     surface = sample(truth(YEARS), 1e12).select(ages=AGES[:8], years=YEARS[:2])
-    system = system_for(surface, Motion(), True)
+    system = system_for(surface, Dynamics(), True)
     first, second = estimates(observe(surface), system, robust=False)
     move, see = system.advance(np.eye(system.size)), system.log_rates(np.eye(system.size))
     prior = move @ first.covariance @ move.T + first.volatility * system.change
@@ -121,7 +119,7 @@ def test_a_lasting_step_moves_the_level_and_not_the_trend(step):
 def coverage_and_width(volatility):
     """Of 90% intervals, on populations drawn from the model itself."""
     rng, ages = np.random.default_rng(1), AGES[::2] // 2 + 30
-    system = system_for(sample(truth(YEARS, ages=ages), ages=ages), Motion(), True)
+    system = system_for(sample(truth(YEARS, ages=ages), ages=ages), Dynamics(), True)
     change, passing = (np.sqrt(volatility) * each for each in system.roots)
     states, noise = np.zeros((system.size, 30)), []
     for _ in range(35):
@@ -132,7 +130,9 @@ def coverage_and_width(volatility):
     for seed, world in enumerate(worlds):
         train = sample(world[:, :30], seed=seed, ages=ages)
         *_, estimate = estimates(observe(train), system, robust=True)
-        lower, upper = np.quantile(deviations(estimate, 5, 200, Spread((1, 1, 1, 1)), rng), [0.05, 0.95], axis=0)
+        lower, upper = np.quantile(
+            simulated_errors(estimate, 5, 200, PathCalibration((1, 1, 1, 1)), rng), [0.05, 0.95], axis=0
+        )
         miss = np.log(world[:, 30:] / alone(train, 5))
         covered.append((lower < miss) & (miss < upper))
         widths.append(upper - lower)
@@ -168,8 +168,8 @@ def test_the_paths_of_a_tiny_population_without_counts_stay_plausible():
 
 
 def test_weights_implied_by_rates_are_near_the_true_exposures():
-    seen = observe(rates_only(sample(truth(YEARS), 5e4)))
-    assert 0.8 < np.median(seen.weights) / 5e4 < 1.25
+    observed = observe(rates_only(sample(truth(YEARS), 5e4)))
+    assert 0.8 < np.median(observed.weights) / 5e4 < 1.25
 
 
 MIXED = [

@@ -9,11 +9,8 @@ from scipy.special import wrightomega
 
 import mortbench as mb
 from mortbench_plugins.models.pooled import Blend, Pooled
-from mortbench_plugins.models.pooled.kalman import Filter, _opening
-from mortbench_plugins.models.pooled.observations import observe
-from mortbench_plugins.models.pooled.settings import Motion
-from mortbench_plugins.models.pooled.system import system_for
-from mortbench_plugins.models.pooled.watch import Watch
+from mortbench_plugins.models.pooled.kalman import KalmanFilter, ShockDetector, _initial_levels, observe
+from mortbench_plugins.models.pooled.state_space import Dynamics, system_for
 
 GRIDS = {
     "single ages": (np.arange(8, 30), np.arange(1980, 2010), 1),
@@ -40,19 +37,23 @@ def at_the_mode(deaths, weights, predicted, variance):
     return np.log(fitted / expected) + deaths / fitted - 1, fitted
 
 
-def plain_filter(seen, system):
+def plain_filter(observed, system):
     move, see = system.advance(np.eye(system.size)), system.log_rates(np.eye(system.size))
-    (level,), (spread,) = _opening([seen], system)
-    mean, covariance, watch = np.r_[level, np.zeros(system.size - len(level))], system.start(spread), Watch(system, 1)
+    (level,), (spread,) = _initial_levels([observed], system)
+    mean, covariance, detector = (
+        np.r_[level, np.zeros(system.size - len(level))],
+        system.start(spread),
+        ShockDetector(system, 1),
+    )
     for gap, rates, weights in zip(
-        np.diff(seen.years, prepend=seen.years[0]), seen.rates.T, seen.weights.T, strict=True
+        np.diff(observed.years, prepend=observed.years[0]), observed.rates.T, observed.weights.T, strict=True
     ):
         for _ in range(gap):
-            mean, covariance = move @ mean, move @ covariance @ move.T + watch.volatility * system.change
-        noise = watch.volatility * system.passing
+            mean, covariance = move @ mean, move @ covariance @ move.T + detector.volatility * system.change
+        noise = detector.volatility * system.passing
         expected = see @ covariance @ see.T + noise
         surprise, precision = at_the_mode(rates * weights, weights, see @ mean, np.diag(expected))
-        jumps = watch.outliers(surprise[None], precision[None], expected[None])
+        jumps = detector.outliers(surprise[None], precision[None], expected[None])
         lasting, passing = (np.outer(each, each) * system.shock_correlation for each in jumps)
         covariance[system.level, system.level] += lasting
         expected = see @ covariance @ see.T + noise + passing
@@ -60,15 +61,15 @@ def plain_filter(seen, system):
         inverse = np.linalg.inv(expected + np.diag(1 / precision))
         gain = covariance @ see.T @ inverse
         mean, covariance = mean + gain @ surprise, covariance - gain @ see @ covariance
-        yield mean, covariance, watch.volatility[0], passing @ inverse @ surprise
+        yield mean, covariance, detector.volatility[0], passing @ inverse @ surprise
 
 
 @pytest.mark.parametrize("grid", GRIDS.values(), ids=GRIDS)
 def test_every_year_agrees_with_the_plain_twin(grid):
     surfaces = [population(seed, *grid) for seed in (0, 3)]
-    seen, system = list(map(observe, surfaces)), system_for(surfaces[0], Motion(), True)
-    stacked, shocks = Filter(seen, system, robust=True), []
-    for _, *plain in zip(stacked.years(), *(plain_filter(each, system) for each in seen), strict=True):
+    observed, system = list(map(observe, surfaces)), system_for(surfaces[0], Dynamics(), True)
+    stacked, shocks = KalmanFilter(observed, system, robust=True), []
+    for _, *plain in zip(stacked.years(), *(plain_filter(each, system) for each in observed), strict=True):
         for found, expected in zip(stacked.estimates(), plain, strict=True):
             for value, twin in zip(
                 (found.mean, found.covariance, found.volatility, found.shock), expected, strict=True

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 import mortbench as mb
 from mortbench_plugins._arrays import Floats
-from mortbench_plugins.models._ages import central_ages
+from mortbench_plugins.models._common import central_ages
 from mortbench_plugins.models.ensemble.backtests import (
     MIN_PERIODS,
     Backtest,

@@ -3,9 +3,7 @@
 from collections.abc import Callable
 
 import mortbench as mb
-from mortbench_plugins.models.gapc._apci import APCI
-from mortbench_plugins.models.gapc._catalogue import MODELS
-from mortbench_plugins.models.gapc._covariate import LeeCarterCovariate
+from mortbench_plugins.models.gapc._catalogue import APCI, MODELS, LeeCarterCovariate
 from mortbench_plugins.models.gapc._model import GAPC
 from mortbench_plugins.models.gapc._terms import Age, Cohort, Period
 

@@ -1,10 +1,14 @@
-"""The grid of ages and years that a model is fitted to, and sums along its ages, years and cohorts."""
+"""The cells of a surface that a model is fitted to: choosing them, and summing along ages, years and cohorts."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+import mortbench as mb
 from mortbench_plugins._arrays import Floats, Integers, Mask
+from mortbench_plugins.models._common import central_ages
+from mortbench_plugins.models.gapc._terms import Age, Cohort, Period, RegressorTerm, Term, fixed_age_function
 
 AGE, YEAR, COHORT = range(3)
 
@@ -69,3 +73,128 @@ class Cells:
         starts = np.arange(0, height * width, width)
         places = self.cohorts + (starts[:, None] if down == AGE else starts)
         return np.asarray(np.bincount(places.ravel(), grid.ravel(), height * width), float).reshape(height, width)
+
+
+_FEWEST_CELLS = 4
+_FEWEST_DEATHS = 10
+_MOST_AGES_LOST = 0.1
+_ADULT = 20
+
+
+def _usual_step(values: Integers) -> int:
+    steps = np.sort(values[1:] - values[:-1])
+    return int(steps[len(steps) // 2]) if len(steps) else 1
+
+
+def _well_observed_cohorts(train: mb.Surface, cohorts: Integers, used: Mask, band: int) -> Mask:
+    """The cohorts between the first and the last that are seen often enough, and with deaths enough."""
+    count = int(cohorts.max()) + 1
+    seen = np.bincount(cohorts[used], minlength=count)
+    thick = seen >= min(_FEWEST_CELLS / band, 1 + seen.max() // 4)
+    if thick[1:-1].sum() > 2:
+        thick[[0, -1]] = False  # even a wide band has only a corner of the surface
+    if train.deaths is not None:
+        deaths = np.bincount(cohorts[used], train.deaths[used], count)
+        enough = deaths >= min(_FEWEST_DEATHS, np.median(deaths[thick]) / 2)
+        # The last year must keep most of its ages, or its period indexes, where forecasts start, would be loose.
+        last_resort = min(cohorts[int(_MOST_AGES_LOST * len(cohorts)), -1], np.flatnonzero(thick)[-1])
+        enough[last_resort] = True
+        thick &= enough
+    return np.logical_or.accumulate(thick) & np.logical_or.accumulate(thick[::-1])[::-1]
+
+
+def _estimable(used: Mask, terms: Sequence[Term | RegressorTerm]) -> Mask:
+    """Without the years that have too few ages for the period indexes, and the ages that have too few years."""
+    functions = [fixed_age_function(term, len(used)) for term in terms if isinstance(term, Period)]
+    fixed = np.array([each for each in functions if each is not None]).reshape(-1, len(used))
+    fixed = fixed / np.maximum(np.abs(fixed).max(axis=1, keepdims=True), 1e-300)
+    products = (fixed[:, None] * fixed).reshape(-1, len(used))
+    per_age = sum(isinstance(term, Age) or isinstance(term.age_function, str) for term in terms)
+    while True:
+        enough = used.sum(axis=0) >= len(functions)
+        if len(fixed):
+            enough &= np.linalg.eigvalsh((products @ used).T.reshape(-1, len(fixed), len(fixed)))[:, 0] > 1e-10
+        kept: Mask = used & enough & (used.sum(axis=1, keepdims=True) >= per_age)
+        if np.array_equal(kept, used):
+            return kept
+        used = kept
+
+
+def _rarely_seen(train: mb.Surface, used: Mask) -> Mask:
+    """The ages with few deaths that most years lack, such as the very oldest. They show no trend of their own."""
+    years = used.sum(axis=1)
+    if train.deaths is None:
+        return np.zeros(len(used), dtype=bool)
+    return np.asarray((years < years.max() / 2) & (train.deaths.sum(axis=1, where=used) < _FEWEST_DEATHS))
+
+
+def _listed(values: Integers) -> str:
+    return ", ".join(map(str, values[:5])) + (f" and {len(values) - 5} more" if len(values) > 5 else "")
+
+
+def _cohort_bands(train: mb.Surface) -> tuple[int, Floats, Integers]:
+    """The years of birth in a cohort, each cohort's first, and each cell's cohort."""
+    # Narrower bands would give each age group or year cohorts of its own, which no data could tell apart.
+    band = max(train.period, _usual_step(train.ages), _usual_step(train.years))
+    latest = train.years[-1] - train.ages[0] // band * band
+    bands_back = (latest - train.years + train.ages[:, None]) // band
+    oldest, youngest = bands_back[-1, 0], bands_back[0, -1]
+    return band, latest + 1.0 - band * np.arange(oldest + 1, youngest, -1), oldest - bands_back
+
+
+def _notes(train: mb.Surface, observed: Mask, rows: Mask, columns: Mask) -> list[str]:
+    notes = []
+    if (lost := observed.any(axis=0) & ~columns).any():
+        notes.append(f"years with too few ages to fit were left out: {_listed(train.years[lost])}")
+    if not rows.all():
+        notes.append(f"ages with too few years to fit were left out: {_listed(train.ages[~rows])}")
+    return notes
+
+
+def choose_cells(train: mb.Surface, terms: Sequence[Term | RegressorTerm], weights: Floats, clip: int | None) -> Cells:
+    """Leave out missing cells, clipped cohorts, and the ages and years that are then too sparse to estimate."""
+    observed = (weights > 0) & np.isfinite(train.rates)
+    if train.deaths is not None and train.exposures is not None:
+        observed &= np.isfinite(train.deaths) & (train.exposures > 0)
+    if not (observed & (train.rates > 0)).any():
+        raise mb.Skip("every cell is missing, has no weight or has no deaths; choose other ages or years")
+
+    band, first_births, cohorts = _cohort_bands(train)
+    cohort = next((term for term in terms if isinstance(term, Cohort)), None)
+    used = observed
+    if clip is not None:
+        used = observed & (cohorts >= clip) & (cohorts < len(first_births) - clip)
+    elif cohort is not None:
+        used = observed & _well_observed_cohorts(train, cohorts, observed, band)[cohorts]
+        if train.ages[0] == 0 and train.ages[-1] >= 2 * _ADULT and not any(isinstance(term, Age) for term in terms):
+            # With no level for each age, a cohort seen only in childhood would carry infant mortality for life.
+            used &= first_births[cohorts] <= train.years[-1] - _ADULT
+    if any(isinstance(term.age_function, str) for term in terms if not isinstance(term, Age)):
+        used = used & ~_rarely_seen(train, used)[:, None]
+    used = _estimable(used, terms)
+    rows, columns = np.asarray(used.any(axis=1)), np.asarray(used.any(axis=0))
+
+    loading = None if cohort is None else fixed_age_function(cohort, len(used))
+    estimated = np.zeros(len(first_births), dtype=bool)
+    estimated[cohorts[used if loading is None else used & (loading != 0)[:, None]]] = True
+    if columns.sum() < 2 or not estimated.any():
+        cure = "choose more ages or years" + (", or a smaller clip" if clip else "")
+        raise mb.Skip(f"fewer than two years have enough ages for this model's terms; {cure}")
+
+    notes = _notes(train, observed, rows, columns)
+    if cohort is not None and band > 1:
+        notes.append(f"cohorts are bands of {band} years of birth")
+    ages, lags = central_ages(train), train.years - first_births.take(cohorts)
+    kept = (slice(None), slice(None)) if rows.all() and columns.all() else np.ix_(rows, columns)
+    return Cells(
+        rows=rows,
+        columns=columns,
+        ages=ages,
+        weights=(weights * used)[kept],
+        used=used[kept],
+        labels=(ages[rows], train.years[columns].astype(float), first_births[estimated]),
+        cohorts=np.maximum(np.cumsum(estimated) - 1, 0).take(cohorts[kept]),
+        band=band,
+        lags=lags[:, 0] if (lags == lags[:, :1]).all() else None,
+        notes=tuple(notes),
+    )

@@ -1,14 +1,15 @@
-"""What a fit says about itself: its parameter count, whether its constraints are sound, and what each term explains."""
+"""Checks on a fit: its parameter count, signs that its forecasts would be wild, and what each term explains."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
 import mortbench as mb
 from mortbench_plugins._arrays import Floats
-from mortbench_plugins.models.gapc._cells import YEAR, Cells
-from mortbench_plugins.models.gapc._information import Information, arbitrary
-from mortbench_plugins.models.gapc._layout import ParameterLayout
+from mortbench_plugins.models.gapc._cells import AGE, YEAR, Cells
+from mortbench_plugins.models.gapc._layout import FactorisedInformation, ParameterLayout, patternless_numbers
+from mortbench_plugins.models.gapc._likelihoods import LikelihoodPoint
 from mortbench_plugins.models.gapc._solver import Solution
 
 _CANCELLING = 2.5
@@ -18,12 +19,14 @@ _SHOCK, _SHOCK_STEPS = 0.4, 8  # a shock's least size in the mean log rate, and 
 _AROUND = 5  # years on each side
 
 
-def _typical_information(layout: ParameterLayout, solution: Solution) -> Information:
+def _typical_information(layout: ParameterLayout, solution: Solution) -> FactorisedInformation:
     """The information where it has its usual rank, which special parameters or vanishing weights would lower."""
     weights = solution.point.weights[layout.cells.used]
     if not layout.free and weights.max() < 1e7 * weights.min():
         return solution.information
-    return Information(layout, layout.slopes(arbitrary(layout.size)), layout.cells.used.astype(float))
+    return FactorisedInformation(
+        layout, layout.slopes(patternless_numbers(layout.size)), layout.cells.used.astype(float)
+    )
 
 
 def parameter_count(layout: ParameterLayout, solution: Solution) -> tuple[int, list[str]]:
@@ -63,7 +66,7 @@ def check_cancelling(layout: ParameterLayout, cohort_term: Floats, predictor: Fl
         )
 
 
-def loose_years(layout: ParameterLayout, parameters: Floats) -> Floats:
+def runaway_years(layout: ParameterLayout, parameters: Floats) -> Floats:
     """The years that lack the ages on which an estimated b(x) rests, and whose index has therefore run off."""
     cells = layout.cells
     loose = np.zeros(len(cells.labels[YEAR]), dtype=bool)
@@ -123,3 +126,58 @@ def variation_explained(cells: Cells, terms: Mapping[str, Floats], observed: Flo
         earlier.append(term / np.sqrt(term @ term + 1e-20 * total))
         shares[name] = float(100 * (earlier[-1] @ target) ** 2 / total)
     return shares
+
+
+_TOO_NARROW = 2.0  # the missed steps, as a multiple of those that some life expectancy does take
+_MANY_DEATHS = 10_000  # a year: with more, a lone b(x) of mixed signs is what the data say
+_ROUNDING = 1e-6
+_FEWEST = 3  # ages and years
+CANCELLING_SIGNS = (
+    "b(x) has mixed signs, as when it fits noise, so the intervals were widened by the yearly changes that the fit "
+    "misses; apc or pooled may suit these data better"
+)
+
+
+@dataclass(frozen=True)
+class CommonRandomWalk:
+    """A random walk of all log rates together, with no drift and steps of this size."""
+
+    size: float
+
+    def __call__(self, departures: Mapping[str, Floats], rng: np.random.Generator) -> list[Floats]:
+        paths, steps = max(each.shape for each in departures.values())
+        return [rng.normal(0, self.size, (paths, 1, steps)).cumsum(axis=-1)]
+
+
+def _life_expectancy_weights(layout: ParameterLayout, point: LikelihoodPoint) -> Floats:
+    """Each age's share ``[first age, age]`` in a change of the life expectancy from each first age.
+
+    The oldest first ages are left out: their few cells are noisy under any model.
+    """
+    ages, used = layout.cells.labels[AGE], layout.cells.used
+    widths = np.gradient(ages)
+    hazards = np.minimum(widths * np.exp(np.minimum(point.predictor.mean(axis=1, where=used), 0)), 1)
+    years_left = np.cumsum((widths * np.exp(-np.cumsum(hazards)))[::-1])[::-1]
+    weights = np.triu(np.tile(hazards * years_left, (len(ages), 1)))[ages <= ages[-1] - np.ptp(ages) / 5]
+    return np.asarray(weights / weights.sum(axis=1, keepdims=True))
+
+
+def missing_common_walk(
+    layout: ParameterLayout, solution: Solution, period: int, noise: float
+) -> CommonRandomWalk | None:
+    """What paths lack, or None if the period terms can be trusted. ``noise`` is the variance of a unit weight."""
+    years, point = layout.cells.labels[YEAR], solution.point
+    if not layout.free or min(point.weights.shape) < _FEWEST:
+        return None
+
+    def step_size(series: Floats) -> Floats:
+        return np.asarray(np.std(np.diff(series) / np.sqrt(np.diff(years) / period), axis=-1, ddof=1))
+
+    missed = float(step_size(point.scores.sum(axis=0) / point.weights.sum(axis=0)))
+    if layout.regressors:  # they take the trend, and leave b(x) a contrast between ages more often than not
+        return CommonRandomWalk(missed)
+    if layout.cohort is None and point.weights.sum(axis=0).mean() > _MANY_DEATHS * noise:
+        return None
+    terms = sum(layout.term(each, solution.parameters) for each in layout.products if each is not layout.cohort)
+    carried = step_size(_life_expectancy_weights(layout, point) @ terms).min()
+    return CommonRandomWalk(missed) if missed > _TOO_NARROW * carried + _ROUNDING else None

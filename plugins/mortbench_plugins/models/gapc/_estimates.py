@@ -8,8 +8,8 @@ import numpy as np
 import mortbench as mb
 from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models.gapc._cells import AGE, COHORT, YEAR, Cells
-from mortbench_plugins.models.gapc._layout import ParameterLayout, Vector
-from mortbench_plugins.models.gapc._terms import Cohort, Regressor
+from mortbench_plugins.models.gapc._layout import ParameterLayout, ParameterVector
+from mortbench_plugins.models.gapc._terms import Cohort, RegressorTerm
 
 _LOADING_NAMES = {"g": "b0", "trend": "b_trend"}
 _LARGEST_SLIPS = {10: 0.3, 50: 1.0}  # years ahead, and the mean error in a log rate by then
@@ -26,7 +26,7 @@ class Estimates:
 
     age_effects: Mapping[str, Floats]
     indexes: Mapping[str, mb.Index]
-    regressors: Mapping[str, Regressor] = field(default_factory=dict)
+    regressors: Mapping[str, RegressorTerm] = field(default_factory=dict)
     """Those of the indexes that were given, not estimated."""
 
     def age_function(self, index: str) -> Floats:
@@ -56,7 +56,7 @@ def estimates_of(layout: ParameterLayout, parameters: Floats) -> Estimates:
     """Scale estimated age functions to sum to one, and interpolate the ages and cohorts that had no data."""
     cells = layout.cells
 
-    def at_every_age(vector: Vector) -> Floats:
+    def at_every_age(vector: ParameterVector) -> Floats:
         return np.interp(cells.ages, cells.labels[AGE], parameters[vector.span])
 
     effects = {} if layout.static is None else {"a": at_every_age(layout.static)}
@@ -64,7 +64,7 @@ def estimates_of(layout: ParameterLayout, parameters: Floats) -> Estimates:
     for product in layout.products:
         values, times = parameters[product.index.span], cells.labels[product.index.axis]
         loading = product.loading
-        if isinstance(loading, Vector):
+        if isinstance(loading, ParameterVector):
             loading = at_every_age(loading)
             if abs(total := loading.sum()) > 1e-8 * np.abs(loading).sum():
                 loading, values = loading / total, values * total
@@ -79,12 +79,12 @@ def estimates_of(layout: ParameterLayout, parameters: Floats) -> Estimates:
     return Estimates(effects, indexes, {term.name: term for term in layout.regressors.values()})
 
 
-def first_clear_cohort(layout: ParameterLayout) -> float | None:
+def first_reliable_cohort(layout: ParameterLayout) -> float | None:
     """The first cohort seen where a fixed loading is at least half its largest, unless that is the very first.
 
     An earlier g is a residual over a small loading. Its steps would be far too large for cohorts with a full one.
     """
-    if layout.cohort is None or isinstance(layout.cohort.loading, Vector) or not np.ptp(layout.cohort.loading):
+    if layout.cohort is None or isinstance(layout.cohort.loading, ParameterVector) or not np.ptp(layout.cohort.loading):
         return None
     cells, births = layout.cells, layout.cells.labels[COHORT]
     sizes = np.abs(layout.cohort.loading[cells.rows, None]) * cells.used

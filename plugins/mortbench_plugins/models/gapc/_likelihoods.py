@@ -32,7 +32,7 @@ def central_rates(predictor: Floats, link: Link) -> Floats:
     return _exp(predictor) if link == "log" else mb.q_to_m(_probability(predictor))
 
 
-class Point:
+class LikelihoodPoint:
     """A predictor, with how far each cell's log-likelihood falls short of its best, and the derivatives of that."""
 
     def __init__(self, predictor: Floats, shortfalls: Floats, scores: Floats, weights: Floats) -> None:
@@ -48,14 +48,14 @@ class Likelihood(ABC):
     priors: Floats
 
     @abstractmethod
-    def at(self, predictor: Floats) -> Point:
+    def at(self, predictor: Floats) -> LikelihoodPoint:
         """How well the predictor fits."""
 
     @abstractmethod
     def crude(self) -> Floats:
         """A finite predictor close to each observation."""
 
-    def loglik(self, point: Point) -> float | None:
+    def loglik(self, point: LikelihoodPoint) -> float | None:
         """The log-likelihood with its constants, where there is one."""
         return None
 
@@ -64,24 +64,24 @@ class Likelihood(ABC):
 class LeastSquares(Likelihood):
     """Rates on the scale of the link."""
 
-    def at(self, predictor: Floats) -> Point:
+    def at(self, predictor: Floats) -> LikelihoodPoint:
         errors = self.observed - predictor
         scores = self.priors * errors
-        return Point(predictor, scores * errors / 2, scores, self.priors)
+        return LikelihoodPoint(predictor, scores * errors / 2, scores, self.priors)
 
     def crude(self) -> Floats:
         return self.observed
 
 
 @dataclass(frozen=True)
-class Counts(Likelihood):
+class CountLikelihood(Likelihood):
     """Deaths out of exposures."""
 
     exposures: Floats
 
 
 @dataclass(frozen=True)
-class Poisson(Counts):
+class Poisson(CountLikelihood):
     """Central exposures and the log link."""
 
     @cached_property
@@ -89,17 +89,17 @@ class Poisson(Counts):
         some = np.where(self.observed > 0, self.observed, np.minimum(self.exposures, 1) / 2)
         return self.priors * self.observed, self.priors * self.exposures, np.log(some / self.exposures)
 
-    def at(self, predictor: Floats) -> Point:
+    def at(self, predictor: Floats) -> LikelihoodPoint:
         deaths, exposures, crude = self._prepared
         limited = np.minimum(predictor, _LIMIT)
         expected = exposures * np.exp(limited)
         scores = deaths - expected
-        return Point(predictor, deaths * (crude - limited) - scores, scores, expected)
+        return LikelihoodPoint(predictor, deaths * (crude - limited) - scores, scores, expected)
 
     def crude(self) -> Floats:
         return self._prepared[2]
 
-    def loglik(self, point: Point) -> float:
+    def loglik(self, point: LikelihoodPoint) -> float:
         from scipy.special import gammaln
 
         best = self.observed * (self.crude() + np.log(self.exposures) - 1) - gammaln(self.observed + 1)
@@ -107,7 +107,7 @@ class Poisson(Counts):
 
 
 @dataclass(frozen=True)
-class Binomial(Counts):
+class Binomial(CountLikelihood):
     """Initial exposures and the logit link."""
 
     @cached_property
@@ -115,18 +115,18 @@ class Binomial(Counts):
         survivors = self.exposures - self.observed
         return _x_log_ratio(self.observed, self.exposures) + _x_log_ratio(survivors, self.exposures)
 
-    def at(self, predictor: Floats) -> Point:
+    def at(self, predictor: Floats) -> LikelihoodPoint:
         odds = _exp(predictor)
         expected = self.exposures * odds / (1 + odds)
         kernel = self.observed * np.minimum(predictor, _LIMIT) - self.exposures * np.log1p(odds)
         scores, weights = self.priors * (self.observed - expected), self.priors * expected / (1 + odds)
-        return Point(predictor, self.priors * (self._saturated - kernel), scores, weights)
+        return LikelihoodPoint(predictor, self.priors * (self._saturated - kernel), scores, weights)
 
     def crude(self) -> Floats:
         half, survivors = np.minimum(self.exposures, 1) / 2, self.exposures - self.observed
         return np.log(np.where(self.observed > 0, self.observed, half) / np.maximum(survivors, half))
 
-    def loglik(self, point: Point) -> float:
+    def loglik(self, point: LikelihoodPoint) -> float:
         from scipy.special import gammaln
 
         # Rounded as R's binomial family rounds them, from the observed proportion.

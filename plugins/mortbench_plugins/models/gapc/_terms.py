@@ -27,7 +27,7 @@ class Age:
 
 
 @dataclass(frozen=True, eq=False)
-class Indexed:
+class IndexedTerm:
     """An age function times an index.
 
     ``age_function`` is a number, one value an age, or ``"free"`` to estimate it. Each constraint sets a weighted sum of
@@ -49,19 +49,19 @@ class Indexed:
 
 
 @dataclass(frozen=True, eq=False)
-class Period(Indexed):
+class Period(IndexedTerm):
     """An age function times an index of the calendar year."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Cohort(Indexed):
+class Cohort(IndexedTerm):
     """An age function times an index of the year of birth, with the ``forecaster`` that projects it by default."""
 
     forecaster: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class Regressor:
+class RegressorTerm:
     """An estimated age function, called ``loading``, times a known ``series``, which is centred before it is used."""
 
     name: str
@@ -80,7 +80,7 @@ class Regressor:
 Term = Age | Period | Cohort
 
 
-def fixed_age_function(term: Indexed, ages: int) -> Floats | None:
+def fixed_age_function(term: IndexedTerm, ages: int) -> Floats | None:
     """The term's value at each age, or None if it is to be estimated."""
     if isinstance(term.age_function, str):
         return None
@@ -90,7 +90,7 @@ def fixed_age_function(term: Indexed, ages: int) -> Floats | None:
     return np.full(ages, values)
 
 
-def zero_sums(term: Indexed, times: Floats) -> Floats:
+def zero_sums(term: IndexedTerm, times: Floats) -> Floats:
     """Orthonormal weights ``[sum, time]`` for the term's constraints and restrictions, without redundant ones."""
     functions = [each if callable(each) else _NAMED[each] for each in (*term.constraints, *term.restrictions)]
     rows = [np.asarray(function(times), dtype=float) for function in functions]

@@ -3,9 +3,7 @@
 from collections.abc import Callable
 
 import mortbench as mb
-from mortbench_plugins.models.multipopulation.common_factor import LiLee, OHareMulti
-from mortbench_plugins.models.multipopulation.poisson import LiLeePoisson
-from mortbench_plugins.models.multipopulation.product_ratio import ProductRatio
+from mortbench_plugins.models.multipopulation.common_trend import LiLee, LiLeePoisson, OHareMulti, ProductRatio
 from mortbench_plugins.models.multipopulation.relative import Relative
 
 

@@ -8,7 +8,8 @@ import numpy as np
 
 import mortbench as mb
 from mortbench_plugins._arrays import Floats, Integers
-from mortbench_plugins.models._bilinear.fits import BilinearFit, Term, observed_years
+from mortbench_plugins.models._bilinear import BilinearFit, BilinearTerm
+from mortbench_plugins.models._common import observed_years
 
 _CURES_FOR_ONE = {
     "population": "select both sexes, or several populations with scope=dataset",
@@ -22,14 +23,14 @@ def same_ages(one: mb.Surface, other: mb.Surface) -> bool:
 
 
 @dataclass(frozen=True)
-class Group:
+class SurfaceGroup:
     """``members`` are the training surfaces on the years that all of them have."""
 
     members: Sequence[mb.Surface]
     notes: Sequence[str]
 
     @classmethod
-    def of(cls, train: Sequence[mb.Surface], scope: str = "dataset") -> "Group":
+    def of(cls, train: Sequence[mb.Surface], scope: str = "dataset") -> "SurfaceGroup":
         first, observed = train[0], [observed_years(surface) for surface in train]
         for other in train:
             if not same_ages(other, first):
@@ -60,7 +61,7 @@ class Group:
         usual = given.sum(axis=2, keepdims=True) / np.maximum((given > 0).sum(axis=2, keepdims=True), 1)
         return np.where(given > 0, given, np.maximum(usual, 1e-3))
 
-    def _whole(self, rates: Floats) -> mb.Surface:
+    def _as_one_surface(self, rates: Floats) -> mb.Surface:
         grid, exposures = self.members[0], None if self.exposures is None else self.exposures.sum(axis=0)
         sex = grid.sex if all(member.sex == grid.sex for member in self.members) else "total"
         deaths = None if exposures is None else rates * exposures
@@ -68,17 +69,17 @@ class Group:
 
     def geometric_mean(self) -> mb.Surface:
         """The geometric mean of the rates, on the exposure of all together."""
-        return self._whole(np.exp(np.mean([member.log_rates for member in self.members], axis=0)))
+        return self._as_one_surface(np.exp(np.mean([member.log_rates for member in self.members], axis=0)))
 
     def combined(self) -> mb.Surface:
         """All the deaths over all the exposure. With rates only, the geometric mean."""
         if self.exposures is None:
             return self.geometric_mean()
         rates = [np.where(np.isnan(member.rates), np.exp(member.log_rates), member.rates) for member in self.members]
-        return self._whole(np.average(rates, axis=0, weights=self.exposures))
+        return self._as_one_surface(np.average(rates, axis=0, weights=self.exposures))
 
 
-def with_shares(terms: Sequence[Term], centred: Floats) -> list[Term]:
+def with_shares(terms: Sequence[BilinearTerm], centred: Floats) -> list[BilinearTerm]:
     """Each term with the percentage of one surface's variation that it removes, after the terms before it."""
     left = [(centred**2).sum()]
     for term in terms:

@@ -1,34 +1,230 @@
-"""A pension scheme or a region, forecast as a ratio to a larger population."""
+"""The model `relative`, which forecasts a pension scheme or a region as a ratio to a larger population.
+
+It chooses a reference population, converts the reference's rates to each surface's age groups, and fits the log ratio
+between the two. Another entry forecasts the reference.
+"""
 
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
 import mortbench as mb
 from mortbench_plugins._arrays import Floats
-from mortbench_plugins.models.multipopulation.ratio import Ratio
-from mortbench_plugins.models.multipopulation.reference import Regrouping, choose_reference
+from mortbench_plugins.models._common import central_ages
+from mortbench_plugins.models._smoothing import WeightedLogRates
+from mortbench_plugins.models.multipopulation.groups import SurfaceGroup, same_ages
+
+_DOMINANT = 0.49  # of all the deaths: a country beside its own regions has half, give or take rounding
+
+
+def _deaths_a_year(surface: mb.Surface) -> float:
+    assert surface.deaths is not None
+    return float(np.nansum(surface.deaths) / max(np.isfinite(surface.deaths).any(axis=0).sum(), 1))
+
+
+def choose_reference(surfaces: Sequence[mb.Surface], name: str | None) -> mb.Surface:
+    """Among surfaces of one sex, the one named; or else the one with half the deaths; or else their sum."""
+    if name is not None:
+        if named := [each for each in surfaces if each.population == name]:
+            return named[0]
+        first, found = surfaces[0], ", ".join(each.population for each in surfaces[:8])
+        raise mb.Skip(
+            f"the reference '{name}' is not among the {first.sex} surfaces that end in {first.years[-1]} ({found}); "
+            "check its name, sex and years, and join the two with --pool"
+        )
+    if len(surfaces) == 1:
+        return surfaces[0]
+    counted = [each for each in surfaces if each.deaths is not None]
+    if len(counted) < len(surfaces):
+        raise mb.Skip("without deaths for every population it cannot tell which is the largest; give reference=NAME")
+    largest = max(counted, key=_deaths_a_year)
+    if _deaths_a_year(largest) >= _DOMINANT * sum(map(_deaths_a_year, counted)):
+        return largest
+    whole = SurfaceGroup.of([each for each in counted if same_ages(each, largest)]).combined()
+    return replace(whole, population="the sum of the populations")
 
 
 @dataclass(frozen=True)
-class _Relation:
-    """How a surface follows from its reference's rates."""
+class AgeRegrouping:
+    """From a reference's age groups to another surface's. Both matrices are ``[age, reference's age]``."""
 
-    regrouping: Regrouping
-    ratio: Ratio
+    means: Floats
+    """Weights of the rates that make up a group; none where the reference's groups do not."""
+    interpolation: Floats
+    """Weights of the log rates, for those other groups."""
 
     @classmethod
-    def of(cls, surface: mb.Surface, reference: mb.Surface) -> "_Relation":
-        regrouping = Regrouping.between(reference, surface)
+    def between(cls, reference: mb.Surface, surface: mb.Surface) -> "AgeRegrouping":
+        starts, ends = reference.ages, reference.ages + reference.widths
+        if surface.ages[0] < starts[0] or surface.ages[-1] >= ends[-1]:
+            labels = reference.age_labels
+            raise mb.Skip(f"{reference.label} has only the ages {labels[0]}-{labels[-1]}; choose those with --ages")
+        inside = (starts >= surface.ages[:, None]) & (ends <= (surface.ages + surface.widths)[:, None])
+        whole = np.isin(surface.ages, starts) & inside.any(axis=1)
+        weights = inside * whole[:, None] * _years_lived(reference)
+        middles = central_ages(surface), central_ages(reference)
+        interpolation = np.array([np.interp(*middles, row) for row in np.eye(len(starts))]).T
+        return cls(weights / np.where(whole, weights.sum(axis=1), 1)[:, None], interpolation * ~whole[:, None])
+
+    def __call__(self, rates: Floats) -> Floats:
+        """The reference's rates ``[..., age, year]`` in the surface's groups."""
+        regrouped, between = self.means @ rates, self.interpolation.any(axis=1)
+        if between.any():
+            regrouped[..., between, :] = np.exp(self.interpolation[between] @ np.log(np.maximum(rates, 1e-12)))
+        return regrouped
+
+
+def _years_lived(surface: mb.Surface) -> Floats:
+    """The years lived in each group, up to a factor, at the last year's rates. Exposures may be missing."""
+    rates = np.exp(surface.log_rates[:, -1])
+    hazards = np.minimum(rates * surface.widths, 30)
+    return np.asarray(np.exp(-np.minimum(np.cumsum(hazards) - hazards, 300)) * -np.expm1(-hazards) / rates)
+
+
+_CURVE_SIZES = (0.02, 0.06, 0.15, 0.4)  # standard deviations of the log ratio, each as likely beforehand
+_DEPARTURE_SIZES = (0.01, 0.03, 0.08, 0.2)
+_LEVEL_SIZE = 1.0
+_CORRELATION_LENGTH = 40.0  # years of age over which the ratio is alike
+_DETAIL = 0.03  # of the curve's size: what each age may have of its own
+_DEPARTURE_SHAPES = 6
+_PERSISTENCE = 0.98  # of a departure, from one year to the next
+_CELL_NOISE = 0.02  # beyond sampling
+_MOST_PERIODS = 25
+_MOST_STEPS, _TOLERANCE = 30, 1e-3
+
+
+def _correlations(ages: Floats) -> Floats:
+    """Matérn 3/2 correlations between the ages."""
+    distances = np.sqrt(3) * np.abs(ages[:, None] - ages) / _CORRELATION_LENGTH
+    return np.asarray((1 + distances) * np.exp(-distances))
+
+
+@dataclass(frozen=True)
+class _Posterior:
+    """The parameters given the sizes: the curve at each age, then each year's weights on the shapes."""
+
+    departure_size: float
+    mean: Floats
+    root: Floats
+    """The lower Cholesky factor of their precision."""
+    log_evidence: float
+
+
+class LogRatioModel:
+    """A surface's log ratio to the ``expected`` rates ``[age, year]``, which are NaN where they are unknown."""
+
+    def __init__(self, surface: mb.Surface, expected: Floats) -> None:
+        usable = np.isfinite(surface.rates * expected)
+        columns = np.flatnonzero(usable.any(axis=0))[-_MOST_PERIODS:]
+        if not len(columns):
+            raise mb.Skip("it has no cell in common with its reference; choose other ages or years")
+        self._surface, self._years = surface.select(years=surface.years[columns]), surface.years[columns]
+        self._usable, self._expected = usable[:, columns], np.where(usable, expected, 1.0)[:, columns]
+        self._origin, self._correlations = int(surface.years[-1]), _correlations(central_ages(surface))
+        variances, shapes = np.linalg.eigh(self._correlations)
+        self._shapes = (shapes * np.sqrt(np.maximum(variances, 0)))[:, -_DEPARTURE_SHAPES:]
+        self._observed = WeightedLogRates.of(self._surface) if surface.deaths is None else None
+        equations = self._settled_equations()
+        self._posteriors = [self._posterior(*equations, *sizes) for sizes in product(_CURVE_SIZES, _DEPARTURE_SIZES)]
+        evidence = np.array([each.log_evidence for each in self._posteriors])
+        self._probabilities = np.exp(evidence - evidence.max()) / np.exp(evidence - evidence.max()).sum()
+
+    def _linearised(self, log_ratios: Floats) -> tuple[Floats, Floats]:
+        """Each cell's weight and working log ratio."""
+        if self._observed is not None:
+            precisions, response = self._observed.scale, self._observed.logs - np.log(self._expected)
+        else:
+            assert self._surface.exposures is not None
+            fitted = self._expected * np.exp(log_ratios)
+            precisions, response = self._surface.exposures * fitted, log_ratios + self._surface.rates / fitted - 1
+        weights = precisions / (1 + _CELL_NOISE**2 * precisions)
+        return np.where(self._usable & np.isfinite(weights), weights, 0.0), np.where(self._usable, response, 0.0)
+
+    def _equations(self, log_ratios: Floats) -> tuple[Floats, Floats]:
+        """The data's information on the parameters, and their weighted sums."""
+        from scipy.linalg import block_diag
+
+        weights, response = self._linearised(log_ratios)
+        crossed = weights[:, :, None] * self._shapes[:, None, :]
+        within_years = block_diag(*np.einsum("ati,aj->tij", crossed, self._shapes))
+        border = crossed.reshape(len(weights), -1)
+        information = np.block([[np.diag(weights.sum(axis=1)), border], [border.T, within_years]])
+        return information, np.append((weights * response).sum(axis=1), (weights * response).T @ self._shapes)
+
+    def _settled_equations(self) -> tuple[Floats, Floats]:
+        """The equations about the fit for middling sizes, which is near enough to the fit for any."""
+        log_ratios, ages = np.zeros(self._expected.shape), len(self._shapes)
+        for _ in range(_MOST_STEPS):
+            equations = self._equations(log_ratios)
+            mean = self._posterior(*equations, _CURVE_SIZES[2], _DEPARTURE_SIZES[1]).mean
+            move = mean[:ages, None] + self._shapes @ mean[ages:].reshape(len(self._years), -1).T - log_ratios
+            if np.abs(move).max() < _TOLERANCE:
+                break
+            log_ratios = log_ratios + np.clip(move, -1, 1)
+        return equations
+
+    def _posterior(self, information: Floats, sums: Floats, curve_size: float, departure_size: float) -> _Posterior:
+        from scipy.linalg import block_diag, cho_solve
+
+        ages, shapes = self._shapes.shape
+        curve = _LEVEL_SIZE**2 + curve_size**2 * (self._correlations + _DETAIL**2 * np.eye(ages))
+        over_years = departure_size**2 * _PERSISTENCE ** np.abs(self._years[:, None] - self._years)
+        prior = block_diag(np.linalg.inv(curve), np.kron(np.linalg.inv(over_years), np.eye(shapes)))
+        root = np.linalg.cholesky(information + prior)
+        mean = cho_solve((root, True), sums)
+        spread = np.linalg.slogdet(curve)[1] + shapes * np.linalg.slogdet(over_years)[1]
+        return _Posterior(departure_size, mean, root, (sums @ mean - spread) / 2 - np.log(root.diagonal()).sum())
+
+    def _years_ahead(self, horizon: int) -> Floats:
+        return np.asarray(self._origin - self._years[-1] + self._surface.period * np.arange(1.0, horizon + 1))
+
+    def central(self, horizon: int) -> Floats:
+        """The expected log ratio ``[age, step]``."""
+        (ages, shapes), mean = self._shapes.shape, self._probabilities @ [each.mean for each in self._posteriors]
+        departure = np.outer(self._shapes @ mean[-shapes:], _PERSISTENCE ** self._years_ahead(horizon))
+        return np.asarray(mean[:ages, None] + departure)
+
+    def paths(self, horizon: int, paths: int, rng: np.random.Generator) -> Floats:
+        """Log ratios ``[path, age, step]``. Without counts they carry sampling noise, which the scorer cannot add."""
+        from scipy.linalg import solve_triangular
+
+        ages, shapes = self._shapes.shape
+        chosen = rng.choice(len(self._probabilities), paths, p=self._probabilities)
+        drawn = rng.standard_normal((paths, len(self._posteriors[0].mean)))
+        for position in np.unique(chosen):
+            posterior, rows = self._posteriors[position], chosen == position
+            drawn[rows] = posterior.mean + solve_triangular(posterior.root, drawn[rows].T, lower=True, trans="T").T
+        sizes = np.array([each.departure_size for each in self._posteriors])[chosen, None]
+        departures, log_ratios = drawn[:, -shapes:], np.empty((paths, ages, horizon))
+        for step, kept in enumerate(_PERSISTENCE ** np.diff(self._years_ahead(horizon), prepend=0)):
+            departures = kept * departures + np.sqrt(1 - kept**2) * sizes * rng.standard_normal((paths, shapes))
+            log_ratios[..., step] = drawn[:, :ages] + departures @ self._shapes.T
+        if self._observed is not None:
+            noise = np.minimum(self._observed.scale.max(axis=1, keepdims=True) ** -0.5, _LEVEL_SIZE)
+            log_ratios += noise * rng.standard_normal(log_ratios.shape)
+        return log_ratios
+
+
+@dataclass(frozen=True)
+class _ReferenceRelation:
+    """How a surface follows from its reference's rates."""
+
+    regrouping: AgeRegrouping
+    ratio: LogRatioModel
+
+    @classmethod
+    def of(cls, surface: mb.Surface, reference: mb.Surface) -> "_ReferenceRelation":
+        regrouping = AgeRegrouping.between(reference, surface)
         shared = np.intersect1d(surface.years, reference.years[np.isfinite(reference.rates).any(axis=0)])
         rates = np.exp(reference.log_rates[:, np.isin(reference.years, shared)])
         expected = np.full(surface.rates.shape, np.nan)
         expected[:, np.isin(surface.years, shared)] = regrouping(rates)
         if surface.deaths is None:
             warnings.warn("note: the data are rates only, so their ratio was fitted by least squares", stacklevel=1)
-        return cls(regrouping, Ratio(surface, expected))
+        return cls(regrouping, LogRatioModel(surface, expected))
 
 
 class Relative:
@@ -47,7 +243,7 @@ class Relative:
         futures = dict(zip(references, members[0].forecast(list(references.values()), horizon), strict=True))
         found: list[Floats | mb.Skip] = []
         for surface, relation in zip(train, relations, strict=True):
-            if isinstance(relation, _Relation):
+            if isinstance(relation, _ReferenceRelation):
                 found.append(relation.regrouping(futures[surface.sex]) * np.exp(relation.ratio.central(horizon)))
             else:
                 found.append(relation or futures[surface.sex])
@@ -68,14 +264,14 @@ class Relative:
             return
         futures = dict(zip(references, drawn, strict=True))
         for surface, relation in zip(train, relations, strict=True):
-            if isinstance(relation, _Relation):
+            if isinstance(relation, _ReferenceRelation):
                 yield relation.regrouping(futures[surface.sex]) * np.exp(relation.ratio.paths(horizon, paths, rng))
             else:
                 yield relation or futures[surface.sex]
 
     def _relate(
         self, train: Sequence[mb.Surface], members: Sequence[mb.Member]
-    ) -> tuple[dict[str, mb.Surface], list[_Relation | mb.Skip | None]]:
+    ) -> tuple[dict[str, mb.Surface], list[_ReferenceRelation | mb.Skip | None]]:
         """Each sex's reference, and each surface's relation to it: None for a reference itself."""
         if len(members) > 1:
             raise mb.Skip("entry must be one entry; put a sweep outside its quotes, as in entry={lc,apci}")
@@ -101,8 +297,8 @@ class Relative:
         return reference
 
 
-def _relation(surface: mb.Surface, reference: mb.Surface) -> _Relation | mb.Skip | None:
+def _relation(surface: mb.Surface, reference: mb.Surface) -> _ReferenceRelation | mb.Skip | None:
     try:
-        return None if surface is reference else _Relation.of(surface, reference)
+        return None if surface is reference else _ReferenceRelation.of(surface, reference)
     except mb.Skip as skip:
         return skip

@@ -1,39 +1,106 @@
-"""What populations learn from each other: trends, and the shape of mortality over age."""
+"""Each population's own forecast, and what it then borrows from the others: trends, and the shape over age."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from mortbench_plugins._arrays import Floats
-from mortbench_plugins.models.pooled.settings import Borrowing
-from mortbench_plugins.models.pooled.system import bell, matern
-from mortbench_plugins.models.pooled.trend import FutureTrend, Slope
+from mortbench_plugins.models.pooled.kalman import StateEstimate
+from mortbench_plugins.models.pooled.state_space import (
+    BorrowingSettings,
+    StateSpaceModel,
+    gaussian_correlations,
+    matern_correlations,
+)
+
+_SHOCK_CARRY = 0.5
+_RISE_YEARS = 10
+
+
+@dataclass(frozen=True)
+class Slope:
+    """A yearly change in each age's log rate."""
+
+    value: Floats
+    variance: Floats
+
+
+@dataclass(frozen=True)
+class FutureTrend:
+    """Log rates at the origin, and what moves them in each later year. Arrays are ``[age]`` or ``[age, year]``."""
+
+    system: StateSpaceModel
+    sex: str
+    level: Floats
+    level_covariance: Floats
+    drift: Slope
+    momentum: Slope
+    own_moves: Floats
+    """What no other population has a say in: its cohorts growing older, and the end of a shock."""
+
+    @property
+    def leads(self) -> Floats:
+        return np.arange(1.0, self.own_moves.shape[1] + 1)
+
+    def log_rates(self, shift: Floats | float = 0.0, slope_change: Floats | float = 0.0) -> Floats:
+        """The forecast ``[age, period]``, with any ``shift`` added to its log rates and ``steer`` to its slopes."""
+        momentum = np.outer(self.momentum.value, np.exp(-self.system.dynamics.momentum_fade * self.leads))
+        slopes = self.drift.value[:, None] + momentum + slope_change
+        # Mortality has fallen for generations on end, but no rise has gone on so long.
+        slopes = np.where(slopes > 0, slopes * np.exp(np.minimum(1 - self.leads / _RISE_YEARS, 0)), slopes)
+        yearly = self.level[:, None] + shift + slopes.cumsum(axis=1) + self.own_moves
+        return np.asarray(yearly[:, self.system.period - 1 :: self.system.period])
+
+
+def future_trend(estimate: StateEstimate, sex: str, horizon: int) -> FutureTrend:
+    system, mean, covariance = estimate.system, estimate.mean, estimate.covariance
+
+    def slope(shapes: Floats, part: slice) -> Slope:
+        return Slope(shapes @ mean[part], ((shapes @ covariance[part, part]) * shapes).sum(axis=1))
+
+    states = [mean]
+    for _ in range(horizon * system.period):
+        states.append(system.advance(states[-1]))
+    cohorts = system.cohort_effects(np.column_stack(states))
+    return FutureTrend(
+        system,
+        sex,
+        level=system.log_rates(mean),
+        level_covariance=system.log_rates(system.log_rates(covariance).T),
+        drift=slope(system.drift_shapes, system.drift),
+        momentum=slope(system.momentum_shapes, system.momentum),
+        own_moves=cohorts[:, 1:] - cohorts[:, :1] + np.outer(estimate.shock, _SHOCK_CARRY ** np.arange(1, len(states))),
+    )
+
 
 _TAIL_DEGREES = 4
 _TINY = 1e-12
 
 
-def pooled_log_rates(future_trends: Sequence[FutureTrend], settings: Borrowing) -> list[Floats]:
+def pooled_log_rates(future_trends: Sequence[FutureTrend], settings: BorrowingSettings) -> list[Floats]:
     """Each population's forecast ``[age, period]`` in the light of the others."""
     ages = np.unique(np.concatenate([each.system.ages for each in future_trends]))
-    steers: dict[int, Floats] = {}
+    slope_changes: dict[int, Floats] = {}
     drifts = []
     sexes = _grouped(each.sex for each in future_trends)
     for group in sexes:
-        drift, steered = _trends([future_trends[each] for each in group], ages, settings)
+        drift, changes = _borrowed_slopes([future_trends[each] for each in group], ages, settings)
         drifts.append(drift)
-        steers.update(zip(group, steered, strict=True))
+        slope_changes.update(zip(group, changes, strict=True))
     # The sexes' drifts close in on each other, or the one would overtake the other in the end.
     both = np.nanmean(drifts, axis=0)
     for group, drift in zip(sexes, drifts, strict=True):
         for each in group:
             closed = -np.expm1(-settings.sex_convergence * future_trends[each].leads)
-            steers[each] += np.outer((both - drift)[np.searchsorted(ages, future_trends[each].system.ages)], closed)
+            slope_changes[each] += np.outer(
+                (both - drift)[np.searchsorted(ages, future_trends[each].system.ages)], closed
+            )
     shifts: dict[int, Floats] = {}
     for group in _grouped((each.sex, each.system.ages.tobytes()) for each in future_trends):
-        shifts.update(zip(group, _shapes([future_trends[each] for each in group], settings), strict=True))
-    return [each.log_rates(shifts[position], steers[position]) for position, each in enumerate(future_trends)]
+        shifts.update(zip(group, _borrowed_shapes([future_trends[each] for each in group], settings), strict=True))
+    return [each.log_rates(shifts[position], slope_changes[position]) for position, each in enumerate(future_trends)]
 
 
 def _grouped(keys: Iterable[Hashable]) -> list[list[int]]:
@@ -62,7 +129,9 @@ def _random_effects(values: Floats, variances: Floats, doubt: float) -> tuple[Fl
     return _mean(values, variances + between[:, None]), between
 
 
-def _trends(peers: Sequence[FutureTrend], ages: Floats, settings: Borrowing) -> tuple[Floats, list[Floats]]:
+def _borrowed_slopes(
+    peers: Sequence[FutureTrend], ages: Floats, settings: BorrowingSettings
+) -> tuple[Floats, list[Floats]]:
     """The peers' common drift at ``ages``, and what to add to each one's slopes ``[age, year]``."""
 
     def pool(slopes: Sequence[Slope], doubt: float) -> tuple[Floats, Floats]:
@@ -73,32 +142,32 @@ def _trends(peers: Sequence[FutureTrend], ages: Floats, settings: Borrowing) -> 
 
     drift, drift_between = pool([peer.drift for peer in peers], settings.drift_doubt)
     momentum, momentum_between = pool([peer.momentum for peer in peers], settings.momentum_doubt)
-    steers = []
+    slope_changes = []
     for position, peer in enumerate(peers):
         rows, leads = np.searchsorted(ages, peer.system.ages), peer.leads
         # A population's own past says less of each further year.
         unsure = np.outer(peer.drift.variance, 1 + leads / settings.drift_years)
-        steer = (drift[rows] - peer.drift.value)[:, None] * unsure / (unsure + drift_between[position])
+        slope_change = (drift[rows] - peer.drift.value)[:, None] * unsure / (unsure + drift_between[position])
         borrowed = peer.momentum.variance / (peer.momentum.variance + momentum_between[position])
-        fading = np.exp(-peer.system.motion.momentum_fade * leads)
-        steer += np.outer(borrowed * (momentum[rows] - peer.momentum.value), fading)
+        fading = np.exp(-peer.system.dynamics.momentum_fade * leads)
+        slope_change += np.outer(borrowed * (momentum[rows] - peer.momentum.value), fading)
         # Each filter discounts momentum that may be chance. What many populations show at once is not.
         confirmed = settings.shared_momentum * (1 - 1 / len(peers))
-        steers.append(steer + np.outer(confirmed * momentum[rows], np.exp(-settings.shared_fade * leads)))
-    return drift, steers
+        slope_changes.append(slope_change + np.outer(confirmed * momentum[rows], np.exp(-settings.shared_fade * leads)))
+    return drift, slope_changes
 
 
-def _shapes(peers: Sequence[FutureTrend], settings: Borrowing) -> Iterator[Floats]:
+def _borrowed_shapes(peers: Sequence[FutureTrend], settings: BorrowingSettings) -> Iterator[Floats]:
     """What to add to the log rates ``[age, year]`` of each of some peers with the same age groups."""
     positions = peers[0].system.positions
-    broad = bell(positions, settings.shape_reach)
+    broad = gaussian_correlations(positions, settings.shape_reach)
     detail = np.eye(len(positions)) - broad / broad.sum(axis=1, keepdims=True)
     levels = np.array([peer.level for peer in peers])
     variances = np.array([np.diag(peer.level_covariance) for peer in peers])
     _, between = _random_effects(levels @ detail.T, variances, settings.level_doubt)
     # One weight a population: weights that varied with age would put bumps into the common curve.
     common = np.average(levels, axis=0, weights=1 / (between + np.median(variances, axis=1)))
-    alike = matern(positions, settings.level_reach)
+    alike = matern_correlations(positions, settings.level_reach)
     for peer, variance in zip(peers, between, strict=True):
         gap = common - peer.level
         now = peer.level_covariance @ np.linalg.solve(peer.level_covariance + variance * alike + broad, gap)

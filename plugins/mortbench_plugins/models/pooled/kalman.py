@@ -1,30 +1,196 @@
 """A Kalman filter for death counts, which learns each population's volatility and sets its shock years aside.
 
-It takes a stack of populations at once, as the first axis of every array. No product or sum runs along that axis, so a
-population's estimate is the same to the last bit in any company.
+The filter takes a stack of populations at once, as the first axis of every array. Nothing is summed along that axis, so
+a population's estimate does not depend on the others in the stack.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
-from mortbench_plugins._arrays import Floats
-from mortbench_plugins.models.pooled.frame import frame
-from mortbench_plugins.models.pooled.observations import Observations
-from mortbench_plugins.models.pooled.system import System, bell, matern
-from mortbench_plugins.models.pooled.watch import Watch
+import mortbench as mb
+from mortbench_plugins._arrays import Floats, Integers
+from mortbench_plugins.models.pooled.state_space import StateSpaceModel, gaussian_correlations, matern_correlations
 
-_OPENING_PERIODS = 5
+_HISTORY_YEARS, _HISTORY_PERIODS = 40, 12
+_ASSUMED_NOISE, _LEAST_NOISE = 0.05, 0.001
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Rates ``[age, year]`` whose sampling variance is the rate divided by the weight. A missing cell has no weight."""
+
+    years: Integers
+    rates: Floats
+    weights: Floats
+
+
+def observe(surface: mb.Surface) -> Observations:
+    """The recent part of a surface. Weights are exposures, or are inferred where there are none."""
+    recent = surface.years > surface.years[-1] - _HISTORY_YEARS
+    recent[-_HISTORY_PERIODS:] = True
+    years, rates = surface.years[recent], surface.rates[:, recent]
+    weights = np.full(rates.shape, np.nan) if surface.exposures is None else surface.exposures[:, recent]
+    known = np.isfinite(rates)
+    if (known & ~(weights == 0)).any(axis=0).sum() < 2:
+        raise mb.Skip("a trend needs two training years with rates; choose more years or a later origin")
+    if not (rates > 0).any():
+        raise mb.Skip("no rate is above zero; choose other ages or years")
+    if np.isnan(weights[known]).any():
+        filled = np.where(known, rates, np.exp(surface.log_rates[:, recent]))
+        weights = np.where(np.isnan(weights), _implied_weights(filled, years)[:, None], weights)
+    return Observations(years, np.where(known, rates, 0), np.where(known, weights, 0))
+
+
+def _implied_weights(rates: Floats, years: Integers) -> Floats:
+    """A weight an age, from how the rates scatter: the root of a rate has a sampling variance of 1 / (4 weight)."""
+    typical = np.maximum(rates.mean(axis=1), rates[rates > 0].min() / len(years))
+    if len(years) < 3:
+        return np.asarray(1 / (_ASSUMED_NOISE**2 * typical))
+    roots, gaps = np.sqrt(rates), np.diff(years)
+    later = gaps[:-1] / (gaps[:-1] + gaps[1:])
+    scatter = roots[:, 1:-1] - (1 - later) * roots[:, :-2] - later * roots[:, 2:]
+    scatter /= np.sqrt(1 + later**2 + (1 - later) ** 2)
+    if len(rates) > 2:  # what neighbouring ages share is a good or bad year, not sampling noise
+        scatter = np.pad(np.diff(scatter, 2, axis=0) / np.sqrt(6), ((1, 1), (0, 0)), mode="edge")
+    # Among zeros that law fails, but there the lowest positive rate is about one death.
+    positive = rates > 0
+    one_death = np.where(positive.all(axis=1), 0, rates.min(axis=1, where=positive, initial=np.inf))
+    logs = np.log(np.maximum.reduce([4 * (scatter**2).mean(axis=1), one_death, _LEAST_NOISE**2 * typical]))
+    logs = np.interp(np.arange(-2, len(logs) + 2), np.flatnonzero(np.isfinite(logs)), logs[np.isfinite(logs)])
+    return np.asarray(np.exp(-np.convolve(logs, np.array([1, 2, 3, 2, 1]) / 9, "valid")))
+
+
+class LastYearCoordinates:
+    """A system as it is ``lag`` years before the last training year."""
+
+    def __init__(self, system: StateSpaceModel, lag: int) -> None:
+        self._system, self._lag = system, lag
+        self._slopes = slice(system.momentum.start, system.drift.stop)
+        cohorts = system.cohort.stop - system.cohort.start
+        self._places = system.cohort.start + (np.arange(cohorts) + lag) % max(cohorts, 1)
+        self.newborn = slice(self._places[0], self._places[0] + 1) if cohorts else slice(0)
+        """The place of the cohort that enters this year."""
+        self._loadings = system.log_rates(self._to_state())
+        self._stacked: dict[int, Any] = {}
+
+    def _carry(self, years: int) -> Floats:
+        """The matrix that takes levels and slopes on by some years, or back, and lets cohorts fade where they are."""
+        system, dynamics = self._system, self._system.dynamics
+        left = np.exp(-dynamics.momentum_fade * years)
+        matrix = np.eye(system.size)
+        matrix[system.level, system.momentum] = system.momentum_shapes * (1 - left) / np.expm1(dynamics.momentum_fade)
+        matrix[system.level, system.drift] = system.drift_shapes * years
+        matrix[system.momentum] *= left
+        matrix[system.cohort] *= np.exp(-dynamics.cohort_fade * years)
+        return matrix
+
+    def _to_state(self) -> Floats:
+        matrix = self._carry(-self._lag)
+        matrix[self._system.cohort] = matrix[self._places]
+        return matrix
+
+    def held(self, covariance: Floats) -> Floats:
+        """A covariance of this year's state, in the filter's coordinates."""
+        matrix = self._carry(self._lag)
+        matrix[:, self._system.cohort] = matrix[:, self._places]
+        return np.asarray(matrix @ covariance @ matrix.T)
+
+    def states(self, held: Floats) -> Floats:
+        """This year's states, from columns in the filter's coordinates."""
+        return self._to_state() @ held if self._lag else held.copy()
+
+    @cached_property
+    def change(self) -> Floats:
+        """The covariance of this year's lasting changes."""
+        return self.held(self._system.change)
+
+    def _own_loadings(self, populations: int) -> Any:
+        """Those on levels and cohorts, which are nearly all zero, as one sparse matrix for a stack of populations."""
+        from scipy.sparse import csr_array
+
+        if populations not in self._stacked:
+            loadings = self._loadings.copy()
+            loadings[:, self._slopes] = 0
+            (ages, size), (rows, columns) = loadings.shape, np.nonzero(loadings)
+            stack = np.arange(populations)[:, None]
+            places = (rows + ages * stack).ravel(), (columns + size * stack).ravel()
+            values = np.tile(loadings[rows, columns], populations)
+            self._stacked[populations] = csr_array((values, places), shape=(populations * ages, populations * size))
+        return self._stacked[populations]
+
+    def log_rates(self, held: Floats) -> Floats:
+        """This year's log rates ``[population, age, column]``, from columns in the filter's coordinates."""
+        rates = self._loadings[:, self._slopes] @ held[:, self._slopes]
+        rates += (self._own_loadings(len(held)) @ held.reshape(-1, held.shape[-1])).reshape(rates.shape)
+        return rates
+
+
+@lru_cache(maxsize=128)
+def frame(system: StateSpaceModel, lag: int) -> LastYearCoordinates:
+    """The same object for every surface with these age groups, whatever its origin."""
+    return LastYearCoordinates(system, lag)
+
+
+_SHOCK_STARTS, _SHOCK_GOES_ON = 4.0, 2.0  # in standard deviations
+_SHOCK_DISCOUNT = 2.5
+_SHOCK_YEARS = 3
+_VOLATILITY_MEMORY = 0.93
+_LARGEST_SQUARE = 9.0
+_LEAST_VOLATILITY, _MOST_VOLATILITY = 0.02, 1000.0
+
+
+class ShockDetector:
+    """Compares each year's surprises, averaged over broad bands of age, with the size that they should have.
+
+    The first axis of every array is the population.
+    """
+
+    def __init__(self, system: StateSpaceModel, populations: int) -> None:
+        self._system = system
+        self._evidence = np.zeros(populations)
+        self._shock_years = np.zeros((populations, len(system.bands)))
+        self.volatility = np.ones(populations)
+
+    def outliers(self, surprise: Floats, precision: Floats, expected: Floats) -> tuple[Floats, Floats]:
+        """Learn from a year, and give each age the extra standard deviation of a lasting and of a passing jump."""
+        bands, noise = self._system.bands, 1 / precision
+        weights = bands / (noise[:, None] + 0.003)  # so that no one age fills its band
+        weights /= weights.sum(axis=2, keepdims=True)
+        signal = ((weights @ expected) * weights).sum(axis=2)
+        variance = signal + (weights**2 @ noise[..., None])[..., 0]
+        miss = (weights @ surprise[..., None])[..., 0]
+        self._learn(np.minimum(miss**2 / variance, _LARGEST_SQUARE), signal / variance)
+
+        bar = np.where(self._shock_years > 0, _SHOCK_GOES_ON, _SHOCK_STARTS)
+        excess = np.maximum(miss**2 - bar**2 * variance, 0)
+        # Wars and epidemics raise mortality, and end. A rise that stays is a new level, and a fall may be either.
+        lasts = np.where(miss > 0, self._shock_years >= _SHOCK_YEARS, 0.5)
+        self._shock_years = np.where((excess > 0) & (miss > 0), self._shock_years + self._system.period, 0)
+        lasting, passing = np.sqrt(excess * lasts), _SHOCK_DISCOUNT * np.sqrt(excess * (1 - lasts))
+        return (lasting[:, None] @ bands)[:, 0], (passing[:, None] @ bands)[:, 0]
+
+    def _learn(self, squares: Floats, shares: Floats) -> None:
+        """A scoring step on the log of the volatility. A band that is mostly sampling noise says little."""
+        self._evidence = _VOLATILITY_MEMORY * self._evidence + (shares**2).sum(axis=1)
+        inertia = shares.shape[1] * self._system.dynamics.volatility_inertia
+        step = (shares * (squares - 1)).sum(axis=1) / (self._evidence + inertia)
+        self.volatility = (self.volatility * np.exp(step)).clip(_LEAST_VOLATILITY, _MOST_VOLATILITY)
+
+
+_FIRST_PERIODS = 5
 _ROUGHNESS_FACTORS = (1, 3, 10, 30)
 _NO_DEATHS = 1e-9
 
 
 @dataclass(frozen=True)
-class Estimate:
+class StateEstimate:
     """What a population's own data up to ``year`` say of its state."""
 
-    system: System
+    system: StateSpaceModel
     year: int
     mean: Floats
     covariance: Floats
@@ -34,20 +200,20 @@ class Estimate:
     """How far that year's log rates lay above the underlying ones, at ages where it was a shock."""
 
 
-class Filter:
+class KalmanFilter:
     """Populations with the same age groups and years. Go through `years`, and read their estimates on the way."""
 
-    def __init__(self, seen: Sequence[Observations], system: System, robust: bool) -> None:
-        self._system, self._robust, self._years = system, robust, seen[0].years.tolist()
-        self._rates = np.stack([each.rates.T for each in seen], axis=1)
-        self._weights = np.stack([each.weights.T for each in seen], axis=1)
-        self._watch = Watch(system, len(seen))
+    def __init__(self, observed: Sequence[Observations], system: StateSpaceModel, robust: bool) -> None:
+        self._system, self._robust, self._years = system, robust, observed[0].years.tolist()
+        self._rates = np.stack([each.rates.T for each in observed], axis=1)
+        self._weights = np.stack([each.weights.T for each in observed], axis=1)
+        self._detector = ShockDetector(system, len(observed))
         self._year = self._years[0]
         self._frame = frame(system, self._years[-1] - self._year)
-        levels, level_covariances = _opening(seen, system)
-        self._means = np.zeros((len(seen), system.size, 1))
+        levels, level_covariances = _initial_levels(observed, system)
+        self._means = np.zeros((len(observed), system.size, 1))
         self._means[:, system.level, 0] = levels
-        self._covariances = np.tile(self._frame.held(system.start(0)), (len(seen), 1, 1))
+        self._covariances = np.tile(self._frame.held(system.start(0)), (len(observed), 1, 1))
         self._covariances[:, system.level, system.level] += level_covariances
         self._shocks = np.zeros(levels.shape)
 
@@ -63,11 +229,11 @@ class Filter:
         """The expected states ``[population, state]`` in the year that has been reached."""
         return self._frame.states(self._means)[..., 0]
 
-    def estimates(self) -> list[Estimate]:
+    def estimates(self) -> list[StateEstimate]:
         """Each population's estimate in the year that has been reached."""
         covariances = (self._frame.states(self._frame.states(each).T) for each in self._covariances)
-        parts = zip(self.means(), covariances, self._watch.volatility.tolist(), self._shocks, strict=True)
-        return [Estimate(self._system, self._year, *each) for each in parts]
+        parts = zip(self.means(), covariances, self._detector.volatility.tolist(), self._shocks, strict=True)
+        return [StateEstimate(self._system, self._year, *each) for each in parts]
 
     def _advance(self) -> None:
         from scipy.linalg.blas import daxpy
@@ -76,17 +242,17 @@ class Filter:
         self._frame = frame(self._system, self._years[-1] - self._year)
         newborn, change = self._frame.newborn, self._frame.change.ravel()
         self._means[:, newborn] = self._covariances[:, newborn] = self._covariances[:, :, newborn] = 0
-        for covariance, volatility in zip(self._covariances, self._watch.volatility.tolist(), strict=True):
+        for covariance, volatility in zip(self._covariances, self._detector.volatility.tolist(), strict=True):
             daxpy(change, covariance.ravel(), a=volatility)  # in place
 
     def _update(self, rates: Floats, weights: Floats) -> None:
         system, level = self._system, self._system.level
         cross = self._frame.log_rates(self._covariances)
         expected = self._frame.log_rates(cross.swapaxes(1, 2))
-        expected += self._watch.volatility[:, None, None] * system.passing
+        expected += self._detector.volatility[:, None, None] * system.passing
         predicted = self._frame.log_rates(self._means)[..., 0]
         surprise, precision = _linearised(rates, weights, predicted, _diagonals(expected))
-        lasting, passing = self._watch.outliers(surprise, precision, expected)
+        lasting, passing = self._detector.outliers(surprise, precision, expected)
         shocked = np.flatnonzero(self._robust & (lasting + passing).any(axis=1))
         for each in shocked:
             jump = np.outer(lasting[each], lasting[each]) * system.shock_correlation
@@ -106,9 +272,9 @@ class Filter:
             self._shocks[each] = passing[each] * (system.shock_correlation @ pull)
 
 
-def estimates(seen: Observations, system: System, robust: bool) -> Iterator[Estimate]:
+def estimates(observed: Observations, system: StateSpaceModel, robust: bool) -> Iterator[StateEstimate]:
     """One population's estimate after each year in turn."""
-    alone = Filter([seen], system, robust)
+    alone = KalmanFilter([observed], system, robust)
     for _ in alone.years():
         yield from alone.estimates()
 
@@ -152,21 +318,25 @@ def _linearised(rates: Floats, weights: Floats, predicted: Floats, variance: Flo
     return np.log(at_mode) - log_expected + deaths / at_mode - 1, at_mode
 
 
-def _first_totals(seen: Observations) -> tuple[Floats, Floats]:
+def _first_totals(observed: Observations) -> tuple[Floats, Floats]:
     """Each age's deaths and weight over the first years with data."""
-    first = np.flatnonzero(seen.weights.any(axis=0))[:_OPENING_PERIODS]
-    weights = seen.weights[:, first]
-    return (seen.rates[:, first] * weights).sum(axis=1), weights.sum(axis=1)
+    first = np.flatnonzero(observed.weights.any(axis=0))[:_FIRST_PERIODS]
+    weights = observed.weights[:, first]
+    return (observed.rates[:, first] * weights).sum(axis=1), weights.sum(axis=1)
 
 
-def _opening(seen: Sequence[Observations], system: System) -> tuple[Floats, Floats]:
+def _initial_levels(observed: Sequence[Observations], system: StateSpaceModel) -> tuple[Floats, Floats]:
     """A vague prior for the levels, centred on the first years, and as rough over age as those make likely."""
-    deaths, weights = map(np.array, zip(*map(_first_totals, seen), strict=True))
+    deaths, weights = map(np.array, zip(*map(_first_totals, observed), strict=True))
     crude = np.log((deaths + 0.5) / np.maximum(weights, 1))
-    noise = 1 / np.where(weights > 0, deaths + 0.5, _NO_DEATHS) + system.motion.cohort_birth_size**2
+    noise = 1 / np.where(weights > 0, deaths + 0.5, _NO_DEATHS) + system.dynamics.cohort_birth_size**2
     centre = np.average(crude, axis=1, weights=weights > 0, keepdims=True)
-    smooth = 9 * bell(system.positions, 40) + 0.25 * bell(system.positions, 10) + np.diag(system.ages < 1)
-    rough = system.motion.roughness**2 * matern(system.positions, 2)
+    smooth = (
+        9 * gaussian_correlations(system.positions, 40)
+        + 0.25 * gaussian_correlations(system.positions, 10)
+        + np.diag(system.ages < 1)
+    )
+    rough = system.dynamics.roughness**2 * matern_correlations(system.positions, 2)
     priors = np.array([smooth + factor**2 * rough for factor in _ROUGHNESS_FACTORS])
     evidence, levels = [], []
     for prior in priors:
@@ -175,4 +345,4 @@ def _opening(seen: Sequence[Observations], system: System) -> tuple[Floats, Floa
         evidence.append(np.log(_diagonals(whiteners).copy()).sum(axis=1) - (white[..., 0] ** 2).sum(axis=1) / 2)
         levels.append(centre + (prior @ (whiteners.swapaxes(1, 2) @ white))[..., 0])
     best = np.argmax(evidence, axis=0)
-    return np.array(levels)[best, np.arange(len(seen))], priors[best]
+    return np.array(levels)[best, np.arange(len(observed))], priors[best]

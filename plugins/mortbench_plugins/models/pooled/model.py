@@ -1,4 +1,4 @@
-"""The plugin: filter each surface, let them learn from each other, and simulate around the result."""
+"""The model `pooled`: filter each surface, let the surfaces learn from each other, and simulate around that."""
 
 import warnings
 from abc import ABC, abstractmethod
@@ -10,19 +10,23 @@ import numpy as np
 
 import mortbench as mb
 from mortbench_plugins._arrays import Floats
-from mortbench_plugins.models.pooled.borrowing import pooled_log_rates
-from mortbench_plugins.models.pooled.kalman import Estimate, Filter
-from mortbench_plugins.models.pooled.observations import Observations, observe
-from mortbench_plugins.models.pooled.paths import deviations, with_sampling_noise
-from mortbench_plugins.models.pooled.settings import Borrowing, Motion, Spread
-from mortbench_plugins.models.pooled.system import System, system_for
-from mortbench_plugins.models.pooled.trend import FutureTrend, future_trend
+from mortbench_plugins.models.pooled.borrowing import FutureTrend, future_trend, pooled_log_rates
+from mortbench_plugins.models.pooled.kalman import KalmanFilter, Observations, StateEstimate, observe
+from mortbench_plugins.models.pooled.state_space import (
+    BorrowingSettings,
+    Dynamics,
+    PathCalibration,
+    StateSpaceModel,
+    at_ages,
+    cholesky,
+    system_for,
+)
 
-_MOTION = Motion()
+_DYNAMICS = Dynamics()
 _STACKED_NUMBERS = 300_000  # of covariances; a taller stack would not stay in the processor's cache
 
 
-def _levelled(log_rates: Floats, surface: mb.Surface) -> Floats:
+def _capped(log_rates: Floats, surface: mb.Surface) -> Floats:
     """Ages with no data continue the curve of the others, but only up to a rate of 1 or the highest of those."""
     if log_rates.max() <= 0:
         return log_rates
@@ -33,25 +37,25 @@ def _levelled(log_rates: Floats, surface: mb.Surface) -> Floats:
 
 
 @dataclass(frozen=True)
-class OwnView:
+class UnpooledEstimate:
     """What a surface says of its own future, before it borrows from the others."""
 
-    estimate: Estimate | None
+    estimate: StateEstimate | None
     """Only paths need it, and it is most of the view's size."""
     trend: FutureTrend
-    spread: Spread
+    spread: PathCalibration
 
 
-Part = OwnView | mb.Skip
+Part = UnpooledEstimate | mb.Skip
 
 
 @dataclass(frozen=True)
-class Stack:
+class SurfaceStack:
     """Surfaces with the same age groups and years, which go through the filter together."""
 
-    system: System
+    system: StateSpaceModel
     surfaces: Sequence[mb.Surface]
-    seen: Sequence[Observations]
+    observed: Sequence[Observations]
 
 
 class FilterModel(ABC):
@@ -61,28 +65,28 @@ class FilterModel(ABC):
     borrow = True
 
     @abstractmethod
-    def _system(self, surface: mb.Surface) -> System:
+    def _system(self, surface: mb.Surface) -> StateSpaceModel:
         """How the surface's log rates move."""
 
     @abstractmethod
-    def _own_views(self, stack: Stack, horizon: int) -> Iterator[OwnView]:
+    def _unpooled(self, stack: SurfaceStack, horizon: int) -> Iterator[UnpooledEstimate]:
         """Filter the surfaces."""
 
     def _each_surface(self, train: Sequence[mb.Surface], horizon: int, simulates: bool) -> list[Part]:
         """The work that needs no other surface. The harness may share it out, and hands it back as ``_parts``."""
         parts: dict[int, Part] = {}
-        alike: dict[tuple[System, bytes], list[tuple[int, Observations]]] = defaultdict(list)
+        alike: dict[tuple[StateSpaceModel, bytes], list[tuple[int, Observations]]] = defaultdict(list)
         for position, surface in enumerate(train):
             try:
-                seen = observe(surface)
-                alike[self._system(surface), seen.years.tobytes()].append((position, seen))
+                observed = observe(surface)
+                alike[self._system(surface), observed.years.tobytes()].append((position, observed))
             except mb.Skip as skip:
                 parts[position] = skip
         for (system, _), group in alike.items():
             height = max(_STACKED_NUMBERS // system.size**2, 1)
             for start in range(0, len(group), height):
                 positions, observations = zip(*group[start : start + height], strict=True)
-                views = self._own_views(Stack(system, [train[each] for each in positions], observations), horizon)
+                views = self._unpooled(SurfaceStack(system, [train[each] for each in positions], observations), horizon)
                 for position, view in zip(positions, views, strict=True):
                     parts[position] = view if simulates else replace(view, estimate=None)
         return [parts[position] for position in range(len(train))]
@@ -111,18 +115,22 @@ class FilterModel(ABC):
                 continue
             view, central = projected
             assert view.estimate is not None
-            rates = np.exp(central + deviations(view.estimate, horizon, paths, view.spread, rng))
+            rates = np.exp(central + simulated_errors(view.estimate, horizon, paths, view.spread, rng))
             if surface.exposures is None:  # the scorer can add sampling noise only where there are counts
                 rates = with_sampling_noise(rates, observe(surface).weights.max(axis=1, keepdims=True), rng)
             yield rates
 
-    def _project(self, train: Sequence[mb.Surface], views: Sequence[Part]) -> list[tuple[OwnView, Floats] | mb.Skip]:
+    def _project(
+        self, train: Sequence[mb.Surface], views: Sequence[Part]
+    ) -> list[tuple[UnpooledEstimate, Floats] | mb.Skip]:
         """Each surface's own view, with its central log rates."""
-        trends = [view.trend for view in views if isinstance(view, OwnView)]
+        trends = [view.trend for view in views if isinstance(view, UnpooledEstimate)]
         together = self.borrow and trends
-        central = iter(pooled_log_rates(trends, Borrowing()) if together else [each.log_rates() for each in trends])
+        central = iter(
+            pooled_log_rates(trends, BorrowingSettings()) if together else [each.log_rates() for each in trends]
+        )
         return [
-            view if isinstance(view, mb.Skip) else (view, _levelled(next(central), surface))
+            view if isinstance(view, mb.Skip) else (view, _capped(next(central), surface))
             for surface, view in zip(train, views, strict=True)
         ]
 
@@ -139,11 +147,46 @@ class Pooled(FilterModel):
     def __init__(self, borrow: bool = True, cohorts: bool = True, robust: bool = True) -> None:
         self.borrow, self.cohorts, self.robust = borrow, cohorts, robust
 
-    def _system(self, surface: mb.Surface) -> System:
-        return system_for(surface, _MOTION, self.cohorts)
+    def _system(self, surface: mb.Surface) -> StateSpaceModel:
+        return system_for(surface, _DYNAMICS, self.cohorts)
 
-    def _own_views(self, stack: Stack, horizon: int) -> Iterator[OwnView]:
-        kalman = Filter(stack.seen, stack.system, self.robust)
+    def _unpooled(self, stack: SurfaceStack, horizon: int) -> Iterator[UnpooledEstimate]:
+        kalman = KalmanFilter(stack.observed, stack.system, self.robust)
         deque(kalman.years(), maxlen=0)
         for surface, estimate in zip(stack.surfaces, kalman.estimates(), strict=True):
-            yield OwnView(estimate, future_trend(estimate, surface.sex, horizon), Spread())
+            yield UnpooledEstimate(estimate, future_trend(estimate, surface.sex, horizon), PathCalibration())
+
+
+_VOLATILITY_DOUBT = 0.25
+_SHOCK_DOUBT = 0.5
+_FEWEST_DEATHS = 1.0
+
+
+def simulated_errors(
+    estimate: StateEstimate, horizon: int, paths: int, spread: PathCalibration, rng: np.random.Generator
+) -> Floats:
+    """Errors ``[path, age, period]`` of the central log rates. They come in opposite pairs, so their median is zero."""
+    system, pairs = estimate.system, (paths + 1) // 2
+
+    def draw(factor: Floats) -> Floats:
+        return factor @ rng.standard_normal((factor.shape[1], pairs))
+
+    # Each path has a volatility of its own, which gives the tails that real errors have.
+    scale = np.sqrt(estimate.volatility) * rng.lognormal(0, _VOLATILITY_DOUBT, pairs)
+    change, passing = system.roots
+    states = draw(cholesky(estimate.covariance))
+    shock_stays = _SHOCK_DOUBT * draw(estimate.shock[:, None])
+    errors = np.empty((pairs, len(system.ages), horizon))
+    for step in range(horizon):
+        for _ in range(system.period):
+            states = system.advance(states) + scale * draw(change)
+        errors[..., step] = (system.log_rates(states) + scale * draw(passing) + shock_stays).T
+    errors *= at_ages(spread.factor, system.ages)[:, None]
+    return np.concatenate([errors, -errors])[:paths]
+
+
+def with_sampling_noise(rates: Floats, weights: Floats, rng: np.random.Generator) -> Floats:
+    """Rates as they would be measured on ``weights`` person-years, with the mean unchanged."""
+    # Below one death a gamma law piles up at absurdly small rates, so no cell is noisier than one with one death.
+    lives = np.where(weights > 0, np.maximum(weights, _FEWEST_DEATHS / rates), 0)
+    return np.where(weights > 0, rng.gamma(rates * lives) / np.where(weights > 0, lives, 1), rates)

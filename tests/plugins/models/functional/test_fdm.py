@@ -5,9 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mortbench as mb
-from mortbench_plugins.models._bilinear.components import principal_components
-from mortbench_plugins.models.functional.decomposition import decompose, median_curve
-from mortbench_plugins.models.functional.grid import from_grid, to_grid
+from mortbench_plugins.models._bilinear import principal_components
+from mortbench_plugins.models.functional import decompose, from_grid, median_curve, to_grid
 from support import central, denmark, england_wales, projector, reference
 
 YEARS = np.arange(1970, 2010)

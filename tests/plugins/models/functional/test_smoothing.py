@@ -8,9 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import mortbench as mb
-from mortbench_plugins.models._smoothing.bases import age_basis, spline_basis
-from mortbench_plugins.models._smoothing.curves import _rising, smooth_curves
-from mortbench_plugins.models._smoothing.surface import TensorSplines, smooth_surface
+from mortbench_plugins.models._smoothing import TensorSplines, age_basis, smooth_surface, spline_basis
+from mortbench_plugins.models.functional import _rising, smooth_curves
 from support import denmark, england_wales, hmd, reference
 
 AGES, YEARS = np.arange(90), np.arange(1980, 2000)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mortbench as mb
-from mortbench_plugins.models.graduated.banded import Grid, solve
+from mortbench_plugins.models._constrained_splines import SplineMap, solve_banded
 from support import central, denmark, external
 
 AGES, YEARS = np.arange(50, 90), np.arange(1970, 2010)
@@ -45,11 +45,11 @@ def test_a_forecast_does_not_depend_on_the_horizon():
 @pytest.mark.parametrize("settled", [0, 3])
 def test_the_banded_solution_is_the_dense_one(settled):
     rng = np.random.default_rng(0)
-    grid = Grid(rng.random((9, 5)), np.triu(np.tril(rng.random((8, 8)), 1), -2) + np.eye(8))
+    grid = SplineMap(rng.random((9, 5)), np.triu(np.tril(rng.random((8, 8)), 1), -2) + np.eye(8))
     weights, right = rng.random((9, 8)), rng.random((5, 8))
     design = np.kron(grid.years[:, settled:], grid.ages)
-    dense = np.linalg.solve(design.T * weights.T.ravel() @ design, right[:, settled:].T.ravel())
-    found = solve(grid.information(weights), right, settled)
+    dense = np.linalg.solve_banded(design.T * weights.T.ravel() @ design, right[:, settled:].T.ravel())
+    found = solve_banded(grid.information(weights), right, settled)
     assert_allclose(found[:, settled:].T.ravel(), dense, rtol=1e-5)
     assert not found[:, :settled].any()
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mortbench_plugins.models.lee_carter.fitting_period import deviance_ratio
+from mortbench_plugins.models.lee_carter import deviance_ratio
 from support import central, denmark, england_wales, projector, reference
 
 # The tolerances on k and on rates. R's root finder stops at about 1e-4, and its life table has another a(0).

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mortbench as mb
-from mortbench_plugins.models.lee_carter.fitting_period import trend_breaks
+from mortbench_plugins.models.lee_carter import trend_breaks
 from support import central, denmark, projector, usa
 
 

@@ -1,4 +1,4 @@
-"""The fit that the harness projects, and what it says of itself."""
+"""Models of the form ln m = level + the sum of age patterns times indexes: their components, and their fit."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,32 +8,64 @@ import numpy as np
 
 import mortbench as mb
 from mortbench_plugins._arrays import Floats, Integers
-from mortbench_plugins.models._bilinear.components import Components
+from mortbench_plugins.models._common import poisson_deviance
 
-
-def check_at_least(least: int, **options: int) -> None:
-    """Refuse an option below its lowest value."""
-    for name, value in options.items():
-        if value < least:
-            raise ValueError(f"{name} is {value}. Give {least} or more")
-
-
-def observed_years(train: mb.Surface) -> mb.Surface:
-    """The surface without its empty years, whose filled-in rates would pass for a calm index."""
-    observed = np.isfinite(train.rates).any(axis=0)
-    if observed.sum() < 2:
-        raise mb.Skip("a time index needs at least 2 years with data; give more years, or use naive")
-    return train if observed.all() else train.select(years=train.years[observed])
-
-
-def poisson_deviance(deaths: Floats, expected: Floats) -> Floats:
-    """Each cell's deviance."""
-    deviance: Floats = 2 * (deaths * np.log(np.where(deaths > 0, deaths / expected, 1.0)) - deaths + expected)
-    return deviance
+_ROUNDING = 1e-9  # a singular value of log rates below this is rounding error
+_LEAST_SUM = 1e-3  # of a unit pattern that can still be scaled to sum to 1
 
 
 @dataclass(frozen=True)
-class Term:
+class Components:
+    """``level`` is ``[age]``, ``patterns`` ``[age, term]``, ``scores`` ``[term, year]`` and ``percent`` ``[term]``."""
+
+    level: Floats
+    patterns: Floats
+    scores: Floats
+    percent: Floats
+
+    @property
+    def logs(self) -> Floats:
+        return self.level[:, None] + self.patterns @ self.scores
+
+    @property
+    def free_parameters(self) -> int:
+        """A level for each age, and a matrix of this rank whose rows are centred."""
+        ages, (terms, years) = len(self.level), self.scores.shape
+        return int(ages + terms * (ages + years - 1 - terms))
+
+
+def principal_components(
+    logs: Floats, terms: int, *, weights: Floats | None = None, level: Floats | None = None
+) -> Components:
+    """Up to ``terms`` patterns of unit length: no more than the data hold, but always one.
+
+    ``weights`` multiply each year's curve in finding the level and the patterns. Every year gets its scores.
+    """
+    if level is None:
+        level = np.average(logs, axis=1, weights=weights)
+    centred = logs - level[:, None]
+    weighted = centred if weights is None else centred * (weights / weights.max())
+    left, singular, _ = np.linalg.svd(weighted, full_matrices=False)
+    kept = min(terms, int((singular > _ROUNDING).sum()))
+    if not kept:
+        flat = np.full((len(level), 1), len(level) ** -0.5)
+        return Components(level, flat, np.zeros((1, logs.shape[1])), np.zeros(1))
+    patterns = left[:, :kept] * np.where(left[:, :kept].sum(axis=0) < 0, -1, 1)
+    return Components(level, patterns, patterns.T @ centred, 100 * singular[:kept] ** 2 / (singular @ singular))
+
+
+def lee_carter_components(logs: Floats, terms: int = 1) -> Components:
+    """Principal components whose first pattern sums to 1, unless its signs cancel."""
+    found = principal_components(logs, terms)
+    total = found.patterns[:, 0].sum()
+    if total > _LEAST_SUM:
+        found.patterns[:, 0] /= total
+        found.scores[0] *= total
+    return found
+
+
+@dataclass(frozen=True)
+class BilinearTerm:
     """An age pattern times an index. The names are those that `fit` shows."""
 
     pattern_name: str
@@ -45,14 +77,16 @@ class Term:
 
 def terms_of(
     components: Components, years: Integers, names: str, *, owner: str = "", stationary: bool = False
-) -> list[Term]:
+) -> list[BilinearTerm]:
     """Components as terms. ``names`` holds the letters of the pattern and the index, numbered if there are several."""
     terms = []
     for row, scores in enumerate(components.scores):
         number = str(row + 1) if len(components.scores) > 1 else ""
         index = mb.Index(scores, years, "stationary" if stationary else "period")
         pattern_name, index_name = names[0] + number, f"{names[1]}{number} {owner}".rstrip()
-        terms.append(Term(pattern_name, components.patterns[:, row], index_name, index, float(components.percent[row])))
+        terms.append(
+            BilinearTerm(pattern_name, components.patterns[:, row], index_name, index, float(components.percent[row]))
+        )
     return terms
 
 
@@ -68,7 +102,7 @@ class BilinearFit:
 
     train: mb.Surface
     level: Floats
-    terms: Sequence[Term]
+    terms: Sequence[BilinearTerm]
     npar: float
     notes: Sequence[str] = ()
     converged: bool = True

@@ -1,0 +1,260 @@
+"""Smoothing log rates by penalised B-splines (P-splines), with the penalties chosen from the data."""
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+import mortbench as mb
+from mortbench_plugins._arrays import Floats
+from mortbench_plugins.models._common import central_ages, poisson_deviance
+
+_WEIGHT_OF_MISSING = 1e-4  # on its filled-in value: just enough to settle a curve that nothing else does
+_LEAST_VARIANCE = 1e-6
+_NEIGHBOURS = 2
+
+
+def _noise_variance(logs: Floats) -> Floats:
+    """Each age's noise, from differences over both years and ages, which remove trends and whole-year shocks."""
+    changes = np.diff(logs, axis=1)
+    if len(logs) == 1:
+        return np.full(1, changes.var() / 2)
+    between = (np.diff(changes, axis=0) ** 2).mean(axis=1) / 4
+    padded = np.pad(between, _NEIGHBOURS, mode="edge")
+    return np.convolve(padded, np.full(2 * _NEIGHBOURS, 0.5 / _NEIGHBOURS), "valid")
+
+
+@dataclass(frozen=True)
+class WeightedLogRates:
+    """A surface as penalised least squares sees it. ``deaths`` is None for rates only."""
+
+    logs: Floats
+    known: Floats
+    deaths: Floats | None
+    scale: Floats
+    """Exposures with counts, and otherwise the weights themselves."""
+
+    @classmethod
+    def of(cls, train: mb.Surface) -> "WeightedLogRates":
+        logs, known = train.log_rates, np.isfinite(train.rates)
+        if train.exposures is None:
+            variance = np.maximum(_noise_variance(logs), _LEAST_VARIANCE)
+            return cls(logs, known.astype(float), None, np.where(known, 1 / variance[:, None], _WEIGHT_OF_MISSING))
+        known &= train.exposures > 0
+        # An age with no deaths at all would sink without limit, so its zeros share the half death that one stands for.
+        rates = np.exp(logs) / np.where(known & (train.rates == 0), len(train.years), 1)
+        exposures = np.where(known, train.exposures, _WEIGHT_OF_MISSING / rates)
+        return cls(logs, known.astype(float), rates * exposures, exposures)
+
+    def linearised(self, logs: Floats) -> tuple[Floats, Floats]:
+        """The weights and the working response about these log rates."""
+        if self.deaths is None:
+            return self.scale, self.logs
+        expected = self.scale * np.exp(logs)
+        return expected, logs + self.deaths / expected - 1
+
+    def deviances(self, logs: Floats) -> Floats:
+        """Each cell's misfit, about 1 on average where there is only the expected noise."""
+        if self.deaths is None:
+            return self.scale * (self.logs - logs) ** 2
+        return poisson_deviance(self.deaths, self.scale * np.exp(logs))
+
+
+_FEWEST_POINTS = 4
+_AGE_POWER = 0.4  # spreads out childhood, where the curve bends most
+
+
+@dataclass(frozen=True)
+class Basis:
+    """``matrix`` is ``[point, function]``, and ``roughness`` the penalty on each squared coefficient."""
+
+    matrix: Floats
+    roughness: Floats
+
+    def products(self) -> Floats:
+        """Each point's products of two functions, ``[point, function x function]``."""
+        return (self.matrix[:, :, None] * self.matrix[:, None, :]).reshape(len(self.matrix), -1)
+
+
+def spline_basis(points: Floats, size: int) -> Basis:
+    """``size`` splines on even knots. Too few points to smooth get a free value each."""
+    if len(points) < _FEWEST_POINTS:
+        return Basis(np.eye(len(points)), np.zeros(len(points)))
+    from scipy.interpolate import BSpline
+
+    scaled = (points - points[0]) / (points[-1] - points[0]) * (size - 3)
+    splines = BSpline.design_matrix(scaled, np.arange(-3.0, size + 1), 3).toarray()
+    differences = np.diff(np.eye(size), 2, axis=0)
+    roughness, rotation = np.linalg.eigh(differences.T @ differences)
+    roughness[:2] = 0  # straight lines, exactly
+    return Basis(splines @ rotation, roughness)
+
+
+def derivatives(points: Floats, order: int) -> Floats:
+    """Differences of values at these points, scaled so that their squares add up to a squared derivative's integral."""
+    matrix, spacing = np.eye(len(points)), np.ones(len(points))
+    for step in range(1, order + 1):
+        spacing = (points[step:] - points[:-step]) / step
+        matrix = np.diff(matrix, axis=0) / spacing[:, None]
+    return np.asarray(matrix * np.sqrt(spacing)[:, None])
+
+
+def starts_with_infants(train: mb.Surface) -> bool:
+    """Whether the first group holds the first year of life, whose rate no smooth curve through the others reaches."""
+    return bool(train.ages[0] == 0)
+
+
+def age_basis(train: mb.Surface, most: int) -> Basis:
+    """Splines in a power of each group's middle age, and a coefficient of its own for the infants' group."""
+    apart = int(starts_with_infants(train))
+    points = central_ages(train)[apart:] ** _AGE_POWER
+    rest = spline_basis(points, min(most, len(points) + 4))
+    matrix = np.pad(rest.matrix, ((apart, 0), (apart, 0)))
+    matrix[:apart, :apart] = 1
+    return Basis(matrix, np.pad(rest.roughness, (apart, 0)))
+
+
+_ITERATIONS = 200
+_TOLERANCE = 0.01  # on each log rate's move, in standard errors of its cell
+_LONGEST_STEP = 2.0
+_TINY = 1e-100
+_PENALTY_RANGE = (1e-9, 1e9)  # relative to the largest weight
+RATES_ONLY = "the data are rates only, so they were smoothed by weighted least squares, not Poisson likelihood"
+
+
+class SplineGrid(Protocol):
+    """Splines for a grid ``[age, year]``, in blocks that share no coefficient and have their own penalties."""
+
+    @property
+    def roughness(self) -> Floats:
+        """The diagonal of each penalty, ``[penalty, coefficient]``."""
+
+    def information(self, weights: Floats) -> Floats:
+        """X'WX, ``[block, coefficient, coefficient]``."""
+
+    def transposed(self, grid: Floats) -> Floats:
+        """X' times a grid, ``[block, coefficient]``."""
+
+    def totals(self, grid: Floats) -> Floats:
+        """A grid's sum over each block."""
+
+    def values(self, coefficients: Floats) -> Floats:
+        """The grid that these coefficients give."""
+
+
+@dataclass(frozen=True)
+class SmoothFit:
+    """``roots`` holds each block's R, where R'R is the covariance of its coefficients."""
+
+    logs: Floats
+    residuals: Floats
+    weights: Floats
+    coefficients: Floats
+    roots: Floats
+    converged: bool
+    notes: tuple[str, ...]
+
+
+def _inverse_roots(matrices: Floats) -> Floats:
+    from scipy.linalg.lapack import dtrtri
+
+    return np.array([dtrtri(lower, lower=1)[0] for lower in np.linalg.cholesky(matrices)])
+
+
+def _scatter(
+    previous: Floats, deviances: Floats, precisions: Floats, freedom: Floats, grid_splines: SplineGrid
+) -> Floats:
+    """A Newton step to the variance that each block's log rates have beyond their noise.
+
+    It adds to the noise. As a multiple, the misfit of the best-observed ages would discount the others to nothing.
+    """
+    damping = 1 / (1 + previous * precisions)
+    misfit = grid_splines.totals(deviances * damping)
+    slope = np.maximum(grid_splines.totals(deviances * precisions * damping**2), _TINY)
+    return np.maximum(previous + (misfit - freedom) * misfit / freedom / slope, 0)
+
+
+def smooth(observations: WeightedLogRates, grid_splines: SplineGrid) -> SmoothFit:
+    """Fit the splines and their penalties together."""
+    logs, roughness = observations.logs, grid_splines.roughness
+    cells, diagonal = grid_splines.totals(observations.known), np.arange(roughness.shape[1])
+    least, most = observations.linearised(logs)[0].max() * np.array(_PENALTY_RANGE)
+    penalties = np.full((len(cells), len(roughness)), np.clip(10.0, least, most))
+    scatter = np.zeros(len(cells))
+    for iteration in range(_ITERATIONS):
+        precisions, response = observations.linearised(logs)
+        weights = precisions / (1 + scatter * precisions)
+        ridge, information = penalties @ roughness, grid_splines.information(weights)
+        information[:, diagonal, diagonal] += ridge
+        roots = _inverse_roots(information)
+        coefficients = (roots.mT @ (roots @ grid_splines.transposed(weights * response)[..., None]))[..., 0]
+        move = grid_splines.values(coefficients) - logs
+        logs = logs + np.clip(move, -_LONGEST_STEP, _LONGEST_STEP)
+        if converged := bool((np.abs(move) * np.sqrt(np.maximum(weights, 1))).max() < _TOLERANCE):
+            break
+        variances = np.einsum("bij,bij->bj", roots, roots)
+        freedom = np.maximum(cells - (1 - ridge * variances).sum(axis=1), 1)
+        share = 5 / (5 + iteration)  # whole steps can swing to and fro with the penalties for ever
+        scatter += share * (
+            _scatter(scatter, observations.deviances(logs), precisions, freedom, grid_splines) - scatter
+        )
+        explained = np.divide(1 - ridge * variances, ridge, out=np.zeros_like(ridge), where=ridge > 0) @ roughness.T
+        wiggle = np.maximum(coefficients**2 @ roughness.T, _TINY)
+        penalties = np.clip(penalties * np.maximum(explained / wiggle, 0.01), least, most)
+    notes = (RATES_ONLY,) if observations.deaths is None else ()
+    return SmoothFit(logs, response - logs, weights, coefficients, roots, converged, notes)
+
+
+_AGE_SPLINES = 22
+_MOST_YEAR_SPLINES = 20
+_PERIODS_BETWEEN_KNOTS = 5
+_LEAST_SHARE = 0.01  # of half a death in all the years together
+
+
+class TensorSplines:
+    """Every product of an age spline and a year spline, as one block with a penalty along each axis."""
+
+    def __init__(self, ages: Basis, years: Basis) -> None:
+        self._ages, self._years = ages.matrix, years.matrix
+        self._products = ages.products().T, years.products()
+        self._shape = len(ages.roughness), len(years.roughness)
+        self.roughness = np.array(np.meshgrid(ages.roughness, years.roughness, indexing="ij")).reshape(2, -1)
+
+    def information(self, weights: Floats) -> Floats:
+        rows, columns = self._shape
+        sums = (self._products[0] @ (weights @ self._products[1])).reshape(rows, rows, columns, columns)
+        return sums.transpose(0, 2, 1, 3).reshape(1, rows * columns, rows * columns)
+
+    def transposed(self, grid: Floats) -> Floats:
+        return (self._ages.T @ grid @ self._years).reshape(1, -1)
+
+    def totals(self, grid: Floats) -> Floats:
+        return np.atleast_1d(grid.sum())
+
+    def values(self, coefficients: Floats) -> Floats:
+        return self._ages @ coefficients.reshape(self._shape) @ self._years.T
+
+
+def smooth_surface(train: mb.Surface) -> SmoothFit:
+    """The log rates smoothed along both axes at once."""
+    size = min(len(train.years) // _PERIODS_BETWEEN_KNOTS + 4, _MOST_YEAR_SPLINES)
+    grid_splines = TensorSplines(age_basis(train, _AGE_SPLINES), spline_basis(train.years.astype(float), size))
+    found = smooth(WeightedLogRates.of(train), grid_splines)
+    # Beside a run of ages with no deaths the splines carry on downhill, and counts of zero never stop them.
+    return replace(found, logs=np.maximum(found.logs, np.log(_LEAST_SHARE * train.zero_rates / len(train.years))))
+
+
+def smoothed_rates(train: mb.Surface) -> Floats:
+    """Rates smoothed over age and year by P-splines, with each year's shock common to all ages put back.
+
+    Args:
+        train: The training years.
+
+    Returns:
+        Central rates ``[age, year]``.
+    """
+    smooth = smooth_surface(train)
+    # Without those shocks a time index would be so calm that a forecaster's intervals were far too narrow.
+    shocks = (smooth.weights * smooth.residuals).sum(axis=0) / smooth.weights.sum(axis=0)
+    rates: Floats = np.exp(smooth.logs + shocks)
+    return rates

@@ -1,1 +1,0 @@
-"""Penalised splines for log rates, with penalties chosen from the data."""
