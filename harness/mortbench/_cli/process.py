@@ -10,7 +10,7 @@ import threading
 from contextlib import suppress
 from types import FrameType
 
-from mortbench._support.system import forgiving
+from mortbench._support.system import ignore_broken_pipe
 
 _SECONDS_TO_TIDY_UP = 8
 _OBJECTS_BETWEEN_COLLECTIONS = 20_000
@@ -31,7 +31,7 @@ def prepare() -> None:
     # Importing makes many objects and little garbage, and at the exit none is worth looking for.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
-    sys.stdout, sys.stderr = forgiving(sys.stdout), forgiving(sys.stderr)
+    sys.stdout, sys.stderr = ignore_broken_pipe(sys.stdout), ignore_broken_pipe(sys.stderr)
     signal.signal(signal.SIGTERM, _on_termination)
 
 
@@ -39,5 +39,5 @@ def reserve_standard_output() -> None:
     """Keep standard output for results. What a plugin's child process or compiled library prints goes to errors."""
     with suppress(io.UnsupportedOperation):  # a stream in memory has no descriptor to share
         if sys.stdout.fileno() == 1 and not sys.stdout.isatty():
-            sys.stdout = forgiving(sys.stdout, os.dup(1))
+            sys.stdout = ignore_broken_pipe(sys.stdout, os.dup(1))
             os.dup2(sys.stderr.fileno(), 1)

@@ -24,7 +24,7 @@ _SLOPES = (0.06, 0.2)  # of the logit, for each year of age; human populations h
 _LOWEST_RATE, _HIGHEST_RATE = 1e-6, 0.95
 
 
-def with_floor(train: Surface, rates: Floats) -> Floats:
+def floor_oldest_ages(train: Surface, rates: Floats) -> Floats:
     """Rates ``[..., age, step]`` in which the open group and the centenarians die at least as fast as younger people.
 
     A model can take the rate of a few noisy cells down towards zero, and the years lived there are 1 over that rate.
@@ -55,7 +55,7 @@ def last_sound_row(train: Surface) -> int:
     return int(np.flatnonzero(sound if sound.any() else closed if closed.any() else ~closed)[-1])
 
 
-class Closure:
+class KannistoClosure:
     """Kannisto's curve: in each year and path, logit m is a straight line in age, fitted to the last sound ages.
 
     ``grid`` has the ages that result. The curve replaces those after the last sound one, an open group among them.
@@ -120,7 +120,7 @@ class BaseTable:
     year: int
 
 
-class MovedTable:
+class ProjectedBaseTable:
     """q(x, t) is the base table's q(x) times the population's q(x, t) over its q(x) in the base year.
 
     Younger ages than the population has take its first age's improvement. Beyond its last sound age the improvement

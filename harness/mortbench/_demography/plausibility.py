@@ -36,14 +36,14 @@ _FEWEST_PATHS, _PATHS_JUDGED = 20, 400
 
 
 @dataclass(frozen=True)
-class Doubt:
+class PlausibilityWarning:
     """A reason to distrust a forecast. ``finding`` is a sentence, without the cure."""
 
     kind: Kind
     finding: str
 
 
-class Yardstick:
+class PlausibilityChecker:
     """What a surface's training years say that its future can look like. One serves any number of forecasts.
 
     Forecasts are central rates ``[age, step]``, for each period after the last training year.
@@ -80,12 +80,12 @@ class Yardstick:
             found[kind] = found.get(kind, False) | (excess.max(axis=-1) > 0)
         return found
 
-    def doubts(self, rates: Floats) -> list[Doubt]:
+    def warnings(self, rates: Floats) -> list[PlausibilityWarning]:
         """What is implausible in one forecast: at most one doubt of each kind, and one about any single age."""
-        found: dict[str, Doubt] = {}
+        found: dict[str, PlausibilityWarning] = {}
         for kind, excess, word in self._checks(rates):
             if (topic := "age" if kind in _OF_ONE_AGE else kind) not in found and excess.max() > 0:
-                found[topic] = Doubt(kind, word(int(excess.argmax())))
+                found[topic] = PlausibilityWarning(kind, word(int(excess.argmax())))
         return list(found.values())
 
     def _wildness(self, rates: Floats) -> Iterator[_Check]:
@@ -149,7 +149,7 @@ class Yardstick:
 
         yield "zeros", implied - (_ZERO_BIAS * deaths + 2 * np.sqrt(implied) + 3), word
 
-    def interval_doubts(self, rates: Floats, paths: Floats) -> list[Doubt]:
+    def interval_warnings(self, rates: Floats, paths: Floats) -> list[PlausibilityWarning]:
         """Whether the spread of a forecast's paths ``[path, age, step]`` is absurd: early, ten years on, or last."""
         steps = np.unique(np.minimum([0, 9 // self._train.period, rates.shape[1]], rates.shape[1] - 1))
         years = self._years(rates.shape[1])[steps]
@@ -166,7 +166,9 @@ class Yardstick:
                 step = int((wide if wide.any() else narrow).argmax())
                 span = " to ".join(f"{bound:,.2f}" for bound in bounds[:, step])
                 return [
-                    Doubt(kind, f"the interval is absurdly {kind}: {span} at 95%, for {gauge.name} in {years[step]}")
+                    PlausibilityWarning(
+                        kind, f"the interval is absurdly {kind}: {span} at 95%, for {gauge.name} in {years[step]}"
+                    )
                 ]
         return []
 

@@ -157,7 +157,9 @@ def share_of_zeros(held_out: Iterable[tuple[Surface, Window]]) -> float:
     return zeros / max(known, 1)
 
 
-def counting_zeros(settings: Settings, registry: Registry, windowed_surfaces: Sequence[WindowedSurface]) -> Settings:
+def choose_metric_for_zeros(
+    settings: Settings, registry: Registry, windowed_surfaces: Sequence[WindowedSurface]
+) -> Settings:
     """For a user who named no metric to rank by: a proper score, if zeros would bias the usual one."""
     share = share_of_zeros((each.surface, window) for each in windowed_surfaces for window in each.windows)
     if share < MANY_ZEROS or any(each.surface.deaths is None for each in windowed_surfaces):

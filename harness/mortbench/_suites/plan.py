@@ -21,8 +21,8 @@ from mortbench._plugins.registry import Registry
 from mortbench._plugins.specs import split_entry
 from mortbench._suites.auto_settings import (
     all_surfaces,
+    choose_metric_for_zeros,
     choose_run_settings,
-    counting_zeros,
     training_needs,
     warn_of_untested,
     with_fitting_forecasters,
@@ -208,9 +208,9 @@ def make_plan(suite: str | Path | None, keywords: Mapping[str, Any]) -> Plan:
     tell_of_training(settings, list(map(_trained_on, windowed_surfaces)))
     if "data" in stated and not settings.pool:
         origins = ((each.dataset, each.surface, window.origin) for each in windowed_surfaces for window in each.windows)
-        tell_of_pooling(chosen, origins)
+        warn_if_not_pooled(chosen, origins)
     if "rank_by" not in stated:
-        settings = counting_zeros(settings, registry, windowed_surfaces)
+        settings = choose_metric_for_zeros(settings, registry, windowed_surfaces)
     fit_ages = dict.fromkeys(settings.fit_ages)
     age_range_runs = [age_range_run(ages, settings, whole, chosen, windowed_surfaces) for ages in fit_ages]
     steps = [_under_flags(step, flags, whole) for step in steps]
@@ -253,7 +253,7 @@ def tell_of_training(settings: Settings, trains: Sequence[Surface]) -> None:
         )
 
 
-def tell_of_pooling(entries: Sequence[Entry], origins: Iterable[tuple[str, Surface, int]]) -> None:
+def warn_if_not_pooled(entries: Sequence[Entry], origins: Iterable[tuple[str, Surface, int]]) -> None:
     """Say so if a model that pools populations gets them apart. ``origins`` has each surface's dataset and origin."""
     poolers = list(dict.fromkeys(entry.model.name for entry in entries if entry.scope == "dataset"))
     together: dict[tuple[str, int], set[str]] = defaultdict(set)

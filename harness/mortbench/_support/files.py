@@ -8,7 +8,8 @@ import json
 import os
 import re
 import secrets
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -129,22 +130,44 @@ def check_replaceable(path: Path, mark: str, flag: str) -> None:
             raise InputError(f"{path} is not a file that {flag} wrote, so it is left alone. Choose another name.")
 
 
-def write_atomically(path: Path, text: str) -> None:
-    """A reader finds the old file or the new one, never half of either."""
-    content = text.encode(errors="backslashreplace")
-    if path.exists() and not path.is_file():  # a pipe or a terminal
-        path.write_bytes(content)
-        return
-    target = path.resolve()
-    target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".mortbench-{secrets.token_hex(8)}")
+@contextmanager
+def atomic_path(path: Path, *, durable: bool = True, private: bool = False) -> Iterator[Path]:
+    """Give a draft to write to, which replaces ``path`` only if the block ends without an error.
+
+    A reader therefore finds the old file or the new one, and never half of either. The draft has the suffix of
+    ``path``, for libraries that choose a format by it. Any OSError is raised again with ``path`` as its file name.
+
+    Args:
+        path: The file to write. Missing folders are made, and a link is followed.
+        durable: Wait until the content is on the disk. A file that can be made again, as in the cache, need not.
+        private: Let only the owner read the file.
+    """
     try:
-        with draft.open("xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
+        if path.exists() and not path.is_file():  # A pipe or a terminal cannot be replaced, only written to.
+            yield path
+            return
+        target = path.resolve()
+        target.parent.mkdir(parents=True, exist_ok=True)
+        draft = target.with_name(f".mortbench-{secrets.token_hex(8)}{path.suffix}")
+        draft.touch(mode=0o600 if private else 0o666, exist_ok=False)
+        try:
+            yield draft
+            if durable:
+                flush_to_disk(draft)
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
     except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from error
-    finally:
-        draft.unlink(missing_ok=True)
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+
+
+def write_atomically(path: Path, content: str | bytes, *, durable: bool = True, private: bool = False) -> None:
+    """Write bytes, or text as UTF-8 with its line ends unchanged, through `atomic_path`."""
+    with atomic_path(path, durable=durable, private=private) as draft:
+        draft.write_bytes(content.encode(errors="backslashreplace") if isinstance(content, str) else content)
+
+
+def flush_to_disk(path: Path) -> None:
+    """Wait until a file's content is on the disk, so that a full disk shows before anything is replaced."""
+    with path.open("r+b") as file:
+        os.fsync(file.fileno())

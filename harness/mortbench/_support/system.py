@@ -23,7 +23,7 @@ class _ForgivingFile(io.FileIO):
             return len(content)
 
 
-def forgiving(stream: TextIO | None, descriptor: int | None = None) -> TextIO:
+def ignore_broken_pipe(stream: TextIO | None, descriptor: int | None = None) -> TextIO:
     """A stream that drops what is written once its reader, such as ``head``, has seen enough.
 
     The command then runs to its end, and its exit status is its own: a gate that failed stays failed.

@@ -53,7 +53,7 @@ from mortbench._data.windows import (
 from mortbench._demography.surface import Dataset
 from mortbench._plugins.registry import Registry
 from mortbench._results.scoring.metrics import scorer
-from mortbench._suites.auto_settings import counting_zeros
+from mortbench._suites.auto_settings import choose_metric_for_zeros
 from mortbench._suites.choices import entries
 from mortbench._suites.keywords import ContestKeywords, RuleKeywords, declared, with_settings
 from mortbench._suites.plan import Plan, bundled_suite, make_plan
@@ -177,7 +177,7 @@ def contest_plan(suite: Path | None, keywords: Mapping[str, Any], *, on_the_futu
     if not (given.get("title") and settings.title):  # a suite's title goes when a flag replaces its data
         settings = settings.changed(title="Mortality forecasting contest")
     if "rank_by" not in given:
-        settings = counting_zeros(settings, plan.registry, list(map(_as_if_held_out, plan.windowed_surfaces)))
+        settings = choose_metric_for_zeros(settings, plan.registry, list(map(_as_if_held_out, plan.windowed_surfaces)))
     return replace(plan, settings=settings, entries=entries(plan.registry, settings))
 
 

@@ -21,7 +21,13 @@ from mortbench._data.valuation_tables import read_base_table
 from mortbench._demography import valuation
 from mortbench._demography.life_table import has_life_expectancy, usable_rates
 from mortbench._demography.notation import Basis, Past
-from mortbench._demography.old_ages import CLOSING_AGE, BaseTable, Closure, MovedTable, with_floor
+from mortbench._demography.old_ages import (
+    CLOSING_AGE,
+    BaseTable,
+    KannistoClosure,
+    ProjectedBaseTable,
+    floor_oldest_ages,
+)
 from mortbench._demography.surface import Dataset, Surface, identity
 from mortbench._execution.projection.fitted import SurfaceForecast, years_after
 from mortbench._pictures.figures.scene import Scene
@@ -46,7 +52,7 @@ class SurfaceForecasts:
         self._kept: dict[tuple[int, int, bool], list[SurfaceForecast] | None] = {}
 
     def _floored(self, train: Surface, rates: Floats) -> Floats:
-        floored = with_floor(train, rates)
+        floored = floor_oldest_ages(train, rates)
         lifted = np.flatnonzero((floored > _NOTABLE_LIFT * rates).any(axis=1))
         if lifted.size and self._shows_oldest:
             text = (
@@ -72,7 +78,7 @@ class SurfaceForecasts:
             for note in (*result.notes, *sorted(projector.notes)):
                 cautions.tell(f"{entry.name}: {note}")
             rates = self._floored(train, result.rates)
-            some_paths = None if paths is None or isinstance(paths, Skip) else with_floor(train, paths)
+            some_paths = None if paths is None or isinstance(paths, Skip) else floor_oldest_ages(train, paths)
             with np.errstate(all="ignore"):  # wild rates are what is looked for
                 cautions.judge(train, rates, some_paths)
             found.append(SurfaceForecast(train, rates, tracks, some_paths, simulation.tracks if simulation else {}))
@@ -136,7 +142,7 @@ class History:
             in_sample = self._group.attempt(lambda: projector.fitted.in_sample[self._position], entry.name)
             if in_sample is not None:
                 rates[:, np.isin(self.train.years, projector.fitted.trains[self._position].years)] = in_sample
-        return with_floor(self.train, rates if (rates > 0).all() else np.where(rates > 0, rates, self.graduated))
+        return floor_oldest_ages(self.train, rates if (rates > 0).all() else np.where(rates > 0, rates, self.graduated))
 
     def years(self, since: int, what: str = "since") -> Integers:
         """Every period from the one that holds ``since`` to the origin, whether it was observed or not."""
@@ -211,10 +217,10 @@ class Outlook:
         self.closure = cache(self._closure)
         self._grids = {identity(train): self._grid(train) for train in self._trains}  # refuses before any fit
 
-    def _closure(self, surface: Surface) -> Closure | None:
+    def _closure(self, surface: Surface) -> KannistoClosure | None:
         if self._settings.close != "kannisto":
             return None
-        closure = Closure(surface)
+        closure = KannistoClosure(surface)
         if (end := closure.grid.ages[closure.kept]) < _SAFE_TO_CLOSE:
             text = f"the closure starts as early as age {end}, so most deaths come from its curve. Give older --ages."
             self.cautions.warn(surface, "early closure", text)
@@ -223,10 +229,10 @@ class Outlook:
     def _base(self, train: Surface) -> BaseTable | None:
         return None if self._settings.base is None else self._base_table(train.sex)
 
-    def _stages(self, train: Surface, base_year_rates: Floats) -> list[MovedTable | Closure]:
+    def _stages(self, train: Surface, base_year_rates: Floats) -> list[ProjectedBaseTable | KannistoClosure]:
         """What turns the model's rates into the tables', in order."""
         base = self._base(train)
-        moved = None if base is None else MovedTable(base, train, base_year_rates)
+        moved = None if base is None else ProjectedBaseTable(base, train, base_year_rates)
         unclosed = train if moved is None else moved.grid
         closure = None if moved is not None and _is_closed(unclosed) else self.closure(unclosed)
         return [stage for stage in (moved, closure) if stage is not None]

@@ -29,7 +29,7 @@ from mortbench._results.store.reader import Store
 from mortbench._suites.auto_settings import choose_forecast_settings, ending_together
 from mortbench._suites.choices import entries, open_registry
 from mortbench._suites.keywords import AUTO, ForecastKeywords, ModelKeywords
-from mortbench._suites.plan import read_data, scenario_for, tell_of_pooling, tell_of_training
+from mortbench._suites.plan import read_data, scenario_for, tell_of_training, warn_if_not_pooled
 from mortbench._suites.settings import Settings, checked_values, parse_settings
 from mortbench._support.errors import InputError, Skip
 from mortbench._support.messages import log
@@ -110,7 +110,7 @@ class FitInputs:
         ]
         tell_of_training(self.settings, [train for _, train in named])
         if self.settings.data and not self.settings.pool and not self.recommended:
-            tell_of_pooling(entries, ((name, train, int(train.years[-1])) for name, train in named))
+            warn_if_not_pooled(entries, ((name, train, int(train.years[-1])) for name, train in named))
 
     def group_fits(self, entry: Entry) -> Iterator[GroupFit]:
         for of_dataset in self._trains:

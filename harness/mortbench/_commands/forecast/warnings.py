@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from mortbench._demography.notation import years_text
-from mortbench._demography.plausibility import PANDEMIC, Doubt, Yardstick
+from mortbench._demography.plausibility import PANDEMIC, PlausibilityChecker, PlausibilityWarning
 from mortbench._demography.surface import Surface
 from mortbench._plugins.entries import Entry
 from mortbench._support.arrays import Floats
@@ -55,7 +55,7 @@ class Cautions:
         if self._is_new((surface.label, kind)):
             self._waiting[kind][surface.label] = text
 
-    def _doubt(self, train: Surface, doubts: Iterable[Doubt]) -> None:
+    def _doubt(self, train: Surface, doubts: Iterable[PlausibilityWarning]) -> None:
         is_recommended = self._entry.model.name == self._recommended
         other = "another model" if is_recommended else f"another model, such as {self._recommended}"
         for doubt in doubts:
@@ -64,10 +64,10 @@ class Cautions:
 
     def judge(self, train: Surface, rates: Floats, paths: Floats | None) -> None:
         """Look at a central forecast, its paths if there are any, and the years that it sets out from."""
-        yardstick = Yardstick(train)
-        self._doubt(train, yardstick.doubts(rates))
+        yardstick = PlausibilityChecker(train)
+        self._doubt(train, yardstick.warnings(rates))
         if paths is not None:
-            self._doubt(train, yardstick.interval_doubts(rates, paths))
+            self._doubt(train, yardstick.interval_warnings(rates, paths))
         shocked = yardstick.shock_years
         omitted = [*self._entry.training.omit_years, *np.ravel(self._entry.model.options.get("omit_years") or [])]
         is_recent = shocked.size and train.years[-1] - shocked[-1] <= _JUST_AFTER

@@ -15,7 +15,7 @@ from functools import partial
 from importlib.machinery import SourceFileLoader
 from typing import Any
 
-from mortbench._support.system import forgiving
+from mortbench._support.system import ignore_broken_pipe
 
 Send = Callable[[str, Any], None]
 
@@ -71,7 +71,7 @@ def main() -> None:
     inbox, outbox = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)  # whatever a plugin prints is not a result
-    sys.stdout = sys.stderr = forgiving(sys.stderr)
+    sys.stdout = sys.stderr = ignore_broken_pipe(sys.stderr)
 
     def send(kind: str, content: Any) -> None:
         outbox.write(pickle.dumps((kind, content), pickle.HIGHEST_PROTOCOL))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mortbench._demography.life_table import has_life_expectancy, usable_rates
-from mortbench._demography.old_ages import Closure
+from mortbench._demography.old_ages import KannistoClosure
 from mortbench._demography.surface import Surface
 from mortbench._execution.projection.fitted import SurfaceForecast, years_after
 from mortbench._support.arrays import Floats, Integers
@@ -35,7 +35,7 @@ class Scene:
     together: Sequence[Surface]
     level: float
     bootstrap: str
-    closure: Closure | None
+    closure: KannistoClosure | None
     graduated: Callable[[], Floats]
     fitted: Callable[[], Floats]
     fitted_band: Callable[[], Band | None]

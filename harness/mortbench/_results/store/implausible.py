@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mortbench._demography.plausibility import Yardstick
+from mortbench._demography.plausibility import PlausibilityChecker
 from mortbench._demography.surface import Surface
 from mortbench._results.store.reader import Store, StoredWindow, WindowKey
 from mortbench._support.arrays import Floats
@@ -34,7 +34,7 @@ def faults_in(block: StoredWindow, train: Surface) -> dict[str, str]:
     if not block.rates or block.horizons[0] > 1 or not (train.rates > 0).any():
         return {}
     with np.errstate(all="ignore"):  # wild rates are what is looked for
-        found = Yardstick(train).faults(_every_step(block))
+        found = PlausibilityChecker(train).faults(_every_step(block))
     entries = list(block.rates)
     # The most basic kind comes last, so that it is the one kept.
     return {entries[position]: kind for kind in reversed(found) for position in np.flatnonzero(found[kind])}

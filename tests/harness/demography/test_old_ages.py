@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import mortbench as mb
-from mortbench._demography.old_ages import Closure, with_floor
+from mortbench._demography.old_ages import KannistoClosure, floor_oldest_ages
 from support import denmark, hmd, made_up, usa
 
 
@@ -21,7 +21,7 @@ def law(ages, width=1):
 
 @pytest.mark.parametrize("width", [1, 5])
 def test_a_kannisto_law_is_carried_on_to_120(width):
-    grid = Closure(law(np.arange(60, 90, width), width)).grid
+    grid = KannistoClosure(law(np.arange(60, 90, width), width)).grid
     assert (grid.ages.tolist(), grid.age_labels[-1]) == (list(range(60, 121, width)), "120+")
     assert grid.rates[:-1] == pytest.approx(kannisto(grid.ages[:-1] + (width - 1) / 2))
     assert grid.rates[-1:] == pytest.approx(kannisto([120]))
@@ -29,13 +29,13 @@ def test_a_kannisto_law_is_carried_on_to_120(width):
 
 def test_each_path_has_its_own_curve():
     paths = np.stack([kannisto(range(60, 90), levels) for levels in ((0.3, 0.1), (-0.4, 0.5))])
-    assert Closure(law(np.arange(60, 90)))(paths)[1] == pytest.approx(kannisto(range(60, 121), (-0.4, 0.5)))
+    assert KannistoClosure(law(np.arange(60, 90)))(paths)[1] == pytest.approx(kannisto(range(60, 121), (-0.4, 0.5)))
 
 
 def test_ages_with_hardly_any_deaths_are_replaced():
     surface = denmark("male")
     scarce = np.where(surface.ages[:, None] >= 94, 1e-4, 1)
-    closure = Closure(
+    closure = KannistoClosure(
         replace(surface, rates=None, deaths=surface.deaths * scarce, exposures=surface.exposures * scarce)
     )
     assert closure.kept == 94
@@ -46,7 +46,7 @@ def test_ages_with_hardly_any_deaths_are_replaced():
 
 @given(st.lists(st.floats(0, 5), min_size=10, max_size=10))
 def test_whatever_the_rates_the_closed_ones_rise_and_stay_under_1(rates):
-    closed = Closure(law(np.arange(80, 90)))(np.array(rates)[:, None])[:, 0]
+    closed = KannistoClosure(law(np.arange(80, 90)))(np.array(rates)[:, None])[:, 0]
     assert closed[:10].tolist() == rates
     assert (np.diff(closed[10:]) > 0).all() and closed[10] >= 0 and closed[-1] <= 1
 
@@ -57,13 +57,13 @@ def test_whatever_the_rates_the_closed_ones_rise_and_stay_under_1(rates):
 )
 def test_what_has_no_old_age_curve_is_refused(surface, message):
     with pytest.raises(mb.InputError, match=message):
-        Closure(surface)
+        KannistoClosure(surface)
 
 
 @pytest.mark.parametrize("surface", [usa(), denmark("male")], ids=["usa", "denmark"])
 def test_the_floor_leaves_real_rates_alone(surface):
     recent = surface.rates[:, -20:]
-    assert np.array_equal(with_floor(surface, recent), recent)
+    assert np.array_equal(floor_oldest_ages(surface, recent), recent)
 
 
 def closed_against_whole(entry, surface):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import mortbench as mb
 from mortbench._commands.run.results import standings_of
-from mortbench._demography.plausibility import Yardstick
+from mortbench._demography.plausibility import PlausibilityChecker
 from mortbench._results.store.implausible import implausible_cells
 from support import denmark, usa
 
@@ -40,7 +40,7 @@ FAULTY = {
 
 
 def kinds(train, rates):
-    return [doubt.kind for doubt in Yardstick(train).doubts(rates)]
+    return [doubt.kind for doubt in PlausibilityChecker(train).warnings(rates)]
 
 
 @given(st.floats(-0.015, 0.04), st.integers(0, 1000))
@@ -59,20 +59,20 @@ def test_each_fault_is_told_from_the_others(kind):
 
 
 def test_many_forecasts_at_once_get_the_same_judgement():
-    faults = Yardstick(population()).faults(np.array([SOUND, *FAULTY.values()]))
+    faults = PlausibilityChecker(population()).faults(np.array([SOUND, *FAULTY.values()]))
     assert [[kind for kind in faults if faults[kind][at]] for at in range(5)] == [[], *([kind] for kind in FAULTY)]
 
 
 def test_a_finding_has_the_life_table_s_figures():
     train = population()
     before, after = mb.life_expectancy(train)[-1], mb.life_expectancy(train, FAULTY["jump"])[0]
-    (doubt,) = Yardstick(train).doubts(FAULTY["jump"])
+    (doubt,) = PlausibilityChecker(train).warnings(FAULTY["jump"])
     assert doubt.finding == f"life expectancy at 40 jumps from {before:.1f} observed in 2015 to {after:.1f} in 2016"
 
 
 def test_after_a_shock_a_forecast_may_start_from_it_or_from_the_trend():
     train = population(factors=np.where(YEARS >= 2014, 1.25, 1))
-    assert Yardstick(train).shock_years.tolist() == [2014, 2015]
+    assert PlausibilityChecker(train).shock_years.tolist() == [2014, 2015]
     assert kinds(train, SOUND) == kinds(train, SOUND * 1.25) == kinds(train, SOUND * (1 + 0.25 / 2**STEPS)) == []
     assert kinds(train, SOUND * 0.85) == ["jump"]
 
@@ -81,7 +81,7 @@ def test_after_a_shock_a_forecast_may_start_from_it_or_from_the_trend():
     ("train", "years"), [(usa("male"), [2020, 2021, 2022]), (usa().select(years=range(2020)), []), (denmark(), [])]
 )
 def test_real_shocks_are_found_and_no_others(train, years):
-    assert Yardstick(train).shock_years.tolist() == years
+    assert PlausibilityChecker(train).shock_years.tolist() == years
 
 
 def test_one_cause_may_move_faster():
@@ -92,7 +92,9 @@ def test_one_cause_may_move_faster():
 @pytest.mark.parametrize(("spread", "expected"), [(0.0005, ["narrow"]), (0.02, []), (0.15, ["wide"])])
 def test_an_interval_is_judged_by_its_spread(spread, expected):
     walks = np.random.default_rng(0).normal(0, spread, (200, 1, len(STEPS))).cumsum(axis=-1)
-    assert [doubt.kind for doubt in Yardstick(population()).interval_doubts(SOUND, SOUND * np.exp(walks))] == expected
+    assert [
+        doubt.kind for doubt in PlausibilityChecker(population()).interval_warnings(SOUND, SOUND * np.exp(walks))
+    ] == expected
 
 
 def test_a_board_knows_which_cells_are_implausible():

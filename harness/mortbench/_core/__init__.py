@@ -1,1 +1,0 @@
-"""What every stage shares: surfaces, the life table and errors."""
