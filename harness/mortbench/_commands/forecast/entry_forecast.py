@@ -14,7 +14,7 @@ from functools import cache, cached_property, partial
 
 import numpy as np
 
-from mortbench._commands.forecast.in_sample import fitted_bands
+from mortbench._commands.forecast.in_sample import fitted_intervals
 from mortbench._commands.forecast.inputs import FitInputs, GroupFit
 from mortbench._commands.forecast.warnings import Cautions
 from mortbench._data.valuation_tables import read_base_table
@@ -30,7 +30,7 @@ from mortbench._demography.old_ages import (
 )
 from mortbench._demography.surface import Dataset, Surface, identity
 from mortbench._execution.projection.fitted import SurfaceForecast, years_after
-from mortbench._pictures.figures.scene import Scene
+from mortbench._pictures.figures.plot_data import ForecastPlotData
 from mortbench._plugins.entries import Entry
 from mortbench._support.arrays import Flags, Floats, Integers
 from mortbench._support.errors import Failure, InputError, Skip, check_choice
@@ -318,16 +318,16 @@ class Outlook:
 _DEFAULT_FAN_LEVEL = 95
 
 
-def scenes(outlook: Outlook, datasets: Sequence[Dataset]) -> Iterator[Scene]:
+def scenes(outlook: Outlook, datasets: Sequence[Dataset]) -> Iterator[ForecastPlotData]:
     """Each surface's forecast: with paths where the entry gives them, and otherwise without."""
     wholes = {identity(surface): surface for dataset in datasets for surface in dataset}
     level, bootstrap = outlook.level or _DEFAULT_FAN_LEVEL, outlook.entry.options.bootstrap
-    bands = cache(partial(fitted_bands, level=level))
+    bands = cache(partial(fitted_intervals, level=level))
 
-    def scene(forecast: SurfaceForecast) -> Scene:
+    def scene(forecast: SurfaceForecast) -> ForecastPlotData:
         key, history = identity(forecast.train), outlook.history(forecast)
         group, position = outlook.homes[key]
-        return Scene(
+        return ForecastPlotData(
             entry=outlook.entry.name,
             forecast=forecast,
             whole=wholes.pop(key),
@@ -337,7 +337,7 @@ def scenes(outlook: Outlook, datasets: Sequence[Dataset]) -> Iterator[Scene]:
             closure=outlook.closure(forecast.train),
             graduated=lambda: history.graduated,
             fitted=lambda: history.fitted,
-            fitted_band=lambda: bands(group)[position],
+            fitted_interval=lambda: bands(group)[position],
         )
 
     for simulated in (True, False):

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack
 import numpy as np
 import pandas as pd
 
-from mortbench._commands.forecast.in_sample import fitted_bands, is_saturated, one_step_fits
+from mortbench._commands.forecast.in_sample import fitted_intervals, is_saturated, one_step_fits
 from mortbench._commands.forecast.inputs import (
     FitInputs,
     GroupFit,
@@ -27,8 +27,12 @@ from mortbench._commands.forecast.inputs import (
 from mortbench._demography.life_table import has_life_expectancy
 from mortbench._demography.surface import Surface, identity
 from mortbench._execution.projection.fitted import SurfaceFit, surface_fits
-from mortbench._pictures.figures.files import Drawable
-from mortbench._pictures.figures.scene import Band
+from mortbench._pictures.figures.files import (
+    Ages,
+    Drawable,
+    PendingFigure,
+)
+from mortbench._pictures.figures.plot_data import FittedInterval
 from mortbench._plugins.entries import Entry
 from mortbench._plugins.registry import Registry
 from mortbench._ranking.comparison import compare_sample
@@ -47,8 +51,6 @@ from mortbench._support.text_tables import html_table, plain_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from mortbench._pictures.figures.gallery import Ages, Drawing
 
 Axis = Literal["age", "year"]
 _DEFAULT_LEVEL = 95
@@ -89,10 +91,10 @@ class Fits(Drawable):
         return pd.concat([labelled(fit.train, table_of(fit), model=fit.model) for fit in self._fits], ignore_index=True)
 
     @cached_property
-    def _bands(self) -> dict[SurfaceFit, Band]:
+    def _intervals(self) -> dict[SurfaceFit, FittedInterval]:
         """The bootstrap's interval about each fit, where one was asked for."""
         level = self._inputs.settings.level or _DEFAULT_LEVEL
-        found = {group: fitted_bands(group, level) for group in dict.fromkeys(self._groups.values())}
+        found = {group: fitted_intervals(group, level) for group in dict.fromkeys(self._groups.values())}
         bands = {
             (group, identity(train)): band
             for group, some in found.items()
@@ -139,7 +141,7 @@ class Fits(Drawable):
         def cells(fit: SurfaceFit) -> pd.DataFrame:
             rows = fit.train.to_frame()[["year", "age"]]
             grids = {"observed": fit.train.rates, "fitted": fit.fitted, "residual": fit.residuals}
-            if band := self._bands.get(fit):
+            if band := self._intervals.get(fit):
                 grids |= {"lower": band.lower, "upper": band.upper}
             return rows.assign(cohort=rows["year"] - rows["age"], **{name: g.T.ravel() for name, g in grids.items()})
 
@@ -206,7 +208,7 @@ class Fits(Drawable):
         population: str | None = None,
         sex: str | None = None,
         cause: str | None = None,
-        ages: "Ages" = None,
+        ages: Ages = None,
     ) -> "Figure":
         """Draw one figure.
 
@@ -219,15 +221,15 @@ class Fits(Drawable):
         Returns:
             A matplotlib figure.
         """
-        from mortbench._pictures.figures.gallery import fit_figure
+        from mortbench._pictures.figures.fit import fit_figure
 
         wanted = {"model": model, "population": population, "sex": sex, "cause": cause}
-        return fit_figure(self._fits, kind, wanted, ages, lambda: self._bands)
+        return fit_figure(self._fits, kind, wanted, ages, lambda: self._intervals)
 
-    def _drawings(self, ages: "Ages") -> Iterator["Drawing"]:
-        from mortbench._pictures.figures.gallery import fit_drawings
+    def _pending_figures(self, ages: Ages) -> Iterator[PendingFigure]:
+        from mortbench._pictures.figures.fit import pending_figures
 
-        return fit_drawings(self._fits, ages, lambda: self._bands)
+        return pending_figures(self._fits, ages, lambda: self._intervals)
 
     def __repr__(self) -> str:
         return plain_table(self.table)

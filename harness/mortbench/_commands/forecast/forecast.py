@@ -30,7 +30,15 @@ from mortbench._data.valuation_tables import read_interest
 from mortbench._demography import valuation
 from mortbench._demography.notation import Basis, Past, Timing
 from mortbench._demography.surface import Surface, identity
-from mortbench._pictures.figures.files import Drawable
+from mortbench._pictures.figures.files import (
+    Ages,
+    Drawable,
+    PendingFigure,
+    check_kind,
+    filter_by_labels,
+    require_one,
+    surface_labels,
+)
 from mortbench._plugins.entries import Entry
 from mortbench._suites.choices import Choice, entries, open_registry
 from mortbench._suites.keywords import ForecastKeywords, with_settings
@@ -42,8 +50,6 @@ from mortbench._support.text_tables import html_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from mortbench._pictures.figures.gallery import Ages, Drawing
 
 _ROWS_SHOWN = 10
 
@@ -230,7 +236,7 @@ class Forecast(Drawable):
         population: str | None = None,
         sex: str | None = None,
         cause: str | None = None,
-        ages: "Ages" = None,
+        ages: Ages = None,
     ) -> "Figure":
         """Draw one figure.
 
@@ -243,19 +249,26 @@ class Forecast(Drawable):
         Returns:
             A matplotlib figure.
         """
-        from mortbench._pictures.figures import gallery
+        from mortbench._pictures.figures.forecast import (
+            COMPARISON_KINDS,
+            FORECAST_KINDS,
+            KINDS_WITH_AGES,
+            forecast_figure,
+        )
 
-        gallery.check_kind(kind, gallery.FORECAST_KINDS, ages)
-        outlooks = list(self._rates) if kind in gallery.OF_SEVERAL else [self._only(f"figures of {kind}")]
+        check_kind(kind, FORECAST_KINDS, ages, KINDS_WITH_AGES)
+        outlooks = list(self._rates) if kind in COMPARISON_KINDS else [self._only(f"figures of {kind}")]
         surfaces = {identity(each): each for outlook in outlooks for each in forecast_tables.surfaces(outlook)}
-        chosen = gallery.one_surface(kind, [*surfaces.values()], {"population": population, "sex": sex, "cause": cause})
+        wanted = {"population": population, "sex": sex, "cause": cause}
+        found = filter_by_labels(list(surfaces.values()), surface_labels, wanted)
+        require_one(kind, [surface_labels(surface) for surface in found])
         every = (scene for outlook in outlooks for scene in scenes(outlook, self._inputs.datasets))
-        return gallery.forecast_figure([each for each in every if identity(each.whole) == identity(chosen)], kind, ages)
+        return forecast_figure([each for each in every if identity(each.whole) == identity(found[0])], kind, ages)
 
-    def _drawings(self, ages: "Ages") -> Iterator["Drawing"]:
-        from mortbench._pictures.figures.gallery import forecast_drawings
+    def _pending_figures(self, ages: Ages) -> Iterator[PendingFigure]:
+        from mortbench._pictures.figures.forecast import pending_figures
 
-        return forecast_drawings(
+        return pending_figures(
             (each for outlook in self._rates for each in scenes(outlook, self._inputs.datasets)), ages
         )
 

@@ -9,22 +9,22 @@ from mortbench._commands.forecast.inputs import GroupFit
 from mortbench._execution.projection.fitted import SurfaceFit
 from mortbench._execution.projection.indexes import IndexGroup, ProjectedIndex, series_for
 from mortbench._execution.projection.plugin_calls import BadOutput
-from mortbench._pictures.figures.scene import Band
+from mortbench._pictures.figures.plot_data import FittedInterval
 from mortbench._plugins.options import call
 from mortbench._support.arrays import Floats
 from mortbench._support.errors import Skip
 from mortbench._support.seeds import generator
 
 
-def fitted_bands(group: GroupFit, level: float) -> list[Band | None]:
+def fitted_intervals(group: GroupFit, level: float) -> list[FittedInterval | None]:
     """For each surface, the central interval of the bootstrap's fitted rates; None without a bootstrap."""
 
-    def work() -> list[Band | None]:
+    def work() -> list[FittedInterval | None]:
         drawn = [[rates.astype(np.float32) for rates in each.in_sample] for each in group.projector.refits(group.entry)]
         tail = (100 - level) / 200
         by_surface = zip(group.projector.fitted.trains, zip(*drawn, strict=True), strict=True)
         bounds = [(train.years, np.quantile(rates, [tail, 1 - tail], axis=0)) for train, rates in by_surface]
-        return [Band(years, lower, upper, level) for years, (lower, upper) in bounds]
+        return [FittedInterval(years, lower, upper, level) for years, (lower, upper) in bounds]
 
     found = None if group.entry.options.bootstrap == "none" else group.attempt(work, group.entry.name)
     return found or [None] * len(group.trains)

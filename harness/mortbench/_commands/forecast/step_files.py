@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 from urllib.parse import quote
 
 import pandas as pd
@@ -16,9 +15,6 @@ from mortbench._suites.suite_file import Step
 from mortbench._support.errors import Failure, InputError
 from mortbench._support.messages import count, log
 from mortbench._support.text_tables import from_text, markdown_table, markdown_text, to_csv
-
-if TYPE_CHECKING:
-    from mortbench._pictures.figures.gallery import Ages, Drawing
 
 _MOST_ROWS_SHOWN = 48
 _LABELS = ("entry", "model", "population", "sex", "cause")
@@ -49,21 +45,10 @@ class StepResult(SideTables):
     source: Drawable
 
 
-@dataclass(frozen=True)
-class _Chosen(Drawable):
-    """Only some kinds of a source's figures, so that the others are never drawn."""
-
-    source: Drawable
-    kinds: Sequence[str]
-
-    def _drawings(self, ages: "Ages") -> Iterator["Drawing"]:
-        return (drawing for drawing in self.source._drawings(ages) if drawing.kind in self.kinds)
-
-
 def _write_figures(result: StepResult, folder: Path) -> list[str]:
     step = result.step
     try:
-        figures = named_figures(_Chosen(result.source, step.figures), step.figure_format, step.figure_age or None)
+        figures = named_figures(result.source, step.figure_format, step.figure_age or None, step.figures)
         save_figures(((f"{step.stem}_{name}", figure) for name, figure in figures), folder)
     except (InputError, Failure) as error:  # an age that these data lack, for instance
         log.warning("[[%s]] %s lacks figures: %s", step.command, step.name, error)

@@ -9,6 +9,9 @@ from mortbench._commands.forecast.inputs import FitInputs, select_inputs, with_b
 from mortbench._commands.forecast.step_files import StepResult
 from mortbench._data.covariates import with_covariates
 from mortbench._demography.surface import Dataset
+from mortbench._pictures.figures.files import (
+    check_kind,
+)
 from mortbench._plugins.entries import Entry
 from mortbench._results.leaderboard.text import Section
 from mortbench._results.scoring.metrics import scorer
@@ -41,10 +44,11 @@ def _entries(plan: Plan, step: Step) -> list[Entry]:
 
 
 def _check_figures(step: Step) -> None:
-    from mortbench._pictures.figures.gallery import FIT_KINDS, FORECAST_KINDS, check_kind
+    from mortbench._pictures.figures.fit import FIT_KINDS
+    from mortbench._pictures.figures.forecast import FORECAST_KINDS
 
     for kind in step.figures:
-        check_kind(kind, FIT_KINDS if isinstance(step, FitStep) else FORECAST_KINDS, None)
+        check_kind(kind, FIT_KINDS if isinstance(step, FitStep) else FORECAST_KINDS)
 
 
 def _ready(plan: Plan, step: Step) -> ReadyStep:

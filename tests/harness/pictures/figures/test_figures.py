@@ -17,11 +17,11 @@ from scipy import stats
 import mortbench as mb
 from mortbench._cli.main import app
 from mortbench._pictures.figures import files
-from mortbench._pictures.figures.fit import standardised_rates
-from mortbench._pictures.figures.gallery import FIT_KINDS, FORECAST_KINDS, OF_SEVERAL
+from mortbench._pictures.figures.fit import FIT_KINDS, standardised_rates
+from mortbench._pictures.figures.forecast import COMPARISON_KINDS, FORECAST_KINDS
 from support import made_up, made_up_csv, mortbench
 
-OF_ONE = [kind for kind in FORECAST_KINDS if kind not in OF_SEVERAL]
+OF_ONE = [kind for kind in FORECAST_KINDS if kind not in COMPARISON_KINDS]
 OPEN = replace(made_up(), widths=[1] * 9 + [np.inf])
 
 
@@ -197,7 +197,7 @@ def test_labels_stay_text():
 
 @given(st.text())
 def test_any_label_makes_a_safe_name(label):
-    name = files._safe(label)
+    name = files._slug(label)
     assert 0 < len(name.encode()) <= 48
     assert all(letter.isalnum() or letter == "-" for letter in name)
 

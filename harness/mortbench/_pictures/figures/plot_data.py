@@ -1,4 +1,4 @@
-"""What a figure of a forecast is drawn from. matplotlib is not needed to make one."""
+"""What the figures of fits and forecasts show, as plain data that can be made without importing matplotlib."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -13,8 +13,8 @@ from mortbench._support.arrays import Floats, Integers
 
 
 @dataclass(frozen=True, eq=False)
-class Band:
-    """An interval about fitted rates, with bounds ``[age, year]``."""
+class FittedInterval:
+    """A bootstrap interval about fitted rates. The bounds are ``[age, year]`` and ``level`` is in percent."""
 
     years: Integers
     lower: Floats
@@ -23,10 +23,11 @@ class Band:
 
 
 @dataclass(frozen=True)
-class Scene:
-    """An entry's forecast for one surface. ``whole`` has the held-out years too; ``together`` were fitted as one.
+class ForecastPlotData:
+    """An entry's forecast of one surface, with the observations to draw beside it.
 
-    The functions give what is dear and few figures need, over the training years.
+    ``whole`` is the surface with its held-out years, and ``together`` has the surfaces that were fitted with it. The
+    last three fields cover the training years. They are functions because they are slow and few figures need them.
     """
 
     entry: str
@@ -38,24 +39,26 @@ class Scene:
     closure: KannistoClosure | None
     graduated: Callable[[], Floats]
     fitted: Callable[[], Floats]
-    fitted_band: Callable[[], Band | None]
+    fitted_interval: Callable[[], FittedInterval | None]
 
     @property
     def years(self) -> Integers:
+        """The forecast years."""
         return years_after(self.forecast.train, self.forecast.rates.shape[1])
 
     @property
     def held_out(self) -> Surface | None:
+        """The observations in the forecast years, or None if there are none."""
         return self.whole.select(years=self.years) if np.isin(self.whole.years, self.years).any() else None
 
     @property
     def life_table_rows(self) -> list[int]:
-        """The groups from which years are lived: all but an open one without life expectancy."""
+        """The age groups from which a life expectancy, or the years lived up to the last age, can be worked out."""
         train = self.forecast.train
         return [row for row, width in enumerate(train.widths) if np.isfinite(width) or has_life_expectancy(train)]
 
-    def closed(self) -> "Scene":
-        """With the observed and forecast rates carried on to the closing age, if that was asked for."""
+    def closed(self) -> "ForecastPlotData":
+        """Extend the observed and forecast rates to the closing age, if the user asked for a closure."""
         close, forecast = self.closure, self.forecast
         if close is None:
             return self
