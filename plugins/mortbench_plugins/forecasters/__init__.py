@@ -5,9 +5,8 @@ from collections.abc import Callable
 import mortbench as mb
 from mortbench_plugins.forecasters.arima import Arima
 from mortbench_plugins.forecasters.garch import ArimaGarch
-from mortbench_plugins.forecasters.mlp import Mlp
 from mortbench_plugins.forecasters.random_walk import RandomWalk
-from mortbench_plugins.forecasters.regressor import Regressor
+from mortbench_plugins.forecasters.regressor import Mlp, Regressor
 
 __all__ = ["Regressor"]
 

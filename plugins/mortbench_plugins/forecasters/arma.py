@@ -1,27 +1,16 @@
-"""Lag polynomials 1 + c1 B + c2 B^2 + ..., held as their coefficients with the leading 1.
+"""Fitting an ARMA process of a given order by exact Gaussian likelihood, with its mean and variance profiled out.
 
-Newton's method for a function of a few variables that costs little more at many points than at one.
+An order search fits a dozen such processes to every index, which is too slow with statsmodels' Kalman filter. Tests
+hold this likelihood to that one.
 
-The exact Gaussian likelihood of an ARMA process, with its mean and variance profiled out.
-
-With a(B) x = b(B) e, write x = b(B) z for the autoregression a(B) z = e. Given u, the r = max(p, q) values of z before
-the sample, the shocks are linear in u and the mean: e = (a(B) (x - mean) + R u) / b(B), filtered from zeros. The
-precision P of u is quadratic in a, and R is bilinear in a and b. Integrating u out leaves a ridge regression,
+A lag polynomial 1 + c1 B + c2 B^2 + ... is held as its coefficients, with the leading 1. With a(B) x = b(B) e, write
+x = b(B) z for the autoregression a(B) z = e. Given u, the r = max(p, q) values of z before the sample, the shocks are
+linear in u and the mean: e = (a(B) (x - mean) + R u) / b(B), filtered from zeros. The precision P of u is quadratic in
+a, and R is bilinear in a and b. Integrating u out leaves a ridge regression,
 
     S = min |e|^2 + u'Pu,    -2 loglik = n log(2 pi S / n) + n + log det(P + Z'Z) - log det P,    Z = R / b(B),
 
 so one small Cholesky factor gives everything, with no loop over time and for many coefficients at once.
-
-The exact maximum likelihood of AR(1), which most cohort indexes follow, from four sums of the series.
-
-For n values x that sum to zero, let T be the sum of their squares, I that without the two ends, C the sum of the
-products of neighbours and E the sum of the two ends. At the coefficient f, the best mean is m = f E / (n - (n - 2) f),
-which leaves
-
-    S = T - 2 f C + f^2 I - (1 - f) f E m,    -2 loglik = n log(2 pi S / n) + n - log(1 - f^2).
-
-With no constant, x is not centred and m is zero. The likelihood rises from f = -1 and falls to f = 1, so its slope has
-a root between them.
 """
 
 import math
@@ -33,10 +22,75 @@ from itertools import combinations, product
 import numpy as np
 
 from mortbench_plugins._arrays import Floats
+from mortbench_plugins.forecasters.series import hide_warnings
+
+_LARGEST_PARTIAL = 1 - 1e-7  # A partial autocorrelation of 1 would be a unit root.
+# This is added to S, for data of unit variance, so that a perfect fit has a finite likelihood.
+_SQUARES_FLOOR = 1e-11
+
+_DIFFERENCE_STEP = 2e-5  # Derivatives are taken by finite differences of this size.
+# Newton's method stops when its next step promises a smaller fall than this. It takes that step too.
+_NEWTON_TOLERANCE = 1e-7
+_FIRST_TRUST_RADIUS, _LEAST_TRUST_RADIUS = 0.4, 1e-8
+_ROOT_TOLERANCE = 1e-13
+_MOST_STEPS = 100
+
+
+@dataclass(frozen=True)
+class ArmaFit:
+    """A fitted ARMA process.
+
+    Attributes:
+        ar: The autoregressive polynomial a.
+        ma: The moving-average polynomial b.
+        mean: The process's mean, or None if it has no constant.
+        loglik: The log-likelihood.
+        squares: The sum of squares S.
+        residuals: The shocks' expected values, given the data.
+        residual_loadings: A matrix ``[r, time]``. The values before the sample are unknown, so the true shocks differ
+            from the residuals. They do so by r independent shocks times these loadings.
+    """
+
+    ar: Floats
+    ma: Floats
+    mean: float | None
+    loglik: float
+    squares: float
+    residuals: Floats
+    residual_loadings: Floats
+
+    @property
+    def coefficients(self) -> int:
+        """The number of AR and MA terms, and the mean if there is one."""
+        return len(self.ar) + len(self.ma) - 2 + (self.mean is not None)
+
+    @property
+    def sigma2(self) -> float:
+        """The shocks' variance, with R's correction for the number of coefficients."""
+        return self.squares / max(len(self.residuals) - self.coefficients, 1)
+
+
+def fit_arma(values: Floats, p: int, q: int, constant: bool) -> ArmaFit:
+    """Fit ARMA(p, q) to stationary values by maximum likelihood, with a mean if ``constant`` is true."""
+    return fit_ar1(values, constant) if (p, q) == (1, 0) else ArmaLikelihood(values, p, q, constant).maximise()
+
+
+def fit_arma_by_statsmodels(values: Floats, p: int, q: int, constant: bool) -> ArmaFit:
+    """Do as `fit_arma` does, but let statsmodels estimate the AR and MA coefficients."""
+    likelihood = ArmaLikelihood(values, p, q, constant)
+    if not p + q:
+        return likelihood.maximise()
+    centred = values - constant * values.mean()
+    with hide_warnings():
+        from statsmodels.tsa.arima.model import ARIMA
+
+        model = ARIMA(centred / np.sqrt(np.mean(centred**2)), order=(p, 0, q), trend="c" if constant else "n")
+        fit = model.fit(method_kwargs={"maxiter": 500}, cov_type="none")
+    return likelihood.at(likelihood.point(fit.polynomial_ar, fit.polynomial_ma))
 
 
 def from_partials(partials: Floats, length: int) -> Floats:
-    """The AR polynomials ``[batch, length]``, padded with zeros, that have these partial autocorrelations."""
+    """Return the AR polynomials ``[batch, length]``, padded with zeros, with these partial autocorrelations."""
     polynomials = np.zeros((len(partials), length))
     polynomials[:, 0] = 1.0
     for lag in range(partials.shape[1]):
@@ -44,8 +98,8 @@ def from_partials(partials: Floats, length: int) -> Floats:
     return polynomials
 
 
-def partials_of(polynomial: Floats, radius: float = 1.0) -> list[float] | None:
-    """The partial autocorrelations of the polynomial in ``radius`` x B, or None if it has a root within that radius."""
+def to_partials(polynomial: Floats, radius: float = 1.0) -> list[float] | None:
+    """Return the partial autocorrelations of the polynomial in ``radius`` x B, or None if a root is within ``radius``."""
     rest = [coefficient * radius**lag for lag, coefficient in enumerate(polynomial.tolist())][1:]
     partials = []
     while rest:
@@ -58,108 +112,16 @@ def partials_of(polynomial: Floats, radius: float = 1.0) -> list[float] | None:
 
 
 def invertible(polynomial: Floats) -> Floats:
-    """The MA polynomial with the same autocorrelations and no root inside the unit circle."""
-    if partials_of(polynomial) is not None:
+    """Return the MA polynomial with the same autocorrelations and no root inside the unit circle."""
+    if to_partials(polynomial) is not None:
         return polynomial
     inverse_roots = np.roots(polynomial)
     return np.asarray(np.poly(inverse_roots / np.maximum(np.abs(inverse_roots), 1.0) ** 2).real)
 
 
-_SPACING = 2e-5
-_TOLERANCE = 1e-7  # on the fall that the next step promises. That step is still taken, and squares the error
-_MOST_STEPS = 100
-_FIRST_RADIUS = 0.4
-_LEAST_RADIUS = 1e-8
-
-
-@cache
-def _stencil(size: int) -> tuple[Floats, Floats]:
-    """Offsets from a point, and the weights that turn the values there into the gradient and the Hessian's rows."""
-    axes, pairs = np.eye(size), list(combinations(range(size), 2))
-    offsets = np.vstack([np.zeros(size), axes, -axes, *(axes[one] + axes[other] for one, other in pairs)])
-    at = np.eye(len(offsets))
-    ahead, behind = at[1 : size + 1], at[size + 1 : 2 * size + 1]
-    hessian = np.zeros((size, size, len(offsets)))
-    hessian[range(size), range(size)] = ahead + behind - 2 * at[0]
-    for corner, (one, other) in zip(at[2 * size + 1 :], pairs, strict=True):
-        hessian[one, other] = hessian[other, one] = corner - ahead[one] - ahead[other] + at[0]
-    return _SPACING * offsets, np.concatenate([[(ahead - behind) / (2 * _SPACING)], hessian / _SPACING**2])
-
-
-def _step(slopes: list[float], curvatures: list[float], radius: float) -> list[float]:
-    """The step along the Hessian's axes that lowers the quadratic model most within about this radius."""
-    shift = max(0.0, *(abs(slope) / radius - bend for slope, bend in zip(slopes, curvatures, strict=True))) + 1e-9
-    return [-slope / (bend + shift) for slope, bend in zip(slopes, curvatures, strict=True)]
-
-
-def minimise(function: Callable[[Floats], Floats], start: Floats, canonical: Callable[[Floats], Floats]) -> Floats:
-    """A local minimum, by steps within a trust region.
-
-    ``function`` maps ``[point, variable]`` to ``[point]``, all infinite if it cannot be evaluated. ``canonical`` swaps
-    a point for the one of equal value at which to evaluate it.
-    """
-    from scipy.linalg.lapack import dsyev
-
-    offsets, weights = _stencil(len(start))
-    point, radius = start, _FIRST_RADIUS
-    values = function(point + offsets)
-    if values[0] == np.inf:
-        return point
-    for _ in range(_MOST_STEPS):
-        derivatives = weights @ (values - values[0])
-        bends, axes, _ = dsyev(derivatives[1:])
-        slopes, curvatures = (derivatives[0] @ axes).tolist(), bends.tolist()
-        step = _step(slopes, curvatures, radius)
-        promised = -sum(s * (slope + s * bend / 2) for s, slope, bend in zip(step, slopes, curvatures, strict=True))
-        trial = canonical(point + axes @ step)
-        if promised < _TOLERANCE:
-            return trial
-        trial_values = function(trial + offsets)
-        kept = float(values[0] - trial_values[0]) / promised
-        length = max(map(abs, step))
-        if kept > 0:
-            point, values = trial, trial_values
-        if kept < 0.25:
-            radius = length / 3
-        elif kept > 0.75:
-            radius = max(radius, 2 * length)
-        if radius < _LEAST_RADIUS:
-            break
-    return point
-
-
-LARGEST_PARTIAL = 1 - 1e-7
-LEAST_SQUARES = 1e-11  # added to S, of data with unit variance, so that a perfect fit has a finite likelihood
-
-
-@dataclass(frozen=True)
-class Arma:
-    """A fitted process. ``ar`` and ``ma`` are the polynomials a and b, and ``squares`` is S.
-
-    ``residuals`` are the shocks' expected values given the data. ``doubt`` is ``[r, time]``: times independent shocks,
-    it gives their errors.
-    """
-
-    ar: Floats
-    ma: Floats
-    mean: float | None
-    loglik: float
-    squares: float
-    residuals: Floats
-    doubt: Floats
-
-    @property
-    def coefficients(self) -> int:
-        return len(self.ar) + len(self.ma) - 2 + (self.mean is not None)
-
-    @property
-    def sigma2(self) -> float:
-        return self.squares / max(len(self.residuals) - self.coefficients, 1)
-
-
 @cache
 def _presample_weights(r: int) -> tuple[Floats, Floats]:
-    """The maps from the flattened products a_i b_j to R, and from a_i a_j to P (the Gohberg-Semencul formula)."""
+    """Return the maps from the flattened products a_i b_j to R, and from a_i a_j to P (Gohberg and Semencul)."""
     response, precision = np.zeros((2, r + 1, r + 1, r, r))
     for time, lag, i in product(range(r), repeat=3):
         j = lag + time + 1 - i
@@ -173,38 +135,46 @@ def _presample_weights(r: int) -> tuple[Floats, Floats]:
 
 
 def _bilinear(left: Floats, right: Floats, weights: Floats) -> Floats:
+    """Apply one map of `_presample_weights` to a batch of pairs of polynomials, giving ``[batch, r, r]``."""
     batch, r = len(left), left.shape[1] - 1
     return ((left[:, :, None] * right[:, None]).reshape(batch, -1) @ weights).reshape(batch, r, r)
 
 
-class Likelihood:
-    """The likelihood of ARMA(p, q) for one series. A point is p transformed partial autocorrelations, then b's q terms.
+class ArmaLikelihood:
+    """The likelihood of ARMA(p, q) for one series.
 
-    ``volatility`` is each shock's standard deviation relative to those before the sample.
+    It is a function of a point: the inverse tanh of the p partial autocorrelations, and then the q terms of b. Every
+    point is therefore stationary. ``volatility`` is each shock's standard deviation relative to those before the sample.
     """
 
     def __init__(self, values: Floats, p: int, q: int, constant: bool, volatility: Floats | None = None) -> None:
-        from scipy.linalg.lapack import dtbtrs
-
-        self._solve_banded = dtbtrs
         self.p, self.q, self.constant, self._volatility = p, q, constant, volatility
         self._count, self._r = count, r = len(values), max(p, q)
         self._centre = float(values.sum()) / count if constant else 0.0
         centred = values - self._centre
         self._scale = float(centred @ centred / count) ** 0.5
         self._scaled = centred / self._scale
+        # These are the lags [column, lag, time] of the constant, if there is one, and of the data.
         self._lagged = np.zeros((1 + constant, r + 1, count))
         for lag in range(r + 1):
             self._lagged[:-1, lag, lag:] = 1.0
             self._lagged[-1, lag, lag:] = self._scaled[: count - lag]
-        self._inside = (np.arange(count)[:, None] + np.arange(q + 1) < count).astype(float)
+        self._in_sample = (np.arange(count)[:, None] + np.arange(q + 1) < count).astype(float)
+        # The loss weights the logs of the Cholesky factor's diagonal, and of each 1 - partial^2, by these.
         self._log_weights = np.array([1.0] * r + [0.0] * constant + [count])
         self._half_lags = np.arange(1, p + 1) / 2
 
-    def _factorised(self, points: Floats) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-        """For each point: -loglik less a constant, a, b, the filtered columns (u, mean, data) and their factor."""
+    def _factorise(self, points: Floats) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+        """Solve the ridge regression at each of these points.
+
+        Returns:
+            For each point, minus the log-likelihood up to a constant, a, b, the filtered columns of the regression
+            (u, the mean and the data), and the Cholesky factor of their products.
+        """
+        from scipy.linalg.lapack import dtbtrs as solve_triangular_banded
+
         p, q, r, batch = self.p, self.q, self._r, len(points)
-        partials = LARGEST_PARTIAL * np.tanh(points[:, :p])
+        partials = _LARGEST_PARTIAL * np.tanh(points[:, :p])
         ar = from_partials(partials, r + 1)
         ma = np.zeros((batch, r + 1))
         ma[:, 0], ma[:, 1 : q + 1] = 1.0, points[:, p:]
@@ -212,15 +182,16 @@ class Likelihood:
         columns = np.zeros((len(self._log_weights), batch, self._count))
         columns[:r, :, :r] = _bilinear(ar, ma, response).transpose(2, 0, 1)
         np.matmul(ar, self._lagged, out=columns[r:])
-        if q:  # all the points' filters, end to end, are one banded triangular system
-            band = (ma[:, None, : q + 1] * self._inside).reshape(-1, q + 1).T
-            self._solve_banded(band, columns.reshape(len(columns), -1).T, "L", "N", "U", True)
+        if q:
+            # Dividing by b(B) at every point is one banded triangular system, which is solved in place.
+            band = (ma[:, None, : q + 1] * self._in_sample).reshape(-1, q + 1).T
+            solve_triangular_banded(band, columns.reshape(len(columns), -1).T, uplo="L", diag="U", overwrite_b=True)
         if self._volatility is not None:
             columns /= self._volatility
         filtered = columns.swapaxes(0, 1)
         gram = filtered @ filtered.mT
         gram[:, :r, :r] += _bilinear(ar, ar, precision)
-        gram[:, -1, -1] += LEAST_SQUARES
+        gram[:, -1, -1] += _SQUARES_FLOOR
         factor = np.asarray(np.linalg.cholesky(gram), dtype=float)
         loss = np.log(factor.diagonal(0, 1, 2)) @ self._log_weights
         if p:
@@ -229,41 +200,42 @@ class Likelihood:
 
     def _loss(self, points: Floats) -> Floats:
         try:
-            return self._factorised(points)[0]
-        except np.linalg.LinAlgError:  # so near a unit root that rounding has taken over
+            return self._factorise(points)[0]
+        except np.linalg.LinAlgError:  # Rounding errors dominate this close to a unit root.
             return np.full(len(points), np.inf)
 
-    def _canonical(self, point: Floats) -> Floats:
+    def _make_invertible(self, point: Floats) -> Floats:
+        """Replace the point's MA part by the invertible one, which has the same likelihood."""
         if self.q:
             point[self.p :] = invertible(np.concatenate([[1.0], point[self.p :]]))[1:]
         return point
 
     def point(self, ar: Floats, ma: Floats) -> Floats:
-        """The point for these polynomials, which may be of lower order. An explosive AR part is replaced by none."""
+        """Return the point for these polynomials, which may be of lower order. An explosive AR part becomes zero."""
         point = np.zeros(self.p + self.q)
-        partials = np.array(partials_of(ar) or [])
-        point[: len(partials)] = np.arctanh(np.clip(partials / LARGEST_PARTIAL, -LARGEST_PARTIAL, LARGEST_PARTIAL))
+        partials = np.array(to_partials(ar) or [])
+        point[: len(partials)] = np.arctanh(np.clip(partials / _LARGEST_PARTIAL, -_LARGEST_PARTIAL, _LARGEST_PARTIAL))
         point[self.p : self.p + len(ma) - 1] = ma[1:]
-        return self._canonical(point)
+        return self._make_invertible(point)
 
-    def _burg(self) -> Floats:
-        """A starting point: Burg's autoregression, which is always stationary, with no MA part."""
+    def _burg_start(self) -> Floats:
+        """Return the point of Burg's autoregression, which is always stationary, with no MA part."""
         point, forward, backward = np.zeros(self.p + self.q), self._scaled, self._scaled
         for lag in range(self.p):
             forward, backward = forward[1:], backward[:-1]
-            partial = 2 * (forward @ backward) / (forward @ forward + backward @ backward + LEAST_SQUARES)
+            partial = 2 * (forward @ backward) / (forward @ forward + backward @ backward + _SQUARES_FLOOR)
             forward, backward = forward - partial * backward, backward - partial * forward
             point[lag] = np.arctanh(0.999 * partial)
         return point
 
-    def maximised(self, start: Floats | None = None) -> Arma:
-        """The process at the local maximum that lies uphill of ``start``."""
-        point = self._burg() if start is None else start
-        return self.at(minimise(self._loss, point, self._canonical) if len(point) else point)
+    def maximise(self, start: Floats | None = None) -> ArmaFit:
+        """Return the fit at the local maximum uphill of ``start``, or of Burg's estimate."""
+        point = self._burg_start() if start is None else start
+        return self.at(_minimise(self._loss, point, self._make_invertible) if len(point) else point)
 
-    def at(self, point: Floats) -> Arma:
-        """The process with these coefficients, and the best mean and variance for them."""
-        loss, ar, ma, filtered, factor = (each[0] for each in self._factorised(point[None]))
+    def at(self, point: Floats) -> ArmaFit:
+        """Return the fit with the coefficients of this point, and the best mean and variance for them."""
+        loss, ar, ma, filtered, factor = (each[0] for each in self._factorise(point[None]))
         r, count, scale = self._r, self._count, self._scale
         inverse = np.linalg.inv(factor)
         solution = inverse[-1] * factor[-1, -1]
@@ -271,23 +243,69 @@ class Likelihood:
         if self._volatility is not None:
             loglik -= np.log(self._volatility).sum()
             filtered = filtered * self._volatility
-        return Arma(
+        return ArmaFit(
             ar=ar[: self.p + 1],
             ma=ma[: self.q + 1],
             mean=float(self._centre - scale * solution[r]) if self.constant else None,
             loglik=float(loglik),
             squares=float(scale * factor[-1, -1]) ** 2,
             residuals=scale * solution @ filtered,
-            doubt=inverse[:r] @ filtered,
+            residual_loadings=inverse[:r] @ filtered,
         )
 
 
-_ROOT_TOLERANCE = 1e-13
+def fit_ar1(values: Floats, constant: bool) -> ArmaFit:
+    """Fit AR(1), which most cohort indexes follow, by solving one equation in four sums of the series.
+
+    For n values x that sum to zero, let T be the sum of their squares, I that without the two ends, C the sum of the
+    products of neighbours and E the sum of the two ends. At the coefficient f, the best mean is
+    m = f E / (n - (n - 2) f), which leaves
+
+        S = T - 2 f C + f^2 I - (1 - f) f E m,    -2 loglik = n log(2 pi S / n) + n - log(1 - f^2).
+
+    With no constant, x is not centred and m is zero. The likelihood rises from f = -1 and falls to f = 1, so its slope
+    has a root between them.
+    """
+    count = len(values)
+    centre = float(values.sum()) / count if constant else 0.0
+    centred = values - centre
+    total, neighbours = float(centred @ centred), float(centred[1:] @ centred[:-1])
+    first, last = float(centred[0]), float(centred[-1])
+    inner, ends = total - first**2 - last**2, constant * (first + last)
+    floor = _SQUARES_FLOOR * total / count
+
+    def best_mean(f: float) -> float:
+        return f * ends / (count - (count - 2) * f)
+
+    def loss_slope(f: float) -> float:
+        """Return the slope of -loglik, times S (1 - f^2) / T."""
+        mean = best_mean(f)
+        squares = total - 2 * f * neighbours + f * f * inner - (1 - f) * f * ends * mean + floor
+        half_slope = f * inner - neighbours - (1 - 2 * f) * ends * mean - (count - 1 - (count - 2) * f) * mean**2
+        return (count * (1 - f * f) * half_slope + f * squares) / total
+
+    f = _find_root(loss_slope, guess=2 * neighbours / (total + inner) * 0.999)
+    mean = best_mean(f)
+    residuals = centred - mean
+    residuals[1:] -= f * residuals[:-1]
+    squares = (1 - f * f) * (first - mean) ** 2 + float(residuals[1:] @ residuals[1:]) + floor
+    residuals[0] *= 1 - f * f
+    residual_loadings = np.zeros((1, count))
+    residual_loadings[0, 0] = -f
+    return ArmaFit(
+        ar=np.array([1.0, -f]),
+        ma=np.array([1.0]),
+        mean=centre + mean if constant else None,
+        loglik=(math.log(1 - f * f) - count * (math.log(2 * math.pi * squares / count) + 1)) / 2,
+        squares=squares,
+        residuals=residuals,
+        residual_loadings=residual_loadings,
+    )
 
 
-def _root(function: Callable[[float], float], guess: float) -> float:
-    """Where a stationary coefficient turns the function positive: by secants, or by halving where they stray."""
-    low, high = -LARGEST_PARTIAL, LARGEST_PARTIAL
+def _find_root(function: Callable[[float], float], guess: float) -> float:
+    """Find where the function turns positive between -1 and 1, by secants, or by bisection where they overshoot."""
+    low, high = -_LARGEST_PARTIAL, _LARGEST_PARTIAL
     last, last_value, point = 0.0, function(0.0), guess
     for _ in range(_MOST_STEPS):
         value = function(point)
@@ -300,40 +318,63 @@ def _root(function: Callable[[float], float], guess: float) -> float:
     return point
 
 
-def first_order(values: Floats, constant: bool) -> Arma:
-    """What ``Likelihood(values, 1, 0, constant).maximised()`` gives, several times sooner."""
-    count = len(values)
-    centre = float(values.sum()) / count if constant else 0.0
-    centred = values - centre
-    total, neighbours = float(centred @ centred), float(centred[1:] @ centred[:-1])
-    first, last = float(centred[0]), float(centred[-1])
-    inner, ends = total - first**2 - last**2, constant * (first + last)
-    floor = LEAST_SQUARES * total / count
-
-    def best_mean(f: float) -> float:
-        return f * ends / (count - (count - 2) * f)
-
-    def fall(f: float) -> float:
-        """The slope of -loglik, times S (1 - f^2) / T."""
-        mean = best_mean(f)
-        squares = total - 2 * f * neighbours + f * f * inner - (1 - f) * f * ends * mean + floor
-        half_slope = f * inner - neighbours - (1 - 2 * f) * ends * mean - (count - 1 - (count - 2) * f) * mean**2
-        return (count * (1 - f * f) * half_slope + f * squares) / total
-
-    f = _root(fall, guess=2 * neighbours / (total + inner) * 0.999)
-    mean = best_mean(f)
-    residuals = centred - mean
-    residuals[1:] -= f * residuals[:-1]
-    squares = (1 - f * f) * (first - mean) ** 2 + float(residuals[1:] @ residuals[1:]) + floor
-    residuals[0] *= 1 - f * f
-    doubt = np.zeros((1, count))
-    doubt[0, 0] = -f
-    return Arma(
-        ar=np.array([1.0, -f]),
-        ma=np.array([1.0]),
-        mean=centre + mean if constant else None,
-        loglik=(math.log(1 - f * f) - count * (math.log(2 * math.pi * squares / count) + 1)) / 2,
-        squares=squares,
-        residuals=residuals,
-        doubt=doubt,
+@cache
+def _finite_differences(size: int) -> tuple[Floats, Floats]:
+    """Return offsets from a point, and weights that turn the values there into the gradient and the Hessian's rows."""
+    axes, pairs = np.eye(size), list(combinations(range(size), 2))
+    offsets = np.vstack([np.zeros(size), axes, -axes, *(axes[one] + axes[other] for one, other in pairs)])
+    at = np.eye(len(offsets))
+    ahead, behind = at[1 : size + 1], at[size + 1 : 2 * size + 1]
+    hessian = np.zeros((size, size, len(offsets)))
+    hessian[range(size), range(size)] = ahead + behind - 2 * at[0]
+    for corner, (one, other) in zip(at[2 * size + 1 :], pairs, strict=True):
+        hessian[one, other] = hessian[other, one] = corner - ahead[one] - ahead[other] + at[0]
+    return _DIFFERENCE_STEP * offsets, np.concatenate(
+        [[(ahead - behind) / (2 * _DIFFERENCE_STEP)], hessian / _DIFFERENCE_STEP**2]
     )
+
+
+def _trust_region_step(slopes: list[float], curvatures: list[float], radius: float) -> list[float]:
+    """Return the step along the Hessian's axes that lowers the quadratic model most within about this radius."""
+    shift = max(0.0, *(abs(slope) / radius - curve for slope, curve in zip(slopes, curvatures, strict=True))) + 1e-9
+    return [-slope / (curve + shift) for slope, curve in zip(slopes, curvatures, strict=True)]
+
+
+def _minimise(function: Callable[[Floats], Floats], start: Floats, canonical: Callable[[Floats], Floats]) -> Floats:
+    """Find a local minimum by Newton's method within a trust region.
+
+    SciPy's minimisers ask for one point at a time, but the likelihood costs little more at many points than at one.
+
+    Args:
+        function: Maps ``[point, variable]`` to ``[point]``, and is infinite throughout if it cannot be evaluated.
+        start: The first point.
+        canonical: Swaps a point for the one of equal value at which to evaluate the function.
+    """
+    from scipy.linalg.lapack import dsyev
+
+    offsets, weights = _finite_differences(len(start))
+    point, radius = start, _FIRST_TRUST_RADIUS
+    values = function(point + offsets)
+    if values[0] == np.inf:
+        return point
+    for _ in range(_MOST_STEPS):
+        derivatives = weights @ (values - values[0])
+        eigenvalues, axes, _ = dsyev(derivatives[1:])
+        slopes, curvatures = (derivatives[0] @ axes).tolist(), eigenvalues.tolist()
+        step = _trust_region_step(slopes, curvatures, radius)
+        promised = -sum(s * (slope + s * curve / 2) for s, slope, curve in zip(step, slopes, curvatures, strict=True))
+        trial = canonical(point + axes @ step)
+        if promised < _NEWTON_TOLERANCE:
+            return trial
+        trial_values = function(trial + offsets)
+        achieved = float(values[0] - trial_values[0]) / promised
+        length = max(map(abs, step))
+        if achieved > 0:
+            point, values = trial, trial_values
+        if achieved < 0.25:
+            radius = length / 3
+        elif achieved > 0.75:
+            radius = max(radius, 2 * length)
+        if radius < _LEAST_TRUST_RADIUS:
+            break
+    return point

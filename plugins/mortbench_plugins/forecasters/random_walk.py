@@ -1,4 +1,4 @@
-"""The multivariate random walk with drift."""
+"""The `rwd` forecaster: a multivariate random walk with drift, which also takes unevenly spaced years."""
 
 from dataclasses import dataclass
 
@@ -6,18 +6,21 @@ import numpy as np
 
 from mortbench_plugins._arrays import Floats
 from mortbench_plugins.forecasters.series import (
-    Facts,
-    checked,
+    Diagnostics,
+    check_series,
     correlated_shocks,
     is_flat,
-    require_points,
-    residual_checks,
+    require_periods,
+    residual_tests,
 )
 
 
 @dataclass(frozen=True)
-class _Walk:
-    """Estimates for all indexes. ``residuals`` are scaled to one period, however long the gap that they span."""
+class _WalkFit:
+    """The estimates for all indexes.
+
+    ``residuals`` are scaled to one period, however long their gaps. ``span`` counts the periods from first to last.
+    """
 
     last: Floats
     drift: Floats
@@ -29,20 +32,22 @@ class _Walk:
 
     @property
     def sigma(self) -> Floats:
+        """The standard deviation of each index's change in one period."""
         count = self.residuals.shape[1]
-        require_points(count + 1, 3, "the variance of a random walk")
+        require_periods(count + 1, 3, "the variance of a random walk")
         return np.asarray(np.sqrt(np.vecdot(self.residuals, self.residuals) / (count - 1)))
 
 
-def _estimate(series: Floats, times: Floats | None) -> _Walk:
-    series = checked(series)
-    require_points(series.shape[1], 2, "a random walk with drift")
+def _fit_walk(series: Floats, times: Floats | None) -> _WalkFit:
+    """Fit the series ``[index, time]``, seen at ``times``, which count periods and are consecutive by default."""
+    series = check_series(series)
+    require_periods(series.shape[1], 2, "a random walk with drift")
     gaps = np.ones(series.shape[1] - 1) if times is None else np.diff(times)
     if gaps.shape != (series.shape[1] - 1,) or not (gaps > 0).all():
         raise ValueError("times must rise, with one for each column of series")
     span = float(gaps.sum())
     drift = (series[:, -1] - series[:, 0]) / span
-    return _Walk(series[:, -1], drift, (np.diff(series) - drift[:, None] * gaps) / np.sqrt(gaps), span)
+    return _WalkFit(series[:, -1], drift, (np.diff(series) - drift[:, None] * gaps) / np.sqrt(gaps), span)
 
 
 class RandomWalk:
@@ -57,34 +62,38 @@ class RandomWalk:
         self.drift_uncertainty = drift_uncertainty
 
     def forecast(self, series: Floats, horizon: int, times: Floats | None = None) -> Floats:
-        return _estimate(series, times).central(horizon)
+        """Return the central future ``[index, step]`` of the series ``[index, time]``."""
+        return _fit_walk(series, times).central(horizon)
 
     def simulate(
         self, series: Floats, horizon: int, paths: int, rng: np.random.Generator, times: Floats | None = None
     ) -> Floats:
-        walk = _estimate(series, times)
+        """Return simulated futures ``[path, index, step]``."""
+        walk = _fit_walk(series, times)
+        # The first shock of each path is the error of its drift, and the others are its steps.
         shocks = walk.sigma[:, None, None] * correlated_shocks(list(walk.residuals), paths, horizon + 1, rng)
         drift_errors = shocks[..., :1] / np.sqrt(walk.span) if self.drift_uncertainty else 0.0
         departures: Floats = np.cumsum(shocks[..., 1:] + drift_errors, axis=-1).swapaxes(0, 1)
         return walk.central(horizon) + departures
 
     def fitted(self, series: Floats, times: Floats | None = None) -> Floats:
-        """Each period's prediction from the one before it, ``[index, time]``, with NaN for the first."""
-        series = checked(series)
+        """Predict each period ``[index, time]`` from the one before it, with NaN for the first."""
+        series = check_series(series)
         gaps = 1.0 if times is None else np.diff(times)
         predictions = np.full(series.shape, np.nan)
-        predictions[:, 1:] = series[:, :-1] + _estimate(series, times).drift[:, None] * gaps
+        predictions[:, 1:] = series[:, :-1] + _fit_walk(series, times).drift[:, None] * gaps
         return predictions
 
-    def describe(self, series: Floats, times: Floats | None = None) -> list[Facts]:
-        walk = _estimate(series, times)
+    def describe(self, series: Floats, times: Floats | None = None) -> list[Diagnostics]:
+        """Return each index's drift and variance, and the tests of its residuals."""
+        walk = _fit_walk(series, times)
         variances = (walk.sigma**2).tolist() if walk.residuals.shape[1] > 1 else [None] * len(series)
         return [
             {
                 "drift": float(drift),
                 "drift_se": None if variance is None else (variance / walk.span) ** 0.5,
                 "sigma2": variance,
-                **residual_checks(np.zeros(1) if is_flat(residuals, values) else residuals),
+                **residual_tests(np.zeros(1) if is_flat(residuals, values) else residuals),
             }
             for values, drift, variance, residuals in zip(series, walk.drift, variances, walk.residuals, strict=True)
         ]

@@ -7,7 +7,7 @@ from statsmodels.tsa.arima.model import ARIMA
 
 import mortbench as mb
 from mortbench_plugins.forecasters.arima import Arima, kpss
-from mortbench_plugins.forecasters.arma import Likelihood, first_order, invertible, partials_of
+from mortbench_plugins.forecasters.arma import ArmaLikelihood, fit_ar1, invertible, to_partials
 from support import reference
 
 SERIES = reference("england_wales/arima")["series"]
@@ -62,7 +62,7 @@ def test_cohort_models_reach_the_likelihood_of_stmomo(name):
 def test_the_likelihood_is_that_of_statsmodels(p, q, constant, count, seed):
     rng = np.random.default_rng(seed)
     values = rng.normal(1.0, 2.0, count)
-    likelihood = Likelihood(values, p, q, constant)
+    likelihood = ArmaLikelihood(values, p, q, constant)
     point = rng.uniform(-1, 1, p + q)
     point[p:] = invertible(np.append(1.0, point[p:]))[1:]
     fit = likelihood.at(point)
@@ -78,13 +78,13 @@ def test_the_likelihood_is_that_of_statsmodels(p, q, constant, count, seed):
 @given(st.floats(-1.1, 1.1), st.booleans(), st.integers(3, 120), st.sampled_from([1e-6, 1, 1e6]), st.integers(0, 999))
 def test_the_shortcut_for_ar1_is_the_general_maximum(coefficient, constant, count, unit, seed):
     values = unit * signal.lfilter([1], [1, -coefficient], np.random.default_rng(seed).normal(0.5, 1, count))
-    likelihood, quick = Likelihood(values, 1, 0, constant), first_order(values, constant)
-    assert quick.loglik > likelihood.maximised().loglik - 1e-7
+    likelihood, quick = ArmaLikelihood(values, 1, 0, constant), fit_ar1(values, constant)
+    assert quick.loglik > likelihood.maximise().loglik - 1e-7
     plain = likelihood.at(likelihood.point(quick.ar, quick.ma))
     assert (quick.loglik, quick.squares / plain.squares) == pytest.approx((plain.loglik, 1), abs=1e-6)
     assert quick.mean == pytest.approx(plain.mean, abs=1e-6 * unit)
     np.testing.assert_allclose(quick.residuals, plain.residuals, atol=1e-6 * unit)
-    np.testing.assert_allclose(quick.doubt, plain.doubt, atol=1e-9)
+    np.testing.assert_allclose(quick.residual_loadings, plain.residual_loadings, atol=1e-9)
 
 
 @pytest.mark.parametrize(("values", "constant"), [([1.0, -1.0] * 6, False), ([3.0, 1.0] * 6, True), ([2.0] * 9, False)])
@@ -95,7 +95,7 @@ def test_ar1_continues_a_series_that_it_fits_perfectly(values, constant):
 def test_unequal_variances_give_the_dense_gaussian_likelihood():
     rng = np.random.default_rng(0)
     values, volatility, before = rng.normal(size=30), rng.uniform(0.5, 2, 30), 200
-    fit = Likelihood(values, 1, 1, True, volatility).maximised()
+    fit = ArmaLikelihood(values, 1, 1, True, volatility).maximise()
     phi, theta = -fit.ar[1], fit.ma[1]
     response = np.append(1.0, (phi + theta) * phi ** np.arange(before + 29))
     loadings = np.tril(linalg.toeplitz(response))[before:] * np.append(np.ones(before), volatility)
@@ -159,7 +159,7 @@ def test_too_few_points_are_skipped():
 @given(st.lists(st.floats(-2, 2).map(lambda value: round(value, 3)), min_size=1, max_size=5))
 def test_the_test_for_small_roots_agrees_with_the_roots(coefficients):
     polynomial = np.array([1.0, *coefficients])
-    assert (partials_of(polynomial, 1.0123) is None) == (np.abs(np.roots(polynomial)).max() > 1 / 1.0123)
+    assert (to_partials(polynomial, 1.0123) is None) == (np.abs(np.roots(polynomial)).max() > 1 / 1.0123)
 
 
 @pytest.mark.parametrize("order", [(0, 1, 1), (2, 1, 1), (1, 0, 0)])

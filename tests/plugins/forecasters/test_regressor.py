@@ -8,8 +8,7 @@ from sklearn.preprocessing import StandardScaler
 
 import mortbench as mb
 from mortbench_plugins.forecasters import Regressor
-from mortbench_plugins.forecasters.mlp import Mlp
-from mortbench_plugins.forecasters.regressor import LagForecaster
+from mortbench_plugins.forecasters.regressor import LagForecaster, Mlp
 
 WALK = np.random.default_rng(0).normal(-1, 1, (1, 40)).cumsum(axis=1)
 
