@@ -99,7 +99,7 @@ def from_partials(partials: Floats, length: int) -> Floats:
 
 
 def to_partials(polynomial: Floats, radius: float = 1.0) -> list[float] | None:
-    """Return the partial autocorrelations of the polynomial in ``radius`` x B, or None if a root is within ``radius``."""
+    """Return the partial autocorrelations of the polynomial in ``radius`` x B, or None if a root is that near 0."""
     rest = [coefficient * radius**lag for lag, coefficient in enumerate(polynomial.tolist())][1:]
     partials = []
     while rest:
@@ -144,7 +144,8 @@ class ArmaLikelihood:
     """The likelihood of ARMA(p, q) for one series.
 
     It is a function of a point: the inverse tanh of the p partial autocorrelations, and then the q terms of b. Every
-    point is therefore stationary. ``volatility`` is each shock's standard deviation relative to those before the sample.
+    point is therefore stationary. ``volatility`` is each shock's standard deviation, relative to that of the shocks
+    before the sample.
     """
 
     def __init__(self, values: Floats, p: int, q: int, constant: bool, volatility: Floats | None = None) -> None:

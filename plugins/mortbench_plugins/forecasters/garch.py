@@ -18,7 +18,7 @@ from mortbench_plugins.forecasters.series import Diagnostics, IndexFit, hide_war
 
 _FEWEST_RESIDUALS = 8
 _ARCH_TOLERANCE = 1e-11  # At arch's default, the variances depend on the build of BLAS.
-# This is the variance before the sample. arch's default is that of the first shocks, which would then weight themselves.
+# This is the variance before the sample. arch would use that of the first shocks, which would then weight themselves.
 _BACKCAST = 1.0
 
 # The remaining constants are those of the joint fit.
@@ -166,7 +166,10 @@ class _Evaluation(NamedTuple):
 
 
 def _polynomial_and_slopes(partials: Floats) -> tuple[Floats, Floats]:
-    """Return the lag polynomial and its derivatives ``[partial, lag]``. It is linear in each, so steps of 1 are exact."""
+    """Return the lag polynomial and its derivatives ``[partial, lag]``.
+
+    The polynomial is linear in each partial autocorrelation, so a step of 1 gives the exact derivative.
+    """
     count = len(partials)
     stepped = from_partials(partials + np.eye(count + 1, count, -1), count + 1)
     return stepped[0], stepped[1:] - stepped[0]
@@ -218,7 +221,7 @@ class _JointLikelihood:
         return _Evaluation(loss, np.concatenate(gradient) / (2 * len(shocks)), ar, ma, shift, shocks, variances)
 
     def _start(self, alpha: float, beta: float) -> Floats:
-        """Return the point with the coefficients of the plain fit, this alpha and beta, and a long-run variance of 1."""
+        """Return the point with the plain fit's coefficients, this alpha and beta, and a long-run variance of 1."""
         partials = [
             value for each in (self._plain.ar, self._plain.ma) for value in to_partials(each) or [0.0] * (len(each) - 1)
         ]

@@ -105,7 +105,7 @@ class _LagFit:
 
 
 class LagForecaster(UnivariateForecaster):
-    """A forecaster that scales a series, learns the next value from the last ``lags``, and feeds predictions back in."""
+    """A forecaster that scales a series and learns each value from the ``lags`` values before it."""
 
     def __init__(self, lags: int, form: Form) -> None:
         _require_count("lags", lags)

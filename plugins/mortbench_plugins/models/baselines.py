@@ -1,4 +1,4 @@
-"""Models with no structure across ages: the yardsticks that the others have to beat."""
+"""The `naive` and `per-age` models, which have no structure across ages. Any other model should beat them."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -18,6 +18,8 @@ class Naive:
 
 @dataclass(frozen=True)
 class PerAgeFit:
+    """A fit whose indexes are the log rates themselves, one for each age."""
+
     indexes: Mapping[str, mb.Index]
     summary: mb.FitSummary
     batched = True

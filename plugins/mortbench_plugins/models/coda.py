@@ -14,9 +14,10 @@ from mortbench_plugins.models._common import check_at_least, observed_years
 
 
 def _centred_log_deaths(log_rates: Floats, widths: Floats) -> Floats:
-    """Centred log-ratios ``[part, year]``. The parts are the deaths in each closed group, and those who outlive them.
+    """Return the centred log-ratios ``[part, year]`` of a life table's deaths.
 
-    The hazard is constant within a group, so that the way back to rates is exact however high they are.
+    The parts are the deaths in each closed age group, and then those who outlive them all. The hazard is constant
+    within a group, so that the way back to rates is exact however high they are.
     """
     hazards = widths[:, None] * np.exp(log_rates[: len(widths)])
     logs = np.zeros((len(widths) + 1, hazards.shape[1]))
@@ -26,14 +27,14 @@ def _centred_log_deaths(log_rates: Floats, widths: Floats) -> Floats:
 
 
 def _closed_rates(log_deaths: Floats, widths: Floats) -> Floats:
-    """The rates ``[..., age, year]`` of the closed groups, from logs of the parts on any scale."""
+    """Return the rates ``[..., age, year]`` of the closed age groups, from logs of the parts on any scale."""
     log_survivors = np.logaddexp.accumulate(log_deaths[..., :0:-1, :], axis=-2)[..., ::-1, :]
     return np.asarray(np.logaddexp(0, log_deaths[..., :-1, :] - log_survivors) / widths[:, None])
 
 
 @dataclass(frozen=True)
 class CodaFit(BilinearFit):
-    """The level and the terms are those of the centred log-ratios, one for each age group."""
+    """A bilinear fit whose level and terms describe the centred log-ratios, one for each age group."""
 
     observed_jump_off: bool = False
 
@@ -42,13 +43,15 @@ class CodaFit(BilinearFit):
         return self.train.widths[np.isfinite(self.train.widths)]
 
     def _log_deaths(self, projected: Mapping[str, Floats]) -> Floats:
+        """Return the centred log-ratios ``[..., part, step]`` at these values of the indexes."""
         scores = np.concatenate([np.atleast_2d(projected[name]) for name in self.indexes], axis=-2)
         logs = self.level[:, None] + np.column_stack([term.pattern for term in self.terms]) @ scores
         closed = logs[..., : len(self._widths), :]
-        return np.concatenate([closed, -closed.sum(axis=-2, keepdims=True)], axis=-2)  # centred, so they sum to 0
+        # Centred log-ratios sum to 0, which gives the last part.
+        return np.concatenate([closed, -closed.sum(axis=-2, keepdims=True)], axis=-2)
 
     def rates(self, projected: Mapping[str, Floats]) -> Floats:
-        """Central rates ``[..., age, step]`` at these values of the indexes."""
+        """Return the central rates ``[..., age, step]`` at these values of the indexes."""
         log_deaths, log_rates = self._log_deaths(projected), self.train.log_rates
         if self.observed_jump_off:
             log_rates = log_rates[:, -1:]
@@ -57,12 +60,12 @@ class CodaFit(BilinearFit):
         rates = _closed_rates(log_deaths, self._widths)
         if len(self._widths) == len(log_rates):
             return rates
-        # All who reach an open group die in it, which says nothing of its rate: that moves with the one below.
+        # All who reach an open group die in it, whatever its rate. So that rate keeps its ratio to the one below.
         return np.concatenate([rates, rates[..., -1:, :] * np.exp((log_rates[-1] - log_rates[-2]).mean())], axis=-2)
 
     @cached_property
     def summary(self) -> mb.FitSummary:
-        """The fit itself, which the jump-off does not move."""
+        """The summary of the fit itself, which the choice of jump-off does not change."""
         return replace(self, observed_jump_off=False).summary if self.observed_jump_off else super().summary
 
 
@@ -82,7 +85,7 @@ class Coda:
         check_at_least(1, terms=self.terms)
 
     def fit(self, train: mb.Surface) -> CodaFit:
-        """The components of one surface, which must be of all causes."""
+        """Fit the principal components of one surface, which must be of all causes."""
         if train.cause != "all":
             raise mb.Skip("a life table's deaths need all causes; use lc for one cause")
         widths = train.widths[np.isfinite(train.widths)]

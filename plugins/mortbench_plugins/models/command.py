@@ -1,4 +1,4 @@
-"""`command`: a model in any language, as a program that reads training data and writes a forecast."""
+"""The `command` model, which runs a program in any language that reads training data and writes a forecast."""
 
 import re
 import shutil
@@ -13,15 +13,22 @@ import numpy as np
 import mortbench as mb
 from mortbench_plugins._arrays import Floats
 
-_SKIP_STATUS = 77  # as in Automake and Meson
-_QUOTED_CHARACTERS = 400
+_SKIP_STATUS = 77  # A program exits with this status to skip, as tests do under Automake and Meson.
+_QUOTED_CHARACTERS = 400  # An error message quotes this much of the end of the program's output.
 
 
 class CommandFailed(Exception):
-    """The program gave no usable forecast."""
+    """Any program: training data out as CSV, the forecast back as CSV.
+
+    Args:
+        args: The program and its arguments. These may hold ``{train}``, ``{forecast}``, ``{horizon}``, ``{period}`` and
+            ``{seed}``. If they hold none, the first three are added at the end.
+        timeout: The seconds that the program may take for one forecast.
+        suite_folder: The folder in which relative paths are looked up, which the harness supplies.
+    """
 
 
-def _end(process: "subprocess.Popen[bytes]") -> None:
+def _kill_with_children(process: "subprocess.Popen[bytes]") -> None:
     """Kill a program and its children. They stay in the worker's process group, so they also end when it does."""
     import psutil
 
@@ -34,7 +41,7 @@ def _end(process: "subprocess.Popen[bytes]") -> None:
 
 
 def _training_table(train: mb.Surface) -> str:
-    """The surface's rows as CSV, with a further column for each covariate."""
+    """Return the surface's rows as CSV, with a further column for each covariate."""
     rows = train.to_frame()
     for name, values in train.covariates.items():
         rows[f"covariate_{name}" if name in rows else name] = np.repeat(values, len(train.ages))
@@ -42,6 +49,7 @@ def _training_table(train: mb.Surface) -> str:
 
 
 def _read_forecast(path: Path, train: mb.Surface, horizon: int) -> Floats:
+    """Read the program's rates ``[age, step]``, and insist on exactly one for each age and year."""
     import pandas as pd
 
     wanted = "Write CSV with the columns year, age and rate to the forecast path"
@@ -73,30 +81,30 @@ class Command:
             raise ValueError(
                 'give the program and its arguments, as in args=["Rscript","model.R"], and a positive timeout'
             )
-        # Someone who names a file from where they stand expects the program to stand there too.
-        is_from_here = any(_is_file(Path(text)) and not _is_file(suite_folder / text) for text in args)
-        self.folder = (Path() if is_from_here else suite_folder).absolute()
+        # The program runs in the suite's folder, unless an argument names a file found only in the working directory.
+        needs_working_directory = any(_is_file(Path(text)) and not _is_file(suite_folder / text) for text in args)
+        self.folder = (Path() if needs_working_directory else suite_folder).absolute()
         files = {text: suite_folder.absolute() / text for text in args if _is_file(suite_folder / text)}
-        if "/" not in args[0] and shutil.which(args[0]):  # a bare program name means the one on the PATH
+        if "/" not in args[0] and shutil.which(args[0]):  # A bare program name means the one on the PATH.
             files.pop(args[0], None)
         self.args = [str(files.get(text, text)) for text in args]
         self.timeout = timeout
-        # A name may also stand inside an argument, as in --weights=w.csv or -e 'source("model.R")'.
+        # The cache follows every file named, even inside an argument: --weights=w.csv or -e 'source("model.R")'.
         names = [part for text in self.args[1:] for part in dict.fromkeys([text, *re.split("[=\"']", text)])]
         named = [str(self.folder / name) for name in names if _is_file(self.folder / name)]
         self.cache_files = [*filter(None, [shutil.which(self.args[0])]), *named]
 
-    def _arguments(self, values: dict[str, object]) -> list[str]:
+    def _fill_arguments(self, values: dict[str, object]) -> list[str]:
+        """Put the values in place of their placeholders, or append the usual three if there are no placeholders."""
         filled = self.args
         for name, value in values.items():
             filled = [text.replace(f"{{{name}}}", str(value)) for text in filled]
-        return (
-            filled
-            if filled != self.args
-            else [*self.args, *(str(values[name]) for name in ("train", "forecast", "horizon"))]
-        )
+        if filled != self.args:
+            return filled
+        return [*self.args, *(str(values[name]) for name in ("train", "forecast", "horizon"))]
 
     def _run(self, arguments: list[str], log: Path) -> None:
+        """Run the program with its output going to ``log``, and raise an error or a skip unless it succeeds."""
         with log.open("wb") as output:
             try:
                 process = subprocess.Popen(
@@ -112,14 +120,16 @@ class Command:
             raise CommandFailed(f"timed out after {self.timeout:g} seconds; the option timeout allows more") from None
         finally:
             if process.poll() is None:
-                _end(process)
+                _kill_with_children(process)
         with log.open("rb") as output:
             output.seek(max(log.stat().st_size - _QUOTED_CHARACTERS, 0))
-            said = output.read().decode(errors="replace").strip()
+            last_output = output.read().decode(errors="replace").strip()
         if status == _SKIP_STATUS:
-            raise mb.Skip(said.rpartition("\n")[2] or f"the program exited with {_SKIP_STATUS}")
+            raise mb.Skip(last_output.rpartition("\n")[2] or f"the program exited with {_SKIP_STATUS}")
         if status:
-            raise CommandFailed(f"{Path(arguments[0]).name} exited with {status}: {said or 'it printed nothing'}")
+            raise CommandFailed(
+                f"{Path(arguments[0]).name} exited with {status}: {last_output or 'it printed nothing'}"
+            )
 
     def forecast(self, train: mb.Surface, horizon: int, rng: np.random.Generator) -> Floats:
         with TemporaryDirectory(prefix="mortbench-") as name:
@@ -127,12 +137,12 @@ class Command:
             paths = {"train": folder / "train.csv", "forecast": folder / "forecast.csv"}
             paths["train"].write_text(_training_table(train), encoding="utf-8")
             numbers = {"horizon": horizon, "period": train.period, "seed": rng.integers(2**31 - 1)}
-            self._run(self._arguments({**paths, **numbers}), folder / "output.txt")
+            self._run(self._fill_arguments({**paths, **numbers}), folder / "output.txt")
             return _read_forecast(paths["forecast"], train, horizon)
 
 
 def _is_file(path: Path) -> bool:
-    with suppress(OSError, ValueError):  # an argument may be too long to be a file's name
+    with suppress(OSError, ValueError):  # An argument may be too long to be a file's name.
         return path.is_file()
     return False
 

@@ -1,6 +1,7 @@
-"""Asking members for forecasts, when a member may skip some of the surfaces.
+"""Asking an entry's members for forecasts, and backtesting them inside the training years.
 
-Backtests inside the training years: the one source of evidence for stacking, tuning and calibration.
+These inner backtests are all that `ensemble`, `tuned` and `calibrated` learn from, so none of them sees the holdout.
+A member may skip some surfaces, so each result is either rates or the `mb.Skip` that says why there are none.
 """
 
 from collections import defaultdict
@@ -9,32 +10,40 @@ from dataclasses import dataclass
 from itertools import repeat
 
 import numpy as np
-from numpy.typing import NDArray
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats
+from mortbench_plugins._arrays import Floats, Integers
+
+_YEARS_APART = 3  # Inner origins lie this far apart.
+# An inner backtest trains on at least half of the periods, but that minimum is kept between these two.
+_FEWEST_PERIODS, _AMPLE_PERIODS = 5, 20
+_HALF_A_DEATH = 0.5
+MIN_PERIODS = _FEWEST_PERIODS + _YEARS_APART
+"""The fewest training periods that always hold a backtest."""
 
 
-def logarithm(rates: Floats, train: mb.Surface) -> Floats:
-    """Log rates ``[..., age, step]``, with the one rule for a rate of zero."""
+def to_log_rates(rates: Floats, train: mb.Surface) -> Floats:
+    """Take the logs of rates ``[..., age, step]``, with the surface's own replacement for a rate of zero."""
     return np.log(np.where(rates > 0, rates, train.zero_rates[:, -1:]))
 
 
 def log_forecasts(members: Sequence[mb.Member], train: Sequence[mb.Surface], horizon: int) -> list[Floats | mb.Skip]:
-    """Log rates ``[member, age, step]`` for each surface, or why some member does not apply to it."""
-    pairs = zip(_forecasts(members, train, horizon), train, strict=True)
-    return [rates if isinstance(rates, mb.Skip) else logarithm(rates, surface) for rates, surface in pairs]
+    """Return log rates ``[member, age, step]`` for each surface, or why some member does not apply to it."""
+    pairs = zip(_forecasts_or_skips(members, train, horizon), train, strict=True)
+    return [rates if isinstance(rates, mb.Skip) else to_log_rates(rates, surface) for rates, surface in pairs]
 
 
 def member_forecasts(member: mb.Member, train: Sequence[mb.Surface], horizon: int) -> list[Floats | mb.Skip]:
-    """One member's rates ``[age, step]`` for each surface, or why it does not apply to it."""
-    return [rates if isinstance(rates, mb.Skip) else rates[0] for rates in _forecasts([member], train, horizon)]
+    """Return one member's rates ``[age, step]`` for each surface, or why it does not apply to it."""
+    return [
+        rates if isinstance(rates, mb.Skip) else rates[0] for rates in _forecasts_or_skips([member], train, horizon)
+    ]
 
 
 def member_paths(
     member: mb.Member, train: Sequence[mb.Surface], forecasts: Sequence[Floats | mb.Skip], paths: int
 ) -> Iterator[Floats | None]:
-    """A member's paths for each surface, given its forecasts. None marks a surface for which it has none."""
+    """Return a member's paths for each surface, given its forecasts, with None where it has no paths."""
     found = {position: each for position, each in enumerate(forecasts) if not isinstance(each, mb.Skip)}
     horizon = max((each.shape[-1] for each in found.values()), default=0)
     try:
@@ -45,21 +54,27 @@ def member_paths(
     return map(by_position.get, range(len(train)))
 
 
-def _forecasts(members: Sequence[mb.Member], train: Sequence[mb.Surface], horizon: int) -> list[Floats | mb.Skip]:
-    together = _together(members, train, horizon)
+def _forecasts_or_skips(
+    members: Sequence[mb.Member], train: Sequence[mb.Surface], horizon: int
+) -> list[Floats | mb.Skip]:
+    """Return rates ``[member, age, step]`` for each surface, leaving out only those that some member skips."""
+    together = _forecast_together(members, train, horizon)
     if not isinstance(together, mb.Skip):
         return list(together)
     if len(train) == 1:
         return [together]
-    # A member's skip does not say which surface it is about, and the others should not be lost with it.
-    alone = [_forecasts(members, [surface], horizon)[0] for surface in train]
+    # A skip does not say which surface it is about. So each is tried alone, and those that pass are forecast together.
+    alone = [_forecasts_or_skips(members, [surface], horizon)[0] for surface in train]
     usable = [surface for surface, found in zip(train, alone, strict=True) if not isinstance(found, mb.Skip)]
-    retried = _together(members, usable, horizon) if 0 < len(usable) < len(train) else together
+    retried = _forecast_together(members, usable, horizon) if 0 < len(usable) < len(train) else together
     rest: Iterator[Floats | mb.Skip] = repeat(retried) if isinstance(retried, mb.Skip) else iter(retried)
     return [found if isinstance(found, mb.Skip) else next(rest) for found in alone]
 
 
-def _together(members: Sequence[mb.Member], train: Sequence[mb.Surface], horizon: int) -> list[Floats] | mb.Skip:
+def _forecast_together(
+    members: Sequence[mb.Member], train: Sequence[mb.Surface], horizon: int
+) -> list[Floats] | mb.Skip:
+    """Give every member all the surfaces at once, and return the rates of each surface or the first skip."""
     try:
         forecasts = [member.forecast(train, horizon) for member in members]
     except mb.Skip as skip:
@@ -67,30 +82,29 @@ def _together(members: Sequence[mb.Member], train: Sequence[mb.Surface], horizon
     return [np.array(rates) for rates in zip(*forecasts, strict=True)]
 
 
-_YEARS_APART = 3
-_FEWEST_PERIODS, _AMPLE_PERIODS = 5, 20
-_HALF_A_DEATH = 0.5
-MIN_PERIODS = _FEWEST_PERIODS + _YEARS_APART
-"""The fewest training periods that always hold a backtest."""
-
-
 @dataclass(frozen=True)
 class Backtest:
-    """Members' forecasts of one surface from one inner origin, for the steps that the training years hold."""
+    """The members' forecasts of one surface from one inner origin, for the steps that the training years hold.
+
+    Attributes:
+        position: The surface's place among the training surfaces.
+        origin: The last year that the members were given.
+        steps: The steps ahead that were observed, counted from 0.
+        log_rates: The forecasts ``[member, age, step]``.
+        observed: The surface in the years of those steps.
+    """
 
     position: int
-    """Of the surface, among the training surfaces."""
     origin: int
-    steps: NDArray[np.int64]
-    """Counted from 0."""
+    steps: Integers
     log_rates: Floats
-    """``[member, age, step]``."""
     observed: mb.Surface
 
     def errors(self) -> tuple[Floats, Floats]:
-        """Observed less forecast log rates ``[member, age, step]``, NaN where unknown, and their sampling variance.
+        """Return observed less forecast log rates ``[member, age, step]``, and their sampling variance.
 
-        With counts, half a death on both sides lets a cell with no deaths count. Without, its noise is unknown.
+        An error is NaN where nothing was observed. With counts, half a death is added on both sides, so that a cell
+        with no deaths has an error too. Without counts the sampling variance is unknown, and is given as zero.
         """
         observed = self.observed
         if observed.deaths is None or observed.exposures is None:
@@ -101,7 +115,7 @@ class Backtest:
         return np.log(deaths / expected), 1 / np.sqrt(deaths) / np.sqrt(expected)
 
 
-def check_backtests(backtests: int) -> None:
+def check_backtest_count(backtests: int) -> None:
     """Refuse an option that leaves nothing to learn from."""
     if backtests < 1:
         raise ValueError("backtests must be 1 or more")
@@ -110,7 +124,7 @@ def check_backtests(backtests: int) -> None:
 def inner_backtests(
     members: Sequence[mb.Member], train: Sequence[mb.Surface], horizon: int, most: int
 ) -> Iterator[Backtest]:
-    """Backtests from up to ``most`` origins a surface, the earliest first. One that a member skips is left out."""
+    """Yield backtests from up to ``most`` origins a surface, earliest first, but none that a member skips."""
     for origin, positions in _inner_origins(train, most):
         whole = [train[position] for position in positions]
         cut = [surface.select(years=surface.years[surface.years <= origin]) for surface in whole]
@@ -123,7 +137,10 @@ def inner_backtests(
 
 
 def _inner_origins(train: Sequence[mb.Surface], most: int) -> list[tuple[int, list[int]]]:
-    """Each earlier origin, with the surfaces that it suits. Even spacing lets a run's windows share backtests."""
+    """List each inner origin with the positions of the surfaces that have it.
+
+    The origins are evenly spaced, so that different windows of a run ask for the same backtests and can share them.
+    """
     origins = defaultdict(list)
     for position, surface in enumerate(train):
         apart = max(_YEARS_APART // surface.period, 1) * surface.period

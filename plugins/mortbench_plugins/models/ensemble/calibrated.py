@@ -1,7 +1,4 @@
-"""The plugin that widens or makes an entry's intervals, from its errors in backtests inside the training years.
-
-How large an entry's errors are, by age and step, judged from its backtests on one surface.
-"""
+"""The `calibrated` model, which sizes an entry's intervals by its errors in backtests inside the training years."""
 
 import math
 import warnings
@@ -11,22 +8,30 @@ from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
-from numpy.typing import NDArray
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats
+from mortbench_plugins._arrays import Floats, Integers
 from mortbench_plugins.models._common import central_ages
 from mortbench_plugins.models.ensemble.backtests import (
     MIN_PERIODS,
     Backtest,
-    check_backtests,
+    check_backtest_count,
     inner_backtests,
-    logarithm,
     member_forecasts,
     member_paths,
+    to_log_rates,
 )
 
 _NO_BACKTEST = "the training years are too few for a backtest inside them, so there are no intervals; give more years"
+
+_SMOOTHING_YEARS = 5.0  # In smoothing over age, a neighbour's weight falls by a factor of e over this many years.
+# Every age gets this share of the median variance too, because an age that was lucky in the backtests may not stay so.
+_SHARED_VARIANCE = 0.5
+# Past the longest backtest, the variance grows as this power of the step. A random walk has 1, and a wrong trend 2.
+_GROWTH_POWER = 1.5
+_WORST_TREND_ERROR = 0.03  # That growth is at most what this error in the yearly change of a log rate would give.
+_LARGEST_VARIANCE = 9.0  # A standard deviation is then a factor of 20 in the rate, and a wider one says no more.
+_TINY = 1e-12
 
 
 class Calibrated:
@@ -43,13 +48,13 @@ class Calibrated:
     def __init__(self, entry: str = "lc+rwd", level: float = 90, backtests: int = 8) -> None:
         if not 50 <= level < 100:
             raise ValueError(f"level is {level:g}. Give a percentage from 50 to below 100, such as 90")
-        check_backtests(backtests)
+        check_backtest_count(backtests)
         self.members, self.level, self.backtests = [entry], level, backtests
 
     def forecast(
         self, train: Sequence[mb.Surface], horizon: int, members: Sequence[mb.Member]
     ) -> list[Floats | mb.Skip]:
-        """The entry's own central rates ``[age, step]`` for each surface."""
+        """Return the entry's own central rates ``[age, step]`` for each surface."""
         if len(members) > 1:
             raise mb.Skip('entry is a sweep, and must be one entry; for several, write entry={"lc+rwd","plat+rwd"}')
         return member_forecasts(members[0], train, horizon)
@@ -62,7 +67,7 @@ class Calibrated:
         rng: np.random.Generator,
         members: Sequence[mb.Member],
     ) -> Iterator[Floats | mb.Skip]:
-        """The entry's paths ``[path, age, step]`` for each surface, plus whatever error they lack."""
+        """Yield the entry's paths ``[path, age, step]`` for each surface, with whatever error they lack added."""
         forecasts = member_forecasts(members[0], train, horizon)
         backtests = defaultdict(list)
         for backtest in inner_backtests(members, train, horizon, self.backtests):
@@ -71,41 +76,43 @@ class Calibrated:
             central = forecasts[position]
             if isinstance(central, mb.Skip):
                 yield central
-            elif (law := error_law(backtests[position], horizon, self.level / 100)) is None:
+            elif (distribution := _error_distribution(backtests[position], horizon, self.level / 100)) is None:
                 warnings.warn(_NO_BACKTEST, stacklevel=1)
                 yield mb.Skip(_NO_BACKTEST)
             else:
-                log_rates = logarithm(central[None] if own_paths is None else own_paths, train[position])
-                yield np.exp(log_rates + law.draw(paths, rng, explained=log_rates.var(axis=0)))
-
-
-_AGE_REACH = 5.0
-_SHARED_SIZE = 0.5  # of the median variance over ages, since an age that was lucky in the backtests need not stay so
-_GROWTH = 1.5  # of the variance with the step: between a random walk's, 1, and a wrong trend's, 2
-_WORST_TREND = 0.03  # the largest yearly error of a slope that is allowed for past the longest backtest
-_LARGEST_VARIANCE = 9.0  # beyond a factor of 20 a standard deviation, a wider interval says no more
-_TINY = 1e-12
+                log_rates = to_log_rates(central[None] if own_paths is None else own_paths, train[position])
+                yield np.exp(log_rates + distribution.draw(paths, rng, explained=log_rates.var(axis=0)))
 
 
 @dataclass(frozen=True)
-class ErrorLaw:
-    """Normal errors of the underlying log rates."""
+class _ErrorDistribution:
+    """Normal errors of the underlying log rates.
+
+    Attributes:
+        variance: The errors' variance ``[age, step]``.
+        curves: Past errors ``[age, curve]``, with each row scaled to unit length. A curve is one forecast year of one
+            backtest. Random sums of the curves move the ages together as they moved in the past.
+    """
 
     variance: Floats
-    """``[age, step]``."""
     curves: Floats
-    """Past errors ``[age, curve]``, each age of unit length. Their random sums move ages together as they did."""
 
     def draw(self, paths: int, rng: np.random.Generator, explained: Floats) -> Floats:
-        """Errors ``[path, age, step]`` with the variance not yet ``explained``, as random walks in opposite pairs."""
+        """Draw errors ``[path, age, step]`` with the variance not yet ``explained``.
+
+        They are random walks over the steps, and come in pairs of opposite sign.
+        """
         horizon = self.variance.shape[1]
         walks = rng.standard_normal(((paths + 1) // 2, self.curves.shape[1], horizon)).cumsum(axis=2)
         errors = self.curves @ walks * np.sqrt(np.maximum(self.variance - explained, 0) / np.arange(1, horizon + 1))
         return np.concatenate([errors, -errors])[:paths]
 
 
-def error_law(backtests: Sequence[Backtest], horizon: int, coverage: float) -> ErrorLaw | None:
-    """The law whose central intervals, with sampling noise, hold that share of each step's errors; None without any."""
+def _error_distribution(backtests: Sequence[Backtest], horizon: int, coverage: float) -> _ErrorDistribution | None:
+    """Estimate one surface's errors from its backtests, or return None if they observed nothing.
+
+    The central intervals, with sampling noise added, would have held the share ``coverage`` of each step's errors.
+    """
     if not backtests:
         return None
     errors, noise = np.concatenate([backtest.errors() for backtest in backtests], axis=-1)[:, 0]
@@ -114,48 +121,49 @@ def error_law(backtests: Sequence[Backtest], horizon: int, coverage: float) -> E
     steps = np.concatenate([backtest.steps for backtest in backtests])
     by_age = _variance_by_age(errors, noise, central_ages(backtests[0].observed))
     # A cell's score is the least factor on its age's variance with which the interval would have held it.
-    reach = NormalDist().inv_cdf((1 + coverage) / 2)
-    scores = np.maximum((errors / reach) ** 2 - noise, 0) / by_age[:, None]
+    half_width = NormalDist().inv_cdf((1 + coverage) / 2)
+    scores = np.maximum((errors / half_width) ** 2 - noise, 0) / by_age[:, None]
     tested = np.outer(by_age, _factor_by_step(scores, steps, coverage))
-    variance = _carried_on(tested, horizon, backtests[0].observed.period)
-    return ErrorLaw(np.minimum(variance, _LARGEST_VARIANCE), _unit_curves(errors))
+    variance = _extend_to_horizon(tested, horizon, backtests[0].observed.period)
+    return _ErrorDistribution(np.minimum(variance, _LARGEST_VARIANCE), _unit_curves(errors))
 
 
 def _variance_by_age(errors: Floats, noise: Floats, ages: Floats) -> Floats:
-    """The mean squared error beyond sampling noise, smoothed over age. Noisy cells count for less."""
+    """Return the mean squared error beyond sampling noise, smoothed over age. Noisy cells count for less."""
     known = ~np.isnan(errors)
     excess = np.where(known, errors**2 - noise, 0)
     weights = np.where(known, 1 / (noise + np.median(errors[known] ** 2) + _TINY), 0)
-    nearby = np.exp(-np.abs(ages[:, None] - ages) / _AGE_REACH)
+    nearby = np.exp(-np.abs(ages[:, None] - ages) / _SMOOTHING_YEARS)
     smoothed = np.maximum(nearby @ (weights * excess).sum(axis=1) / (nearby @ weights.sum(axis=1)), 0)
-    return np.asarray(smoothed + _SHARED_SIZE * np.median(smoothed) + _TINY)
+    return np.asarray(smoothed + _SHARED_VARIANCE * np.median(smoothed) + _TINY)
 
 
 def _conformal_quantile(scores: Floats, coverage: float) -> float:
-    """The score that a further one would not exceed with that probability, or the highest if they are too few."""
+    """Return the score that a new one would not exceed with that probability, or the highest of too few."""
     known = np.sort(scores[~np.isnan(scores)])
     return float(known[min(math.ceil((len(known) + 1) * coverage), len(known)) - 1]) if known.size else np.nan
 
 
-def _factor_by_step(scores: Floats, steps: NDArray[np.int64], coverage: float) -> Floats:
-    """A factor for each step up to the last one tested, from the scores ``[age, curve]``. It never falls."""
-    # A year's ages share their luck, so each curve counts once.
+def _factor_by_step(scores: Floats, steps: Integers, coverage: float) -> Floats:
+    """Turn the scores ``[age, curve]`` into a factor on the variance for each step tested, which never falls."""
+    # The errors of one year's ages are not independent, so each curve counts as one observation.
     by_curve = np.array([_conformal_quantile(curve, coverage) for curve in scores.T])
     tested = np.unique(steps[~np.isnan(by_curve)])
     found = [_conformal_quantile(by_curve[steps == step], coverage) for step in tested]
     return np.asarray(np.interp(np.arange(tested[-1] + 1), tested, np.maximum.accumulate(found)))
 
 
-def _carried_on(variance: Floats, horizon: int, period: int) -> Floats:
-    """The variance ``[age, step]`` of the steps tested, and of the later ones up to the horizon."""
+def _extend_to_horizon(variance: Floats, horizon: int, period: int) -> Floats:
+    """Extend the variance ``[age, step]`` of the steps that were tested to the later ones."""
     tested, last = variance.shape[1], variance[:, -1:]
     later = np.arange(tested + 1, horizon + 1)
     # A small population's large errors are mostly noise in its level, which does not grow as a wrong trend does.
-    most = last + (_WORST_TREND * period) ** 2 * (later**2 - tested**2)
-    return np.hstack([variance, np.minimum(last * (later / tested) ** _GROWTH, most)])
+    most = last + (_WORST_TREND_ERROR * period) ** 2 * (later**2 - tested**2)
+    return np.hstack([variance, np.minimum(last * (later / tested) ** _GROWTH_POWER, most)])
 
 
 def _unit_curves(errors: Floats) -> Floats:
+    """Scale the errors ``[age, curve]`` so that each age has unit length."""
     # A last, flat curve moves the ages that have no past errors.
     curves = np.column_stack([np.nan_to_num(errors), np.full(len(errors), _TINY)])
     return np.asarray(curves / np.linalg.norm(curves, axis=1, keepdims=True))

@@ -1,9 +1,4 @@
-"""The plugin: members' log rates combined, for the central forecast and for simulated paths.
-
-Weights for the members, from backtests inside the training years.
-
-The plugin that picks one of its members, without a look at the holdout.
-"""
+"""The models that make one forecast from several entries: `ensemble` combines them, and `tuned` picks one."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -16,15 +11,18 @@ from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models.ensemble.backtests import (
     MIN_PERIODS,
     Backtest,
-    check_backtests,
+    check_backtest_count,
     inner_backtests,
     log_forecasts,
-    logarithm,
     member_forecasts,
     member_paths,
+    to_log_rates,
 )
 
-_LEAST_WEIGHT = 1e-9
+_LEAST_WEIGHT = 1e-9  # The members that simulate paths keep this weight, even if stacking gave all of it to others.
+_STEP_DISCOUNT = 0.5  # In a step's weights, the errors of each earlier step count this much less.
+_RIDGE = 0.3  # This is the pull towards equal weights with one backtest. More backtests weaken it.
+_TINY = 1e-12
 
 
 class Ensemble:
@@ -44,21 +42,25 @@ class Ensemble:
     ) -> None:
         if len(members) < 2 or len(set(members)) < len(members):
             raise ValueError('members must list two or more different entries, as in members=["lc+rwd","plat+arima"]')
-        check_backtests(backtests)
+        check_backtest_count(backtests)
         self.members, self.method, self.backtests = list(members), method, backtests
         self.min_periods = MIN_PERIODS if method == "stack" else 1
 
     def forecast(
         self, train: Sequence[mb.Surface], horizon: int, members: Sequence[mb.Member]
     ) -> list[Floats | mb.Skip]:
-        found, _, weights = self._consult(train, horizon, members)
-        return [each if isinstance(each, mb.Skip) else np.exp(self._combined(each, weights)) for each in found]
+        """Return the combined central rates ``[age, step]`` of each surface."""
+        found, _, weights = self._forecast_and_weigh(train, horizon, members)
+        return [each if isinstance(each, mb.Skip) else np.exp(self._combine(each, weights)) for each in found]
 
     def simulate(
         self, train: Sequence[mb.Surface], horizon: int, paths: int, members: Sequence[mb.Member]
     ) -> Iterator[Floats | mb.Skip]:
-        """The members' errors, combined quantile by quantile. Averaging whole paths would cancel their spread."""
-        found, usable, weights = self._consult(train, horizon, members)
+        """Yield paths ``[path, age, step]`` for each surface.
+
+        The members' errors are combined quantile by quantile, because averaging whole paths would cancel their spread.
+        """
+        found, usable, weights = self._forecast_and_weigh(train, horizon, members)
         drawn = {at: rates for at, member in enumerate(members) if (rates := member.simulate(usable, horizon, paths))}
         if not drawn:
             yield from [mb.Skip("none of its members simulates paths; add one that does")] * len(train)
@@ -70,38 +72,35 @@ class Ensemble:
             if isinstance(central, mb.Skip):
                 yield central
                 continue
-            errors = logarithm(np.array(next(by_surface)), surface) - central[list(drawn), None]
-            # The weightiest member's ranks say how ages and years move together.
+            errors = to_log_rates(np.array(next(by_surface)), surface) - central[list(drawn), None]
+            # The paths take their ranks from the member with most weight, so that ages and years move together.
             order = errors[shares.sum(axis=1).argmax()].argsort(axis=0)
             combined = np.empty(order.shape)
-            np.put_along_axis(combined, order, self._combined(np.sort(errors, axis=1), shares), axis=0)
-            yield np.exp(self._combined(central, weights) + combined)
+            np.put_along_axis(combined, order, self._combine(np.sort(errors, axis=1), shares), axis=0)
+            yield np.exp(self._combine(central, weights) + combined)
 
-    def _consult(
+    def _forecast_and_weigh(
         self, train: Sequence[mb.Surface], horizon: int, members: Sequence[mb.Member]
     ) -> tuple[list[Floats | mb.Skip], list[mb.Surface], Floats]:
-        """The members' log rates for each surface, the surfaces that they all forecast, and their weights."""
+        """Return the members' log rates for each surface, the surfaces that they all forecast, and their weights."""
         found = log_forecasts(members, train, horizon)
         usable = [surface for surface, each in zip(train, found, strict=True) if not isinstance(each, mb.Skip)]
         if self.method == "stack" and usable:
-            return found, usable, stacking_weights(members, usable, horizon, self.backtests)
+            return found, usable, _stacking_weights(members, usable, horizon, self.backtests)
         return found, usable, np.full((len(members), horizon), 1 / len(members))
 
-    def _combined(self, values: Floats, weights: Floats) -> Floats:
-        """Values ``[member, ..., step]`` as one."""
+    def _combine(self, values: Floats, weights: Floats) -> Floats:
+        """Reduce values ``[member, ..., step]`` to their median or their weighted mean over the members."""
         combined = (
             np.median(values, axis=0) if self.method == "median" else np.einsum("m...h,mh->...h", values, weights)
         )
         return np.asarray(combined)
 
 
-_EARLIER_STEP = 0.5
-_RIDGE = 0.3
-_TINY = 1e-12
-
-
-def stacking_weights(members: Sequence[mb.Member], train: Sequence[mb.Surface], horizon: int, backtests: int) -> Floats:
-    """Weights ``[member, step]``, non-negative and summing to one, learnt from all the surfaces together."""
+def _stacking_weights(
+    members: Sequence[mb.Member], train: Sequence[mb.Surface], horizon: int, backtests: int
+) -> Floats:
+    """Learn weights ``[member, step]``, non-negative and summing to one, from all the surfaces together."""
     products = np.zeros((horizon, len(members), len(members)))
     counts = np.zeros(horizon)
     for backtest in inner_backtests(members, train, horizon, backtests):
@@ -116,38 +115,35 @@ def stacking_weights(members: Sequence[mb.Member], train: Sequence[mb.Surface], 
     # Each step also learns from those before it, which carries weights on past the longest backtest.
     lag = np.arange(horizon)[:, None] - np.arange(horizon)
     first = np.flatnonzero(counts)[0]
-    memory = np.where(lag >= 0, _EARLIER_STEP ** np.abs(lag), 0)
-    memory[:first] = memory[first]
-    pooled = np.tensordot(memory, products, 1) / (memory @ counts)[:, None, None]
+    discounts = np.where(lag >= 0, _STEP_DISCOUNT ** np.abs(lag), 0)
+    discounts[:first] = discounts[first]
+    pooled = np.tensordot(discounts, products, 1) / (discounts @ counts)[:, None, None]
     return np.column_stack([best_mix(each, _RIDGE / np.sqrt(counts.max())) for each in pooled])
 
 
 def _error_products(backtest: Backtest) -> Iterator[tuple[int, Floats]]:
-    """Each step that was observed, with the mean products ``[member, member]`` of the errors over ages."""
+    """Yield each step that was observed, with the products ``[member, member]`` of the errors, summed over ages."""
     for column, step in enumerate(backtest.steps):
         known = backtest.observed.rates[:, column] > 0
         if known.any():
             errors = backtest.log_rates[:, known, column] - backtest.observed.log_rates[known, column]
-            # In units of the middle member's error, so that neither a noisy surface nor a wild member decides.
+            # The unit is the median member's error, so that neither a noisy surface nor a wild member decides.
             yield step, errors @ errors.T / (np.median((errors**2).sum(axis=1)) + _TINY)
 
 
 def best_mix(products: Floats, ridge: float) -> Floats:
-    """The mix with the least squared error, drawn towards equal weights."""
+    """Return the weights with the least squared error, given the products of errors, drawn towards equal ones."""
     from scipy.optimize import nnls
 
     own = np.diag(products)
     distances = (own[:, None] + own - 2 * products)[np.triu_indices(len(own), 1)]
-    # The pull is in units of the members' disagreement, but a wild member must not make the others' weights dear.
+    # The penalty grows with the members' disagreement. It is capped at each member's own squared error, so that one
+    # wild member does not raise it for the others.
     penalised = products + np.diag(ridge * np.minimum(np.median(distances), own) + 1e-9 * own + _TINY)
     # Minimising v'Av - 2 sum(v) over v >= 0 gives the minimiser of w'Aw over the simplex, up to scale.
     factor = np.linalg.cholesky(penalised)
     mix = nnls(factor.T, np.linalg.solve(factor, np.ones(len(own))))[0]
     return np.asarray(mix / mix.sum())
-
-
-Misses = dict[tuple[int, int], Floats]
-"""Absolute log errors, by the position of the surface and the inner origin."""
 
 
 class Tuned:
@@ -163,13 +159,13 @@ class Tuned:
     def __init__(self, members: Sequence[str], backtests: int = 5) -> None:
         if not members:
             raise ValueError('members must list the entries to pick from, as in members=["lc:train_years={20,40}+rwd"]')
-        check_backtests(backtests)
+        check_backtest_count(backtests)
         self.members, self.backtests = list(members), backtests
 
     def forecast(
         self, train: Sequence[mb.Surface], horizon: int, members: Sequence[mb.Member]
     ) -> list[Floats | mb.Skip]:
-        """The central rates ``[age, step]`` of each surface from the member picked, which a note names."""
+        """Return the central rates ``[age, step]`` of each surface from the member picked, which a note names."""
         member, forecasts = self._pick(train, horizon, members)
         warnings.warn(f"note: picked {member.name}", stacklevel=1)
         return forecasts
@@ -177,7 +173,7 @@ class Tuned:
     def simulate(
         self, train: Sequence[mb.Surface], horizon: int, paths: int, members: Sequence[mb.Member]
     ) -> Iterator[Floats | mb.Skip]:
-        """The paths ``[path, age, step]`` of each surface from the member picked."""
+        """Yield the paths ``[path, age, step]`` of each surface from the member picked."""
         member, forecasts = self._pick(train, horizon, members)
         for rates in member_paths(member, train, forecasts, paths):
             yield mb.Skip(f"it picked {member.name}, which simulates no paths") if rates is None else rates
@@ -185,13 +181,13 @@ class Tuned:
     def _pick(
         self, train: Sequence[mb.Surface], horizon: int, members: Sequence[mb.Member]
     ) -> tuple[mb.Member, list[Floats | mb.Skip]]:
-        """The best of the members that forecast the most surfaces, with its rates. Ties go to the first."""
+        """Pick the best of the members that forecast the most surfaces, with its rates. Ties go to the first."""
         forecasts = [member_forecasts(member, train, horizon) for member in members]
-        reach = [sum(not isinstance(each, mb.Skip) for each in found) for found in forecasts]
-        if not any(reach):
+        covered = [sum(not isinstance(each, mb.Skip) for each in found) for found in forecasts]
+        if not any(covered):
             raise mb.Skip(f"no member applies; {forecasts[0][0]}")
-        able = [position for position, surfaces in enumerate(reach) if surfaces == max(reach)]
-        misses = {position: self._misses(members[position], train, horizon) for position in able}
+        candidates = [position for position, surfaces in enumerate(covered) if surfaces == max(covered)]
+        misses = {position: self._absolute_errors(members[position], train, horizon) for position in candidates}
         misses = {position: found for position, found in misses.items() if found}
         shared = sorted(set.intersection(*map(set, misses.values()))) if misses else []
         if not shared:
@@ -201,7 +197,10 @@ class Tuned:
         best = min(misses, key=lambda position: np.concatenate([misses[position][each] for each in shared]).mean())
         return members[best], forecasts[best]
 
-    def _misses(self, member: mb.Member, train: Sequence[mb.Surface], horizon: int) -> Misses:
+    def _absolute_errors(
+        self, member: mb.Member, train: Sequence[mb.Surface], horizon: int
+    ) -> dict[tuple[int, int], Floats]:
+        """Return the member's absolute log errors, by the position of the surface and the inner origin."""
         misses = {}
         for backtest in inner_backtests([member], train, horizon, self.backtests):
             errors, _ = backtest.errors()
