@@ -46,29 +46,29 @@ def create(
 
     The entries are the contest's baselines.
     """
-    from mortbench._commands.contest.create import create_contest, span
-    from mortbench._commands.contest.pack import read_pack
+    from mortbench._commands.contest.create import create_contest
+    from mortbench._commands.contest.pack import read_pack, year_span
 
     contest = create_contest(suite, pack=pack, truth=truth, public=public, deadline=deadline, **settings)
     if contest.truth is None:
-        years = span(contest.public_years, read_pack(contest.pack).rules.period)
+        years = year_span(contest.public_years, read_pack(contest.pack).rules.period)
         show_text(f"Publish the folder {contest.pack}. There is no --truth, so no year is held back.")
         show_text(f"Seal the submissions as they arrive, and score {years} with --data as the years come out.")
     else:
         show_text(f"Publish the folder {contest.pack}. Keep {contest.truth} secret, and back it up: scoring needs it.")
-        show_text(f"Public split {span(contest.public_years)}, private split {span(contest.private_years)}.")
+        show_text(f"Public split {year_span(contest.public_years)}, private split {year_span(contest.private_years)}.")
     show_text(f"Commitment: {contest.commitment}")
 
 
 @app.command()
 def validate(files: Annotated[list[Path], typer.Argument(help="Submissions to check.")], pack: Pack) -> None:
     """List missing, duplicated and impossible rows, and rates in the wrong unit. It needs only the pack."""
-    from mortbench._commands.contest.submissions import Validator, summary
+    from mortbench._commands.contest.submissions import SubmissionValidator, summarise_problems
 
-    validator, valid = Validator(pack), True
+    validator, valid = SubmissionValidator(pack), True
     for file in files:
-        found = validator.checked(file)
-        problems = list(summary(found.problems))
+        found = validator.validate(file)
+        problems = list(summarise_problems(found.problems))
         for line in (*problems, *found.notes):
             show_text(f"{file}: {line}.")
         if problems:
@@ -111,12 +111,12 @@ def score(
     settings: dict[str, Any],
 ) -> None:
     """Rank a folder of submissions beside the baselines, on --truth or on later --data. No entrant's code runs."""
-    from mortbench._commands.contest import score as scoring
+    from mortbench._commands.contest.score import any_accepted, rejection_sections, score_contest
     from mortbench._commands.run.results import standings_of
 
-    results = scoring.score_contest(submissions, pack=pack, truth=truth, split=split.value, **settings)
+    results = score_contest(submissions, pack=pack, truth=truth, split=split.value, **settings)
     show_results(results)
-    for section in scoring.rejections(standings_of(results)):
+    for section in rejection_sections(standings_of(results)):
         show_section(section)
-    if not scoring.any_accepted(standings_of(results)):
+    if not any_accepted(standings_of(results)):
         raise Failure("no submission is valid.")

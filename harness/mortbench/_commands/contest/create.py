@@ -1,9 +1,4 @@
-"""From a run's plan to a contest's rules: one cut in time, and the years to forecast after it.
-
-``RULES.md``: the contest as entrants read it.
-
-`create_contest`: the public pack, and apart from it the truth.
-"""
+"""`create_contest`: plan a run with a single origin, turn it into rules, and write the public pack and the truth."""
 
 import os
 import secrets
@@ -11,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from datetime import datetime
-from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, Unpack
@@ -19,26 +13,24 @@ from typing import Any, Literal, Unpack
 import numpy as np
 import pandas as pd
 
-from mortbench._commands.contest import pack as moments
-from mortbench._commands.contest import pack as records
 from mortbench._commands.contest.pack import (
-    CONTEST,
-    COVARIATES,
-    PACK,
-    TEMPLATE,
-    TRAINING,
-    TRUTH,
+    CONTEST_FILE,
+    COVARIATES_FILE,
+    PACK_FORMAT,
+    RULES_FILE,
+    TEMPLATE_FILE,
+    TRAINING_FILE,
+    TRUTH_FORMAT,
     ContestRules,
-    Layout,
-    Moment,
     Pack,
+    SurfaceLayout,
+    SurfaceValues,
     Truth,
-    Values,
-    commitment_to,
-    hash_of,
-    shown,
+    rules_hash,
+    text_hash,
+    year_span,
 )
-from mortbench._commands.contest.seals import SEALS_FILE
+from mortbench._commands.contest.seals import SEALS_FILE, Timestamp, format_timestamp, parse_timestamp, utc_now
 from mortbench._commands.contest.submissions import HIGHEST_RATE
 from mortbench._commands.contest.tables import training_texts, with_unknown_years
 from mortbench._data.windows import (
@@ -60,17 +52,38 @@ from mortbench._suites.plan import Plan, bundled_suite, make_plan
 from mortbench._suites.settings import Settings, canonical, parse_settings
 from mortbench._suites.suite_file import read_suite
 from mortbench._support.errors import InputError
+from mortbench._support.files import write_atomically
 from mortbench._support.messages import count, listed, log
 from mortbench._support.text_tables import markdown_table, markdown_text, to_csv
 
-_YARDSTICKS = 2
+_DEFAULT_BASELINES = 2  # Unless the organiser names the baselines, they are the bundled suite's first models.
+_SUGGESTED_QUANTILES = ("q0.025", "q0.05", "q0.25", "q0.5", "q0.75", "q0.95", "q0.975")
 
 
-def _one_cut(plan: Plan, flags: Settings) -> Plan:
-    """Every surface ends its training in the same year.
+@dataclass(frozen=True)
+class Contest:
+    """A contest that has been written. Made by `create_contest`.
 
-    A later origin's training data would hold an earlier one's answers, and so would the longer series of a related
-    population.
+    Attributes:
+        pack: The folder to publish.
+        truth: The file to keep secret. A contest on the future has none.
+        commitment: The SHA-256 hash of the truth, or else of the rules.
+        public_years: The holdout years that are scored while the contest runs.
+        private_years: Those that decide it. A contest on the future has only public years.
+    """
+
+    pack: Path
+    truth: Path | None
+    commitment: str
+    public_years: tuple[int, ...]
+    private_years: tuple[int, ...]
+
+
+def _with_one_origin(plan: Plan, flags: Settings) -> Plan:
+    """Change the plan so that every surface ends its training in the same year.
+
+    Otherwise the training data of a later origin would hold the answers of an earlier one, and so would the longer
+    series of a related population.
     """
     settings = plan.settings
     origins = sorted({window.origin for windowed in plan.windowed_surfaces for window in windowed.windows})
@@ -102,29 +115,31 @@ def _one_cut(plan: Plan, flags: Settings) -> Plan:
     return replace(plan, windowed_surfaces=[replace(windowed, windows=tuple(some)) for windowed, some in found if some])
 
 
-def _extended(windowed: WindowedSurface, origin: int, asked: range, train_years: int | None) -> WindowedSurface:
-    """The surface up to the origin, followed by the ``asked`` years with no values."""
+def _with_future_window(
+    windowed: WindowedSurface, origin: int, future_years: range, train_years: int | None
+) -> WindowedSurface:
+    """Cut a surface at the origin, append the future years without values, and give it that one window."""
     surface = windowed.surface
     known = surface.years[surface.years <= origin]
-    if len(known) < FEWEST_TRAINING_PERIODS or known[-1] != origin or (asked[0] - origin) % surface.period:
+    if len(known) < FEWEST_TRAINING_PERIODS or known[-1] != origin or (future_years[0] - origin) % surface.period:
         raise InputError(
             f"a contest has one origin, {origin}, and {surface.label} has too few periods up to it, or none that "
             "starts then. Leave that series out, or those that end so early."
         )
     train = surface.select(years=known)
-    window = replace(final_window(train, 0, train_years), last=asked[-1])
-    return replace(windowed, surface=with_unknown_years(train, asked), windows=(window,))
+    window = replace(final_window(train, 0, train_years), last=future_years[-1])
+    return replace(windowed, surface=with_unknown_years(train, future_years), windows=(window,))
 
 
-def _on_the_future(suite: Path | None, keywords: Mapping[str, Any], flags: Settings) -> Plan:
-    """Training ends with the shortest series, and the years to forecast start after the longest."""
+def _future_plan(suite: Path | None, keywords: Mapping[str, Any], flags: Settings) -> Plan:
+    """Plan a contest on the future. Training ends with the shortest series, and forecasts follow the longest."""
     if flags.horizon is None or flags.holdout is not None or flags.origins is not None:
         raise InputError(
             "to hide the last years of the data, give --truth FILE. For a contest on the years after them, give "
             "--horizon N, with no --holdout or --origins."
         )
     others = {name: value for name, value in keywords.items() if canonical(name) not in ("horizon", "train_years")}
-    plan = make_plan(suite, others | {"holdout": 1})  # a window that every series has, to be replaced
+    plan = make_plan(suite, others | {"holdout": 1})  # Every series has this window. It is replaced below.
     ends = {each.surface.label: int(each.surface.years[-1]) for each in plan.windowed_surfaces}
     origin, end, period = min(ends.values()), max(ends.values()), plan.windowed_surfaces[0].surface.period
     if origin < end:
@@ -136,20 +151,21 @@ def _on_the_future(suite: Path | None, keywords: Mapping[str, Any], flags: Setti
             shortest,
             end,
         )
-    asked = range(end + period, end + flags.horizon * period + 1, period)
+    future_years = range(end + period, end + flags.horizon * period + 1, period)
     train_years = flags.train_years or plan.settings.train_years
-    moved = [_extended(each, origin, asked, train_years) for each in plan.windowed_surfaces]
+    moved = [_with_future_window(each, origin, future_years, train_years) for each in plan.windowed_surfaces]
     return replace(plan, windowed_surfaces=moved)
 
 
-def _as_if_held_out(windowed: WindowedSurface) -> WindowedSurface:
-    """With its last training years in the holdout's place, for a choice that must give no holdout value away."""
+def _last_training_years_as_holdout(windowed: WindowedSurface) -> WindowedSurface:
+    """Move the window back by its own horizon, so that a choice based on it gives no holdout value away."""
     (window,) = windowed.windows
     return replace(windowed, windows=(Window(window.first, 2 * window.origin - window.last, window.origin),))
 
 
 def _check_settings(plan: Plan) -> None:
-    Dataset([windowed.surface for windowed in plan.windowed_surfaces], name="--data")  # refuses two of one name
+    """Refuse the settings of a run that a contest cannot honour."""
+    Dataset([windowed.surface for windowed in plan.windowed_surfaces], name="--data")  # This refuses two with one name.
     if objects := [name for named in plan.registry.objects.values() for name in named]:
         raise InputError(
             f"a contest is scored later, from its files, so it cannot keep the object {listed(objects)}. Put it in a "
@@ -163,27 +179,30 @@ def _check_settings(plan: Plan) -> None:
         raise InputError("a contest has one origin, so its tiers cannot be across origins. Drop across.")
 
 
-def contest_plan(suite: Path | None, keywords: Mapping[str, Any], *, on_the_future: bool) -> Plan:
-    """A plan with one window a surface, whose entries are the baselines."""
+def _contest_plan(suite: Path | None, keywords: Mapping[str, Any], *, on_the_future: bool) -> Plan:
+    """Make a plan that has one window for each surface, and whose entries are the contest's baselines."""
     flags = parse_settings(keywords, ContestKeywords)
     given = ({} if suite is None else read_suite(suite).given()) | flags.given()
-    if "rank_by" not in given:  # or else the plan would choose one by looking at the holdout
+    if "rank_by" not in given:  # Left open, the metric would be chosen by looking at the holdout.
         keywords = {**keywords, "rank_by": bundled_suite(Registry()).rank_by}
-    plan = _on_the_future(suite, keywords, flags) if on_the_future else _one_cut(make_plan(suite, keywords), flags)
+    plan = (
+        _future_plan(suite, keywords, flags) if on_the_future else _with_one_origin(make_plan(suite, keywords), flags)
+    )
     _check_settings(plan)
-    # The bundled suite opens with its simplest models, and the whole of it would bury the entrants.
-    plain = {"model": plan.settings.model[:_YARDSTICKS], "forecaster": ()}
-    settings = plan.settings.changed(**{name: value for name, value in plain.items() if not given.get(name)})
-    if not (given.get("title") and settings.title):  # a suite's title goes when a flag replaces its data
+    # The bundled suite lists its simplest models first. All of its entries would crowd the entrants out.
+    defaults = {"model": plan.settings.model[:_DEFAULT_BASELINES], "forecaster": ()}
+    settings = plan.settings.changed(**{name: value for name, value in defaults.items() if not given.get(name)})
+    if not (given.get("title") and settings.title):  # A suite loses its title when a flag replaces its data.
         settings = settings.changed(title="Mortality forecasting contest")
     if "rank_by" not in given:
-        settings = choose_metric_for_zeros(settings, plan.registry, list(map(_as_if_held_out, plan.windowed_surfaces)))
+        earlier = [_last_training_years_as_holdout(windowed) for windowed in plan.windowed_surfaces]
+        settings = choose_metric_for_zeros(settings, plan.registry, earlier)
     return replace(plan, settings=settings, entries=entries(plan.registry, settings))
 
 
-def _layout(windowed: WindowedSurface) -> Layout:
+def _layout(windowed: WindowedSurface) -> SurfaceLayout:
     surface, (window,) = windowed.surface, windowed.windows
-    return Layout(
+    return SurfaceLayout(
         dataset=windowed.dataset,
         population=surface.population,
         sex=surface.sex,
@@ -196,7 +215,8 @@ def _layout(windowed: WindowedSurface) -> Layout:
     )
 
 
-def _splits(years: Sequence[int], public: int | None) -> tuple[list[int], list[int]]:
+def _split_years(years: Sequence[int], public: int | None) -> tuple[list[int], list[int]]:
+    """Divide the scored years into the public split, of ``public`` periods or else half, and the private split."""
     if len(years) < 2:
         raise InputError("a contest needs two holdout periods or more, one for each split. Give a larger --holdout.")
     size = len(years) // 2 if public is None else public
@@ -208,14 +228,16 @@ def _splits(years: Sequence[int], public: int | None) -> tuple[list[int], list[i
     return list(years[:size]), list(years[size:])
 
 
-def _quantiles(plan: Plan) -> Literal["unused", "optional", "required"]:
+def _quantile_rule(plan: Plan) -> Literal["unused", "optional", "required"]:
     settings = plan.settings
     probabilistic = [each.text for each in settings.metric if scorer(plan.registry, each.text).probabilistic]
-    return "required" if settings.rank_by in probabilistic else "optional" if probabilistic else "unused"
+    if settings.rank_by in probabilistic:
+        return "required"
+    return "optional" if probabilistic else "unused"
 
 
-def rules_of(plan: Plan, public: int | None, *, on_the_future: bool) -> ContestRules:
-    """``public`` is the number of holdout periods, from the first, that make the public split."""
+def _contest_rules(plan: Plan, public: int | None, *, on_the_future: bool) -> ContestRules:
+    """Turn the plan into rules. ``public`` is the number of holdout periods in the public split."""
     layouts, period = list(map(_layout, plan.windowed_surfaces)), plan.windowed_surfaces[0].surface.period
     held = sorted({year for layout in layouts for year in layout.holdout_years})
     scored = [year for year in held if not is_excluded(year, period, plan.settings.excluded)]
@@ -223,27 +245,27 @@ def rules_of(plan: Plan, public: int | None, *, on_the_future: bool) -> ContestR
         raise InputError("exclude-years leaves no year to score. Drop it, or give a longer --horizon.")
     if on_the_future and public is not None:
         raise InputError("a contest on the future has no splits: a year is public once it is out. Drop public.")
-    public_years, private_years = (scored, []) if on_the_future else _splits(scored, public)
+    public_years, private_years = (scored, []) if on_the_future else _split_years(scored, public)
     used = {layout.dataset for layout in layouts}
     return ContestRules(
         origin=plan.windowed_surfaces[0].windows[0].origin,
         period=period,
         public_years=public_years,
         private_years=private_years,
-        quantiles=_quantiles(plan),
+        quantiles=_quantile_rule(plan),
         settings=plan.settings.recorded(declared(RuleKeywords)),
-        # Not the readers' notes, which may quote a holdout value.
+        # The readers' notes are left out, because they may quote a holdout value.
         credits={each.name: each.credit for each in plan.datasets if each.credit and each.name in used},
         surfaces=layouts,
     )
 
 
-_QUANTILES = """
+_QUANTILES_TEXT = """
 Quantiles are {need}. Give two or more, in columns named by their probability, such as `q0.05` and `q0.95`. They are of
 the underlying rate: where the data have counts, the scorer adds the Poisson noise, in the same way for everyone. Levels
 that you leave out are filled in as for a log-normal distribution through the nearest two that you give.
 """
-_PAGE = """\
+_RULES_TEXT = """\
 # {title}
 
 Forecast the central death rates of the years after {origin}, from `{training}`{covariates}.
@@ -274,41 +296,36 @@ missing, duplicated or impossible row is not ranked.
 
     {commitment}
 """
-_DEADLINE = """
+_DEADLINE_TEXT = """
 The deadline is {deadline}. Until then you may send a new file in place of the last. The organiser records
 each file's SHA-256 hash and time in `{seals}`, and a file that is late, or changes afterwards, is not ranked.
 """
-_TO_THE_TRUTH = """\
+_TRUTH_COMMITMENT_TEXT = """\
 The organiser holds the truth in a file with a secret salt and a copy of the rules in `{contest}`. Once it is published,
 anyone can check that its SHA-256 hash is"""
-_TO_THE_RULES = """\
+_RULES_COMMITMENT_TEXT = """\
 Nobody has the answers yet. Each year is scored when its data come out, as they are published then, even if they revise
 the years in `{training}`. The rules in `{contest}`, which hold the hash of the training data, have the SHA-256 hash"""
 
 
-def span(years: Sequence[int], period: int = 1) -> str:
-    """From the first year to the end of the last period."""
-    last = years[-1] + period - 1
-    return str(last) if years[0] == last else f"{years[0]}-{last}"
-
-
 def _scored_years(rules: ContestRules) -> dict[str, str]:
     if rules.is_on_the_future:
-        return {"scored as the data come out": span(rules.public_years)}
+        return {"scored as the data come out": year_span(rules.public_years)}
     return {
-        "public split, shown during the contest": span(rules.public_years),
-        "private split, which decides it": span(rules.private_years),
+        "public split, shown during the contest": year_span(rules.public_years),
+        "private split, which decides it": year_span(rules.private_years),
     }
 
 
-def rules_page(pack: Pack, baselines: Sequence[str]) -> str:
+def _rules_page(pack: Pack, baselines: Sequence[str]) -> str:
+    """Write ``RULES.md``, which is the contest as entrants read it."""
     rules, settings = pack.rules, pack.rules.settings
     surfaces = [
         {
             **each.model_dump(include={"population", "sex", "cause"}),
             "ages": f"{each.ages[0]}-{each.age_labels([rules.origin])[-1]}",
-            "training": span(each.training_years),
-            "forecast": span(each.holdout_years),
+            "training": year_span(each.training_years),
+            "forecast": year_span(each.holdout_years),
             "data": "deaths and exposures" if each.counts else "rates",
         }
         for each in rules.surfaces
@@ -320,63 +337,46 @@ def rules_page(pack: Pack, baselines: Sequence[str]) -> str:
         "metrics": ", ".join(settings["metric"]),
         "baselines": ", ".join(baselines),
     }
-    page = _PAGE.format(
+    page = _RULES_TEXT.format(
         title=markdown_text(settings["title"]),
         origin=rules.origin + rules.period - 1,
         surfaces=markdown_table(pd.DataFrame(surfaces)),
         highest=HIGHEST_RATE,
         periods=f", and a year the first of {rules.period}" if rules.period > 1 else "",
-        quantiles="" if rules.quantiles == "unused" else _QUANTILES.format(need=rules.quantiles),
+        quantiles="" if rules.quantiles == "unused" else _QUANTILES_TEXT.format(need=rules.quantiles),
         scoring=markdown_table(pd.DataFrame(scoring.items(), columns=["rule", "value"])),
-        covariates=f" and, if you wish, `{COVARIATES}`" if COVARIATES in rules.hashes else "",
-        deadline=_DEADLINE.format(deadline=shown(rules.deadline), seals=SEALS_FILE) if rules.deadline else "",
-        committed=(_TO_THE_RULES if rules.is_on_the_future else _TO_THE_TRUTH).format(
-            contest=CONTEST, training=TRAINING
+        covariates=f" and, if you wish, `{COVARIATES_FILE}`" if COVARIATES_FILE in rules.hashes else "",
+        deadline=_DEADLINE_TEXT.format(deadline=format_timestamp(rules.deadline), seals=SEALS_FILE)
+        if rules.deadline
+        else "",
+        committed=(_RULES_COMMITMENT_TEXT if rules.is_on_the_future else _TRUTH_COMMITMENT_TEXT).format(
+            contest=CONTEST_FILE, training=TRAINING_FILE
         ),
         commitment=pack.commitment,
-        training=TRAINING,
-        template=TEMPLATE,
+        training=TRAINING_FILE,
+        template=TEMPLATE_FILE,
     )
     return page + "".join(f"\n{markdown_text(f'Data ({name}): {credit}')}\n" for name, credit in rules.credits.items())
 
 
-_SUGGESTED_QUANTILES = ("q0.025", "q0.05", "q0.25", "q0.5", "q0.75", "q0.95", "q0.975")
-
-
-@dataclass(frozen=True)
-class Contest:
-    """A contest that has been written. Made by `create_contest`.
-
-    Attributes:
-        pack: The folder to publish.
-        truth: The file to keep secret. A contest on the future has none.
-        commitment: The SHA-256 hash of the truth, or else of the rules.
-        public_years: The holdout years that are scored while the contest runs.
-        private_years: Those that decide it. A contest on the future has only public years.
-    """
-
-    pack: Path
-    truth: Path | None
-    commitment: str
-    public_years: tuple[int, ...]
-    private_years: tuple[int, ...]
-
-
-def _values(windowed: WindowedSurface) -> Values:
+def _surface_values(windowed: WindowedSurface) -> SurfaceValues:
     (window,) = windowed.windows
     surface = windowed.surface.select(years=range(window.first, window.last + 1))
-    grids = {name: getattr(surface, name) for name in Values.model_fields}
+    grids = {name: getattr(surface, name) for name in SurfaceValues.model_fields}
     known = {name: grid.T for name, grid in grids.items() if grid is not None}
-    return Values(**{name: np.where(np.isnan(grid), np.array(None), grid).tolist() for name, grid in known.items()})
+    return SurfaceValues(
+        **{name: np.where(np.isnan(grid), np.array(None), grid).tolist() for name, grid in known.items()}
+    )
 
 
 def _template(rules: ContestRules) -> pd.DataFrame:
+    """Return the table that entrants fill in."""
     blanks = ("rate", *(() if rules.quantiles == "unused" else _SUGGESTED_QUANTILES))
-    return rules.asked(labelled=True).assign(**dict.fromkeys(blanks, np.nan))
+    return rules.template_rows(labelled=True).assign(**dict.fromkeys(blanks, np.nan))
 
 
-def _check_places(pack: Path, truth: Path | None) -> None:
-    """Not even an earlier contest is replaced: its salt and its seals could never be made again."""
+def _check_destinations(pack: Path, truth: Path | None) -> None:
+    """Refuse to replace anything, even an earlier contest, whose salt and seals could never be made again."""
     if truth and (truth.resolve().is_relative_to(pack.resolve()) or pack.resolve().is_relative_to(truth.resolve())):
         raise InputError(f"the truth {truth} would be published with the pack {pack}. Keep --truth outside it.")
     if truth and os.path.lexists(truth):
@@ -385,23 +385,21 @@ def _check_places(pack: Path, truth: Path | None) -> None:
         raise InputError(f"{pack} is in use, and a contest replaces nothing. Give --pack a new or empty folder.")
 
 
-def _deadline(given: Moment | None) -> datetime | None:
-    deadline = None if given is None else moments.parse_moment(given, "deadline")
-    if deadline is not None and deadline < moments.now():
-        log.warning("the deadline, %s, has passed already", moments.shown(deadline))
+def _parse_deadline(given: Timestamp | None) -> datetime | None:
+    deadline = None if given is None else parse_timestamp(given, "deadline")
+    if deadline is not None and deadline < utc_now():
+        log.warning("the deadline, %s, has passed already", format_timestamp(deadline))
     return deadline
 
 
-def _write_all(texts: Mapping[Path, str], secret: Path | None) -> None:
-    """Every file, or none of them."""
+def _write_all(texts: Mapping[Path, str], truth_path: Path | None) -> None:
+    """Create every file or none of them. Only its owner can read the truth."""
     with ExitStack() as undo:
         for path, text in texts.items():
             path.parent.mkdir(parents=True, exist_ok=True)
-            with open(path, "xb", opener=partial(os.open, mode=0o600 if path == secret else 0o666)) as file:
-                undo.callback(path.unlink)
-                file.write(text.encode(errors="backslashreplace"))
-                file.flush()
-                os.fsync(file.fileno())
+            path.touch(exist_ok=False)  # This fails if a file has appeared there since the destinations were checked.
+            undo.callback(path.unlink)
+            write_atomically(path, text, private=path == truth_path)
         undo.pop_all()
 
 
@@ -412,7 +410,7 @@ def create_contest(
     pack: str | PathLike[str],
     truth: str | PathLike[str] | None = None,
     public: int | None = None,
-    deadline: Moment | None = None,
+    deadline: Timestamp | None = None,
     **settings: Unpack[ContestKeywords],
 ) -> Contest:
     """Write a contest: a pack to publish, and for years that you hide, a truth to keep. The entries are its baselines.
@@ -428,27 +426,27 @@ def create_contest(
     Returns:
         The `Contest`.
     """
-    folder, secret = Path(pack).expanduser(), None if truth is None else Path(truth).expanduser()
-    _check_places(folder, secret)
-    closing = _deadline(deadline)
-    plan = contest_plan(None if suite is None else Path(suite), settings, on_the_future=secret is None)
+    folder, truth_path = Path(pack).expanduser(), None if truth is None else Path(truth).expanduser()
+    _check_destinations(folder, truth_path)
+    deadline_time = _parse_deadline(deadline)
+    plan = _contest_plan(None if suite is None else Path(suite), settings, on_the_future=truth_path is None)
     data = training_texts([windowed.windows[0].train(windowed.surface) for windowed in plan.windowed_surfaces])
-    hashes = {name: hash_of(text) for name, text in data.items()}
-    rules = rules_of(plan, public, on_the_future=secret is None).model_copy(
-        update={"deadline": closing, "hashes": hashes}
+    hashes = {name: text_hash(text) for name, text in data.items()}
+    rules = _contest_rules(plan, public, on_the_future=truth_path is None).model_copy(
+        update={"deadline": deadline_time, "hashes": hashes}
     )
     texts = {folder / name: text for name, text in data.items()}
-    if secret is None:
-        commitment = commitment_to(rules.model_dump(mode="json", exclude_none=True))
+    if truth_path is None:
+        commitment = rules_hash(rules.model_dump(mode="json", exclude_none=True))
     else:
-        values = list(map(_values, plan.windowed_surfaces))
-        texts[secret] = TRUTH.text(Truth(salt=secrets.token_hex(32), rules=rules, values=values))
-        commitment = hash_of(texts[secret])
-    public_part = Pack(commitment=commitment, rules=rules)
+        values = list(map(_surface_values, plan.windowed_surfaces))
+        texts[truth_path] = TRUTH_FORMAT.text(Truth(salt=secrets.token_hex(32), rules=rules, values=values))
+        commitment = text_hash(texts[truth_path])
+    published = Pack(commitment=commitment, rules=rules)
     texts |= {
-        folder / records.TEMPLATE: to_csv(_template(rules)),
-        folder / records.RULES: rules_page(public_part, [entry.name for entry in plan.entries]),
-        folder / records.CONTEST: PACK.text(public_part),
+        folder / TEMPLATE_FILE: to_csv(_template(rules)),
+        folder / RULES_FILE: _rules_page(published, [entry.name for entry in plan.entries]),
+        folder / CONTEST_FILE: PACK_FORMAT.text(published),
     }
-    _write_all(texts, secret)
-    return Contest(folder, secret, commitment, tuple(rules.public_years), tuple(rules.private_years))
+    _write_all(texts, truth_path)
+    return Contest(folder, truth_path, commitment, tuple(rules.public_years), tuple(rules.private_years))

@@ -1,4 +1,4 @@
-"""`make_submission`: any entry's forecast, from the public pack alone."""
+"""`make_submission`: enter a contest with one of mortbench's own entries, using only the public pack."""
 
 from os import PathLike
 from pathlib import Path
@@ -7,7 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from mortbench._commands.contest.pack import KEYS, ContestRules, read_pack
+from mortbench._commands.contest.pack import KEY_COLUMNS, ContestRules, read_pack
 from mortbench._commands.contest.tables import read_training
 from mortbench._commands.forecast.forecast import Forecast
 from mortbench._commands.forecast.inputs import FitInputs, open_plugins
@@ -20,10 +20,10 @@ from mortbench._support.errors import Failure, InputError
 from mortbench._support.messages import listed, log
 
 
-def _quantiles(future: Forecast, rules: ContestRules, name: str) -> dict[str, Any]:
-    """A column for each level that a run keeps, or none if the entry gives points only."""
+def _quantile_columns(forecast: Forecast, rules: ContestRules, name: str) -> dict[str, Any]:
+    """Return a column for each quantile that a run stores, or no columns if the entry has no simulated paths."""
     try:
-        paths = future.paths()
+        paths = forecast.paths()
     except InputError:
         if rules.quantiles == "required":
             raise InputError(
@@ -33,9 +33,11 @@ def _quantiles(future: Forecast, rules: ContestRules, name: str) -> dict[str, An
         return {}
     grids = []
     for layout in rules.surfaces:
-        if (drawn := paths.get((layout.population, layout.sex, layout.cause))) is None:
+        if (surface_paths := paths.get((layout.population, layout.sex, layout.cause))) is None:
             raise Failure(f"{name} has no paths for {layout.population} {layout.sex}, so it cannot be submitted.")
-        grid = predictive_quantiles(drawn[..., rules.steps(layout.holdout_years) - 1], None, np.random.default_rng(0))
+        grid = predictive_quantiles(
+            surface_paths[..., rules.steps(layout.holdout_years) - 1], None, np.random.default_rng(0)
+        )
         grids.append(grid.swapaxes(1, 2).reshape(len(LEVELS), -1))
     return dict(zip(map(level_column, LEVELS), np.hstack(grids), strict=True))
 
@@ -55,16 +57,16 @@ def make_submission(entry: Any, *, pack: str | PathLike[str], **settings: Unpack
         raise InputError(f"the pack settles the data and what to forecast, so {listed(fixed)} cannot be set. Drop it.")
     folder = Path(pack).expanduser()
     rules = read_pack(folder).rules
-    as_in_the_rules = {name: rules.settings.get(name) for name in ("seed", "paths")}
-    keywords = {**as_in_the_rules, **settings, "horizon": rules.horizon}
+    from_rules = {name: rules.settings.get(name) for name in ("seed", "paths")}
+    keywords = {**from_rules, **settings, "horizon": rules.horizon}
     registry, chosen = open_plugins(entry, keywords, ForecastKeywords)
     first, *others = entries(registry, chosen)
     if others:
         raise InputError("a submission is one entry's. Give one model and at most one forecaster.")
-    future = Forecast(FitInputs(registry, chosen, rules.datasets(read_training(folder, rules))), first)
-    rows = rules.asked().merge(future.rates, how="left", on=KEYS)
+    forecast = Forecast(FitInputs(registry, chosen, rules.datasets(read_training(folder, rules))), first)
+    rows = rules.template_rows().merge(forecast.rates, how="left", on=KEY_COLUMNS)
     if len(absent := rows[rows["rate"].isna()]):
         surfaces = listed((absent["population"] + " " + absent["sex"]).unique())
         raise Failure(f"{first.name} has no forecast for {surfaces}, so it cannot be submitted.")
-    quantiles = {} if rules.quantiles == "unused" else _quantiles(future, rules, first.name)
-    return rules.asked(labelled=True).assign(rate=rows["rate"], **quantiles)
+    quantiles = {} if rules.quantiles == "unused" else _quantile_columns(forecast, rules, first.name)
+    return rules.template_rows(labelled=True).assign(rate=rows["rate"], **quantiles)

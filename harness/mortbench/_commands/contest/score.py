@@ -1,7 +1,4 @@
-"""From the few quantiles that an entrant gives to the draws that a run's entry would have simulated.
-
-`score_contest`: submissions and baselines on one split, recorded and ranked as a run is.
-"""
+"""`score_contest`: run the baselines, add the submissions as further entries, and rank them all as a run does."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
@@ -14,11 +11,10 @@ from typing import Any, Literal, Unpack, get_args
 import numpy as np
 import pandas as pd
 
-from mortbench._commands.contest.create import span
-from mortbench._commands.contest.observed import Evidence, read_evidence
-from mortbench._commands.contest.pack import ContestRules, Layout, read_pack
-from mortbench._commands.contest.seals import BASELINE_PREFIX, read_entrants, seals_in_force
-from mortbench._commands.contest.submissions import Source, Submission, with_unit_problems
+from mortbench._commands.contest.observed import ObservedData, read_observed
+from mortbench._commands.contest.pack import ContestRules, SurfaceLayout, read_pack, year_span
+from mortbench._commands.contest.seals import current_seals, read_entrants
+from mortbench._commands.contest.submissions import Submission, SubmissionSource, with_unit_note
 from mortbench._commands.contest.tables import with_unknown_years
 from mortbench._commands.forecast.step_files import SideTables
 from mortbench._commands.run.results import Results, save_with_report
@@ -42,18 +38,20 @@ from mortbench._support.arrays import Floats
 from mortbench._support.errors import InputError, unknown
 from mortbench._support.seeds import generator
 
-_LARGEST_LOG = 80.0  # within single precision, which is how quantiles are stored
+Split = Literal["public", "private", "all"]
+_BASELINE_PREFIX = "baseline/"  # No entrant's name has a slash, so none can clash with a baseline's.
+_LARGEST_LOG = 80.0  # Quantiles are stored in single precision, which cannot hold much more than exp(80).
 
 
 def _normal_scores(levels: list[float]) -> Floats:
     return np.array(list(map(NormalDist().inv_cdf, levels)))
 
 
-def quantiles_at(given: Mapping[float, Floats], levels: list[float]) -> Floats:
-    """``[level, age, year]``, from two or more grids by rising probability.
+def interpolate_quantiles(given: Mapping[float, Floats], levels: list[float]) -> Floats:
+    """Return quantiles ``[level, age, year]`` at these levels, from two or more given in rising order.
 
-    Log rates are linear in the normal score between the given levels and beyond them, which is exact for a log-normal
-    forecast. Where a quantile is zero, the rates themselves are.
+    Log rates are taken as linear in the normal score, between the given levels and beyond them, which is exact for a
+    log-normal forecast. Where a quantile is zero, the rates themselves are taken as linear.
     """
     known, wanted = _normal_scores(list(given)), _normal_scores(levels)
     grids = np.array(list(given.values()))
@@ -65,58 +63,55 @@ def quantiles_at(given: Mapping[float, Floats], levels: list[float]) -> Floats:
     return np.where(positive, np.exp(np.minimum(line, _LARGEST_LOG)), np.clip(line, 0, np.exp(_LARGEST_LOG)))
 
 
-def even_draws(given: Mapping[float, Floats], paths: int) -> Floats:
-    """``[path, age, year]``, evenly spaced in probability, so that the draws add no noise of their own."""
-    return quantiles_at(given, [rank / (paths + 1) for rank in range(1, paths + 1)])
-
-
-Split = Literal["public", "private", "all"]
-
-
-def _scored(rules: ContestRules, evidence: Evidence, split: Split) -> tuple[list[int], str]:
-    """The years to score, and the words for them in the title."""
+def _scored_years(rules: ContestRules, observed: ObservedData, split: Split) -> tuple[list[int], str]:
+    """Return the years to score, and the words that describe them in the title."""
     public, private = rules.public_years, rules.private_years
     if not rules.is_on_the_future:
         years = {"public": public, "private": private, "all": public + private}[split]
-        return years, f"{'both splits' if split == 'all' else f'{split} split'}, {span(years)}"
+        name = "both splits" if split == "all" else f"{split} split"
+        return years, f"{name}, {year_span(years)}"
     if split == "private":
         raise InputError("a contest on the future has no private split. Drop --split.")
-    known = {int(year) for whole in evidence.wholes if whole is not None for year in whole.years}
+    known = {int(year) for surface in observed.surfaces if surface is not None for year in surface.years}
     years = [year for year in public if year in known]
-    return years, span(years, rules.period) + ("" if years == public else f", of {span(public, rules.period)}")
+    of_all = "" if years == public else f", of {year_span(public, rules.period)}"
+    return years, year_span(years, rules.period) + of_all
 
 
-def _shown(whole: Surface | None, scored: Sequence[int]) -> Surface | None:
-    """For the public split the data end with it, so nothing later can reach any output."""
-    if whole is None or not np.isin(whole.years, scored).any():
+def _cut_after_split(surface: Surface | None, scored: Sequence[int]) -> Surface | None:
+    """Drop the years after the scored ones, so that no private value can reach the public split's results."""
+    if surface is None or not np.isin(surface.years, scored).any():
         return None
-    return whole.select(years=whole.years[whole.years <= scored[-1]])
+    return surface.select(years=surface.years[surface.years <= scored[-1]])
 
 
-def _windowed(layout: Layout, surface: Surface, rules: ContestRules) -> WindowedSurface:
+def _windowed(layout: SurfaceLayout, surface: Surface, rules: ContestRules) -> WindowedSurface:
     window = Window(layout.training_years[0], rules.origin, int(surface.years[-1]))
     return WindowedSurface(layout.dataset, surface, (window,))
 
 
-def _plan(rules: ContestRules, evidence: Evidence, split: Split, registry: Registry, settings: Settings) -> Plan:
-    """The baselines' run."""
-    scored, words = _scored(rules, evidence, split)
-    shown = [_shown(whole, scored) for whole in evidence.wholes]
+def _baseline_plan(
+    rules: ContestRules, observed: ObservedData, split: Split, registry: Registry, settings: Settings
+) -> Plan:
+    """Plan the run of the baselines on the years of this split."""
+    scored, title_years = _scored_years(rules, observed, split)
+    surfaces = [_cut_after_split(surface, scored) for surface in observed.surfaces]
     windowed_surfaces = [
-        _windowed(layout, each, rules) for layout, each in zip(rules.surfaces, shown, strict=True) if each
+        _windowed(layout, each, rules) for layout, each in zip(rules.surfaces, surfaces, strict=True) if each
     ]
     settings = settings.changed(
-        title=f"{settings.title}: {words}",
+        title=f"{settings.title}: {title_years}",
         origins=str(rules.origin),
         horizon=int(rules.steps(scored[-1])),
-        exclude_years=(*settings.exclude_years, *([span(rules.public_years)] if split == "private" else [])),
+        exclude_years=(*settings.exclude_years, *([year_span(rules.public_years)] if split == "private" else [])),
     )
-    baselines = [replace(entry, name=BASELINE_PREFIX + entry.name) for entry in entries(registry, settings)]
-    return Plan(settings, registry, list(map(evidence.credited, rules.datasets(shown))), windowed_surfaces, baselines)
+    baselines = [replace(entry, name=_BASELINE_PREFIX + entry.name) for entry in entries(registry, settings)]
+    datasets = [observed.with_later_credits(dataset) for dataset in rules.datasets(surfaces)]
+    return Plan(settings, registry, datasets, windowed_surfaces, baselines)
 
 
-def _with_those_to_come(plan: Plan, rules: ContestRules, trains: Sequence[Surface]) -> Plan:
-    """A baseline that pools surfaces gets them all, as entrants did, whichever have had their data come out."""
+def _with_unpublished_surfaces(plan: Plan, rules: ContestRules, trains: Sequence[Surface]) -> Plan:
+    """Add the surfaces that have no later data yet, so that a pooling baseline trains on all that entrants had."""
     if not rules.is_on_the_future:
         return plan
     arrived = {identity(each.surface): each for each in plan.windowed_surfaces}
@@ -127,10 +122,13 @@ def _with_those_to_come(plan: Plan, rules: ContestRules, trains: Sequence[Surfac
     return replace(plan, windowed_surfaces=everything)
 
 
-def _outcome(
+def _submission_outcome(
     submission: Submission, rows: Any, place: WindowOutcomes, rules: ContestRules, settings: Settings
 ) -> Outcome:
-    """``rows`` are the positions ``[age, year]`` of this place's holdout among the submission's rows."""
+    """Turn a submission into the outcome that an entry would have given for this window.
+
+    ``rows`` holds the submission's row number of each ``[age, year]`` in the window's holdout.
+    """
     if submission.problems:
         return Outcome("failed", reason=submission.reason)
     holdout = place.window.holdout(place.windowed.surface)
@@ -142,20 +140,25 @@ def _outcome(
     if len(given) < 2 or rules.quantiles == "unused":
         return outcome
     if holdout.exposures is None:
-        return replace(outcome, quantiles=quantiles_at(given, list(LEVELS)).astype(np.float32))
+        return replace(outcome, quantiles=interpolate_quantiles(given, list(LEVELS)).astype(np.float32))
     noise = generator(settings.seed, identity(holdout), rules.origin, "noise")
-    return replace(outcome, quantiles=predictive_quantiles(even_draws(given, settings.paths), holdout.exposures, noise))
+    # The draws are evenly spaced in probability, so that they add no noise of their own to the Poisson noise.
+    draws = interpolate_quantiles(given, [rank / (settings.paths + 1) for rank in range(1, settings.paths + 1)])
+    return replace(outcome, quantiles=predictive_quantiles(draws, holdout.exposures, noise))
 
 
 def _with_entrants(
     finished: Iterable[WindowOutcomes], entrants: Mapping[str, Submission], rules: ContestRules, settings: Settings
 ) -> Iterator[WindowOutcomes]:
+    """Add each entrant's outcome to the baselines' outcomes in every window."""
     layouts = {(each.population, each.sex, each.cause): each for each in rules.surfaces}
-    positions = dict(zip(layouts, rules.asked_positions(), strict=True))
+    positions = dict(zip(layouts, rules.template_positions(), strict=True))
     for place in finished:
         surface = place.windowed.surface
         rows = positions[identity(surface)][:, np.isin(layouts[identity(surface)].holdout_years, surface.years)]
-        place.outcomes.update({name: _outcome(each, rows, place, rules, settings) for name, each in entrants.items()})
+        place.outcomes.update(
+            {name: _submission_outcome(each, rows, place, rules, settings) for name, each in entrants.items()}
+        )
         yield place
 
 
@@ -170,7 +173,7 @@ def _standings(
     scorers = [scorer(plan.registry, text) for text in dict.fromkeys(choice.text for choice in settings.metric)]
     paths = 0 if rules.quantiles == "unused" else settings.paths
     scored = {identity(each.surface) for each in plan.windowed_surfaces}
-    with closing(Runner(_with_those_to_come(plan, rules, trains), paths).outcomes()) as outcomes:
+    with closing(Runner(_with_unpublished_surfaces(plan, rules, trains), paths).outcomes()) as outcomes:
         finished = (place for place in outcomes if identity(place.windowed.surface) in scored)
         store = record(
             _with_entrants(finished, entrants, rules, settings),
@@ -183,26 +186,27 @@ def _standings(
     return Standings(store, scorers, settings)
 
 
-def _entrants_of(standings: Standings) -> list[str]:
-    return [entry.name for entry in standings.store.manifest.entries if not entry.name.startswith(BASELINE_PREFIX)]
+def _entrant_names(standings: Standings) -> list[str]:
+    return [entry.name for entry in standings.store.manifest.entries if not entry.name.startswith(_BASELINE_PREFIX)]
 
 
-def rejections(standings: Standings) -> Sequence[Section]:
-    """The submissions that were not scored, if there are any."""
+def rejection_sections(standings: Standings) -> Sequence[Section]:
+    """Return a section that lists the rejected submissions, or no section if there are none."""
     problems = standings.problems
-    rejected = problems[problems["entry"].isin(_entrants_of(standings))].drop_duplicates("entry")
+    rejected = problems[problems["entry"].isin(_entrant_names(standings))].drop_duplicates("entry")
     table = pd.DataFrame({"entrant": rejected["entry"], "reason": rejected["reason"]}).reset_index(drop=True)
     lines = ["'mortbench contest validate' lists every problem of a file."]
     return [Section("Rejected submissions", table, lines)] if len(table) else []
 
 
 def any_accepted(standings: Standings) -> bool:
-    return not set(_entrants_of(standings)) <= set(standings.problems["entry"])
+    """Tell whether at least one submission was scored."""
+    return not set(_entrant_names(standings)) <= set(standings.problems["entry"])
 
 
 @with_settings
 def score_contest(
-    submissions: str | PathLike[str] | Mapping[str, Source],
+    submissions: str | PathLike[str] | Mapping[str, SubmissionSource],
     *,
     pack: str | PathLike[str],
     truth: str | PathLike[str] | None = None,
@@ -225,19 +229,20 @@ def score_contest(
         raise InputError(unknown("split", str(split), get_args(Split)))
     flags, folder = parse_settings(settings, ScoreKeywords), Path(pack).expanduser()
     out = None if flags.out is None else Path(flags.out).expanduser()
-    opened = read_pack(folder)
+    contest = read_pack(folder)
     if out is not None:
         if out.resolve().is_relative_to(folder.resolve()):
             raise InputError(f"results hold observed rates, and {out} is in the public pack. Choose another --out.")
         check_destination(out, saving.ALWAYS_WRITTEN)
-    rules = opened.rules
+    rules = contest.rules
     registry, chosen = open_registry(parse_settings(rules.settings).changed(**flags.given()))
-    evidence = read_evidence(folder, opened, None if truth is None else Path(truth).expanduser(), registry, flags)
-    plan = _plan(rules, evidence, split, registry, chosen)
-    entrants = read_entrants(submissions, rules, seals_in_force(folder, opened))
-    standings = _standings(plan, with_unit_problems(entrants, rules, evidence.trains), rules, evidence.trains)
-    tables = [] if evidence.revisions is None else [SideTables({"revisions": evidence.revisions})]
+    observed = read_observed(folder, contest, None if truth is None else Path(truth).expanduser(), registry, flags)
+    plan = _baseline_plan(rules, observed, split, registry, chosen)
+    entrants = read_entrants(submissions, rules, current_seals(folder, contest))
+    entrants = {name: with_unit_note(each, rules, observed.trains) for name, each in entrants.items()}
+    standings = _standings(plan, entrants, rules, observed.trains)
+    tables = [] if observed.revisions is None else [SideTables({"revisions": observed.revisions})]
     if out is not None:
-        lead = [*rejections(standings), *(section for each in tables for section in each.shown())]
+        lead = [*rejection_sections(standings), *(section for each in tables for section in each.shown())]
         save_with_report(standings, out, lead, tables)
     return Results(standings, tables)

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 import mortbench as mb
 from mortbench._cli.contest import app
-from mortbench._commands.contest import pack as moments
+from mortbench._commands.contest import seals as sealing
 from support import ROOT, made_up
 
 DATA = made_up(ages=range(60, 63))
@@ -22,7 +22,7 @@ class Desk:
 
     def __init__(self, folder, monkeypatch, **rules):
         self.time, self.folder = IN_TIME, folder / "submissions"
-        monkeypatch.setattr(moments, "now", lambda: self.time)
+        monkeypatch.setattr(sealing, "utc_now", lambda: self.time)
         self.pack, self.truth = folder / "pack", folder / "truth.json"
         mb.create_contest(data=DATA, holdout=2, model="naive", pack=self.pack, truth=self.truth, **rules)
         self.table = mb.make_submission("naive", pack=self.pack)
@@ -118,7 +118,7 @@ def test_seals_bind_without_a_deadline_and_from_python_too(tmp_path, monkeypatch
     ],
 )
 def test_a_day_lasts_to_its_end_and_times_are_in_utc(given, meant):
-    assert moments.shown(moments.parse_moment(given, "deadline")) == f"{meant} UTC"
+    assert sealing.format_timestamp(sealing.parse_timestamp(given, "deadline")) == f"{meant} UTC"
 
 
 def test_a_hidden_file_is_listed(tmp_path, monkeypatch, caplog):

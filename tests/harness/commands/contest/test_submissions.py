@@ -7,7 +7,7 @@ from scipy import stats
 
 import mortbench as mb
 from mortbench._commands.contest.pack import read_pack
-from mortbench._commands.contest.score import quantiles_at
+from mortbench._commands.contest.score import interpolate_quantiles
 from mortbench._commands.contest.seals import read_entrants
 from mortbench._commands.contest.submissions import read_submission
 from support import made_up
@@ -116,12 +116,12 @@ def test_names_are_distinct_and_never_a_baselines(pack, table, tmp_path):
 def test_any_two_quantiles_of_a_log_normal_give_all_the_others(percents, sigma):
     truth, wanted = stats.lognorm(sigma, scale=0.01), [0.005, 0.3, 0.5, 0.995]
     given = {percent / 100: np.full((1, 1), truth.ppf(percent / 100)) for percent in sorted(percents)}
-    np.testing.assert_allclose(quantiles_at(given, wanted).ravel(), truth.ppf(wanted), rtol=1e-9)
+    np.testing.assert_allclose(interpolate_quantiles(given, wanted).ravel(), truth.ppf(wanted), rtol=1e-9)
 
 
 @given(st.lists(st.floats(0, 1e300), min_size=3, max_size=3))
 def test_filled_in_quantiles_are_possible_rates(values):
     given = {level: np.full((1, 1), value) for level, value in zip((0.4, 0.5, 0.6), sorted(values), strict=True)}
-    found = quantiles_at(given, [0.005, 0.45, 0.55, 0.995]).ravel()
+    found = interpolate_quantiles(given, [0.005, 0.45, 0.55, 0.995]).ravel()
     assert np.isfinite(found.astype(np.float32)).all() and found[0] >= 0
     assert (np.diff(found) >= -1e-9 * found[1:]).all()
