@@ -1,1 +1,1 @@
-"""One model looked at closely, outside a backtest: its fit, and its forecast of the future."""
+"""The `fit` and `forecast` commands, which use all the selected years instead of a backtest's windows."""

@@ -1,34 +1,25 @@
-"""An entry's future for each surface, projected as far as a question needs.
+"""One entry's rates as the tables take them: projected, joined to the past, moved onto a base table, and closed."""
 
-A surface's past rates, observed or fitted, laid out so that they join its forecast.
-
-One entry's rates as the tables take them: past and future in one line, moved onto a base table, and closed.
-
-What the figures of a forecast are drawn from.
-"""
-
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 
 import numpy as np
 
-from mortbench._commands.forecast.in_sample import fitted_intervals
 from mortbench._commands.forecast.inputs import FitInputs, GroupFit
-from mortbench._commands.forecast.warnings import Cautions
+from mortbench._commands.forecast.warnings import ForecastWarnings
 from mortbench._data.valuation_tables import read_base_table
 from mortbench._demography import valuation
 from mortbench._demography.life_table import has_life_expectancy, usable_rates
 from mortbench._demography.notation import Basis, Past
 from mortbench._demography.old_ages import (
     CLOSING_AGE,
-    BaseTable,
     KannistoClosure,
     ProjectedBaseTable,
     floor_oldest_ages,
 )
-from mortbench._demography.surface import Dataset, Surface, identity
+from mortbench._demography.surface import Surface, identity
 from mortbench._execution.projection.fitted import SurfaceForecast, years_after
 from mortbench._pictures.figures.plot_data import ForecastPlotData
 from mortbench._plugins.entries import Entry
@@ -36,82 +27,25 @@ from mortbench._support.arrays import Flags, Floats, Integers
 from mortbench._support.errors import Failure, InputError, Skip, check_choice
 from mortbench._support.messages import tracked
 
-_NOTABLE_LIFT = 1.25
+_DEFAULT_HORIZON = 10
+_DEFAULT_PATHS = 2000
+_DEFAULT_FAN_LEVEL = 95
+_FEWEST_PERIODS_TO_SMOOTH = 4
+_NOTABLE_LIFT = 1.25  # The user is warned if the floor on the oldest ages raises a rate by more than this factor.
+_SAFE_CLOSURE_AGE = 80  # The user is warned if a closure starts below this age.
 
 
-class NoPaths(InputError):
-    """An interval was asked of an entry that gives points only."""
-
-
-class SurfaceForecasts:
-    """Central forecasts are kept. Simulations are large and seeded, so they are drawn again, unless bootstrapped."""
-
-    def __init__(self, group_fits: Sequence[GroupFit], paths: int, cautions: Cautions, *, shows_oldest: bool) -> None:
-        self._shows_oldest = shows_oldest  # and has no closure or base table in their place
-        self._group_fits, self._paths, self._cautions = group_fits, paths, cautions
-        self._kept: dict[tuple[int, int, bool], list[SurfaceForecast] | None] = {}
-
-    def _floored(self, train: Surface, rates: Floats) -> Floats:
-        floored = floor_oldest_ages(train, rates)
-        lifted = np.flatnonzero((floored > _NOTABLE_LIFT * rates).any(axis=1))
-        if lifted.size and self._shows_oldest:
-            text = (
-                f"the model's rate at age {train.age_labels[lifted[-1]]} sinks below those of younger people, so it "
-                "was raised to theirs. Fold the oldest ages with --ages auto, or replace them with --close kannisto."
-            )
-            self._cautions.warn(train, "floor", text)
-        return floored
-
-    def _project(self, group: GroupFit, steps: int, simulated: bool) -> list[SurfaceForecast]:
-        projector, entry, cautions = group.projector, group.entry, self._cautions
-        central = projector.central(entry, steps)
-        tracks = {} if entry.direct else projector.central_tracks(entry, steps)
-        simulation = projector.simulate(entry, steps, self._paths) if simulated else None
-        drawn = simulation.rates if simulation else [None] * len(central)
-        found = []
-        for train, result, paths in zip(group.trains, central, drawn, strict=True):
-            if isinstance(result, Skip):
-                cautions.tell(f"{entry.name} skipped {train.label}: {result}", warn=True)
-                continue
-            if result.converged is False:
-                cautions.tell(f"{entry.name} on {train.label}: the fit did not converge", warn=True)
-            for note in (*result.notes, *sorted(projector.notes)):
-                cautions.tell(f"{entry.name}: {note}")
-            rates = self._floored(train, result.rates)
-            some_paths = None if paths is None or isinstance(paths, Skip) else floor_oldest_ages(train, paths)
-            with np.errstate(all="ignore"):  # wild rates are what is looked for
-                cautions.judge(train, rates, some_paths)
-            found.append(SurfaceForecast(train, rates, tracks, some_paths, simulation.tracks if simulation else {}))
-        return found
-
-    def ahead(self, steps: int, *, simulated: bool) -> Iterator[SurfaceForecast]:
-        """Each surface that the entry can forecast so many periods ahead."""
-        any_found = False
-        for position, group in enumerate(tracked(self._group_fits, "forecasts")):
-            key = (position, steps, simulated)
-            if key not in self._kept:
-                self._kept[key] = group.attempt(partial(self._project, group, steps, simulated), group.entry.name)
-            is_cheap = simulated and group.entry.options.bootstrap == "none" and self._kept[key] is not None
-            for forecast in (self._kept.pop(key) if is_cheap else self._kept[key]) or []:
-                if simulated and forecast.paths is None:
-                    raise NoPaths(f"{group.entry.name} has no simulated paths, so it has no intervals. Drop level.")
-                any_found = True
-                yield forecast
-        self._cautions.flush()
-        if not any_found:
-            raise Failure(f"{self._group_fits[0].entry.name} gave no forecast.")
-
-
-_FEWEST_PERIODS = 4  # to smooth over
+class NoPathsError(InputError):
+    """An interval was asked of an entry that gives only a central forecast."""
 
 
 def graduated(train: Surface, pattern: Floats, smoother: Callable[[Surface], Floats]) -> Floats:
-    """Rates ``[age, year]`` that are a smooth multiple of ``pattern``, which is ``[age, 1]``.
+    """Smooth the observed rates ``[age, year]`` as a multiple of ``pattern``, which is ``[age, 1]``.
 
     With a forecast's first year as the pattern, the step from these rates to that year has no noise by age.
     """
     pattern = np.clip(pattern, 1e-12, 1e3)
-    if len(train.years) < _FEWEST_PERIODS:
+    if len(train.years) < _FEWEST_PERIODS_TO_SMOOTH:
         return np.exp(train.log_rates)
     exposures = None if train.exposures is None else train.exposures * pattern
     try:
@@ -122,30 +56,31 @@ def graduated(train: Surface, pattern: Floats, smoother: Callable[[Surface], Flo
     return np.where(np.isfinite(ratios), pattern * ratios, np.exp(train.log_rates))
 
 
-class History:
-    """The training years of one of a group's surfaces. ``first_forecast`` is the central rates ``[age, 1]`` after."""
+class PastRates:
+    """A surface's observed or fitted rates in its training years, in a form that joins its forecast."""
 
-    def __init__(self, group: GroupFit, position: int, first_forecast: Floats) -> None:
-        self._group, self._position, self._first_forecast = group, position, first_forecast
-        self.train = group.trains[position]
+    def __init__(self, group: GroupFit, forecast: SurfaceForecast) -> None:
+        self.group, self._first_forecast, self.train = group, forecast.rates[:, :1], forecast.train
+        self.position = [identity(train) for train in group.trains].index(identity(self.train))
 
     @cached_property
     def graduated(self) -> Floats:
-        return graduated(self.train, self._first_forecast, self._group.context.smoother)
+        """The observed rates, smoothed so that they lead into the first forecast year."""
+        return graduated(self.train, self._first_forecast, self.group.context.smoother)
 
     @cached_property
     def fitted(self) -> Floats:
-        """The model's rates where its forecast sets out from those, and elsewhere the graduated ones."""
-        projector, entry = self._group.projector, self._group.entry
+        """The model's fitted rates if its forecast starts from those, and otherwise the graduated ones."""
+        projector, entry = self.group.projector, self.group.entry
         rates = np.full(self.train.rates.shape, np.nan)
         if not entry.direct and (entry.options.jump_off or getattr(projector.model, "jump_off", "fit")) == "fit":
-            in_sample = self._group.attempt(lambda: projector.fitted.in_sample[self._position], entry.name)
+            in_sample = self.group.attempt(lambda: projector.fitted.in_sample[self.position], entry.name)
             if in_sample is not None:
-                rates[:, np.isin(self.train.years, projector.fitted.trains[self._position].years)] = in_sample
+                rates[:, np.isin(self.train.years, projector.fitted.trains[self.position].years)] = in_sample
         return floor_oldest_ages(self.train, rates if (rates > 0).all() else np.where(rates > 0, rates, self.graduated))
 
     def years(self, since: int, what: str = "since") -> Integers:
-        """Every period from the one that holds ``since`` to the origin, whether it was observed or not."""
+        """Every period, observed or not, from the one that holds ``since`` to the origin. Errors call it ``what``."""
         train = self.train
         if since < train.years[0]:
             raise InputError(
@@ -155,38 +90,35 @@ class History:
         return np.arange(train.years[-1], since - train.period, -train.period)[::-1]
 
     def rates(self, years: Integers, past: Past) -> Floats:
-        """Rates ``[age, year]``. Years that the data lack are interpolated."""
+        """The rates ``[age, year]`` of these years. Years that the data lack are interpolated."""
         if not years.size:
             return np.empty((len(self.train.ages), 0))
         known = self.fitted if past == "fitted" else usable_rates(self.train)
         return np.array([np.interp(years, self.train.years, row) for row in known])
 
 
-_DEFAULT_HORIZON = 10
-_DEFAULT_PATHS = 2000
-_SAFE_TO_CLOSE = 80
-
-
 @dataclass(frozen=True)
-class Timeline:
+class RatesByYear:
     """A surface's central rates ``[age, year]`` on the ages of ``grid``, and any paths ``[path, age, year]``."""
 
     grid: Surface
     complete: bool
-    """Whether the last age group is open, and holds all the deaths that are left."""
+    """Whether the rates are of all causes and the last age group is open, so that they give a life expectancy."""
     years: Integers
     rates: Floats
     paths: Floats | None
 
-    def map(self, work: Callable[[Floats], Floats]) -> "Timeline":
-        """With the same done to the central rates and to the paths."""
+    def map(self, work: Callable[[Floats], Floats]) -> "RatesByYear":
+        """Apply ``work`` to the central rates and to the paths."""
         return replace(self, rates=work(self.rates), paths=None if self.paths is None else work(self.paths))
 
-    def in_years(self, kept: Flags) -> "Timeline":
+    def in_years(self, kept: Flags) -> "RatesByYear":
+        """Keep only the years that are marked in ``kept``."""
         return self if kept.all() else replace(self.map(lambda rates: rates[..., kept]), years=self.years[kept])
 
 
-def _after(past: Floats, future: Floats) -> Floats:
+def _join_past(past: Floats, future: Floats) -> Floats:
+    """Put the past rates before the future ones, on every path if there are several."""
     return np.concatenate([np.broadcast_to(past, (*future.shape[:-1], past.shape[-1])), future], axis=-1)
 
 
@@ -195,153 +127,205 @@ def _is_closed(grid: Surface) -> bool:
     return bool(grid.rates[-1, 0] >= 2 or grid.ages[-1] >= CLOSING_AGE - 1)
 
 
-class Outlook:
-    """Everything that one entry says of the selected surfaces."""
+class EntryForecast:
+    """One entry's forecast of all the selected surfaces, projected as far ahead as each table needs."""
 
     def __init__(self, inputs: FitInputs, entry: Entry) -> None:
-        self.entry, self._settings = entry, inputs.settings
         settings = inputs.settings
-        self.level: float | None = settings.level
-        self.horizon: int = settings.horizon or inputs.holdout_steps or _DEFAULT_HORIZON
-        self.cautions = Cautions(entry, inputs.registry.default("model"))
-        groups = list(inputs.group_fits(entry))
-        self.homes = {identity(train): (group, at) for group in groups for at, train in enumerate(group.trains)}
-        paths = settings.given().get("paths", _DEFAULT_PATHS)
-        shows_oldest = settings.close != "kannisto" and settings.base is None
-        self.forecasts = SurfaceForecasts(groups, paths, self.cautions, shows_oldest=shows_oldest)
-        self._histories: dict[tuple[str, str, str], History] = {}
-        self._trains = [train for group in groups for train in group.trains]
         if (settings.base is None) != (settings.base_year is None):
             raise InputError("a base table and its year go together. Give both base and base-year, or neither.")
+        self.entry, self._settings, self._datasets = entry, settings, inputs.datasets
+        self.level: float | None = settings.level
+        self.horizon: int = settings.horizon or inputs.holdout_steps or _DEFAULT_HORIZON
+        self.warnings = ForecastWarnings(entry, inputs.registry.default("model"))
+        self._paths = settings.given().get("paths", _DEFAULT_PATHS)
+        self._groups = list(inputs.group_fits(entry))
+        self._trains = {identity(train): train for group in self._groups for train in group.trains}
+        self._group_of = {identity(train): group for group in self._groups for train in group.trains}
+        self._projected: dict[tuple[GroupFit, int, bool], list[SurfaceForecast] | None] = {}
+        self._past_rates: dict[tuple[str, str, str], PastRates] = {}
         self._base_table = cache(partial(read_base_table, settings.base, year=settings.base_year))
-        self.closure = cache(self._closure)
-        self._grids = {identity(train): self._grid(train) for train in self._trains}  # refuses before any fit
+        self._closure = cache(self._make_closure)
+        # Working out the tables' ages now refuses a bad base table or closure before any model is fitted.
+        self._grids = {key: self._grid(train) for key, train in self._trains.items()}
 
-    def _closure(self, surface: Surface) -> KannistoClosure | None:
+    def _floored(self, train: Surface, rates: Floats) -> Floats:
+        """Keep the oldest ages' rates from sinking below younger ones, with a warning if that shows in the tables."""
+        floored = floor_oldest_ages(train, rates)
+        lifted = np.flatnonzero((floored > _NOTABLE_LIFT * rates).any(axis=1))
+        oldest_are_replaced = self._settings.close == "kannisto" or self._settings.base is not None
+        if lifted.size and not oldest_are_replaced:
+            text = (
+                f"the model's rate at age {train.age_labels[lifted[-1]]} sinks below those of younger people, so it "
+                "was raised to theirs. Fold the oldest ages with --ages auto, or replace them with --close kannisto."
+            )
+            self.warnings.add(train, "floor", text)
+        return floored
+
+    def _project_group(self, group: GroupFit, steps: int, simulated: bool) -> list[SurfaceForecast]:
+        """Project the surfaces that were fitted together, and check what comes out."""
+        projector, entry = group.projector, self.entry
+        central = projector.central(entry, steps)
+        tracks = {} if entry.direct else projector.central_tracks(entry, steps)
+        simulation = projector.simulate(entry, steps, self._paths) if simulated else None
+        drawn = simulation.rates if simulation else [None] * len(central)
+        found = []
+        for train, result, paths in zip(group.trains, central, drawn, strict=True):
+            if isinstance(result, Skip):
+                self.warnings.log(f"{entry.name} skipped {train.label}: {result}", warn=True)
+                continue
+            if result.converged is False:
+                self.warnings.log(f"{entry.name} on {train.label}: the fit did not converge", warn=True)
+            for note in (*result.notes, *sorted(projector.notes)):
+                self.warnings.log(f"{entry.name}: {note}")
+            rates = self._floored(train, result.rates)
+            some_paths = None if paths is None or isinstance(paths, Skip) else floor_oldest_ages(train, paths)
+            with np.errstate(all="ignore"):  # The check looks for wild rates, which may overflow.
+                self.warnings.check(train, rates, some_paths)
+            found.append(SurfaceForecast(train, rates, tracks, some_paths, simulation.tracks if simulation else {}))
+        return found
+
+    def project(self, steps: int, *, simulated: bool) -> Iterator[SurfaceForecast]:
+        """Project each surface ``steps`` periods ahead, leaving out those that the entry skips or fails on."""
+        any_found = False
+        for group in tracked(self._groups, "forecasts"):
+            key = (group, steps, simulated)
+            if key not in self._projected:
+                self._projected[key] = group.attempt(partial(self._project_group, *key), self.entry.name)
+            found = self._projected[key]
+            # Paths are large and seeded, so they are drawn again when needed, unless a bootstrap makes that slow.
+            if found is not None and simulated and self.entry.options.bootstrap == "none":
+                del self._projected[key]
+            for forecast in found or []:
+                if simulated and forecast.paths is None:
+                    raise NoPathsError(f"{self.entry.name} has no simulated paths, so it has no intervals. Drop level.")
+                any_found = True
+                yield forecast
+        self.warnings.flush()
+        if not any_found:
+            raise Failure(f"{self.entry.name} gave no forecast.")
+
+    def _make_closure(self, surface: Surface) -> KannistoClosure | None:
         if self._settings.close != "kannisto":
             return None
         closure = KannistoClosure(surface)
-        if (end := closure.grid.ages[closure.kept]) < _SAFE_TO_CLOSE:
+        if (end := closure.grid.ages[closure.kept]) < _SAFE_CLOSURE_AGE:
             text = f"the closure starts as early as age {end}, so most deaths come from its curve. Give older --ages."
-            self.cautions.warn(surface, "early closure", text)
+            self.warnings.add(surface, "early closure", text)
         return closure
 
-    def _base(self, train: Surface) -> BaseTable | None:
-        return None if self._settings.base is None else self._base_table(train.sex)
-
-    def _stages(self, train: Surface, base_year_rates: Floats) -> list[ProjectedBaseTable | KannistoClosure]:
-        """What turns the model's rates into the tables', in order."""
-        base = self._base(train)
+    def _adjustments(self, train: Surface, base_year_rates: Floats) -> list[ProjectedBaseTable | KannistoClosure]:
+        """The base table and the closure, if any, that turn the model's rates into the tables', in that order."""
+        base = None if self._settings.base is None else self._base_table(train.sex)
         moved = None if base is None else ProjectedBaseTable(base, train, base_year_rates)
         unclosed = train if moved is None else moved.grid
-        closure = None if moved is not None and _is_closed(unclosed) else self.closure(unclosed)
-        return [stage for stage in (moved, closure) if stage is not None]
+        closure = None if moved is not None and _is_closed(unclosed) else self._closure(unclosed)
+        return [adjustment for adjustment in (moved, closure) if adjustment is not None]
 
     def _grid(self, train: Surface) -> Surface:
-        stages = self._stages(train, np.ones(len(train.ages)))
-        return stages[-1].grid if stages else train
+        """A surface with the ages that the tables will have."""
+        adjustments = self._adjustments(train, np.ones(len(train.ages)))
+        return adjustments[-1].grid if adjustments else train
 
-    def history(self, forecast: SurfaceForecast) -> History:
+    def _past(self, forecast: SurfaceForecast) -> PastRates:
         key = identity(forecast.train)
-        return self._histories.setdefault(key, History(*self.homes[key], forecast.rates[:, :1]))
+        if key not in self._past_rates:
+            self._past_rates[key] = PastRates(self._group_of[key], forecast)
+        return self._past_rates[key]
 
     def _base_year_rates(self, forecast: SurfaceForecast) -> Floats:
+        """The model's rates in the base table's year, from which its improvement is measured."""
         train, year = forecast.train, self._settings.base_year
         if year is None:
             return np.ones(len(train.ages))
         if (step := (year - train.years[-1]) // train.period) > 0:
             return forecast.rates[:, step - 1]
-        history = self.history(forecast)
-        return history.rates(history.years(year, "base-year")[:1], "fitted")[:, 0]
+        past_rates = self._past(forecast)
+        return past_rates.rates(past_rates.years(year, "base-year")[:1], "fitted")[:, 0]
 
-    def _timelines(
-        self, steps: int, simulated: bool, first: Callable[[Surface], int], past: Past
-    ) -> Iterator[Timeline]:
-        """Consecutive periods, from each surface's ``first`` year to at least so many steps after its origin."""
-        to_base_year = max(((self._settings.base_year or 0) - each.years[-1]) // each.period for each in self._trains)
-        for forecast in self.forecasts.ahead(max(steps, int(to_base_year)), simulated=simulated):
-            train, history = forecast.train, self.history(forecast)
-            grid, before = self._grids[identity(train)], history.years(first(train))
+    def _series(
+        self, steps: int, simulated: bool, first_year: Callable[[Surface], int], past: Past
+    ) -> Iterator[RatesByYear]:
+        """Each surface's rates in consecutive periods, from its ``first_year`` to at least ``steps`` ahead."""
+        base_year = self._settings.base_year or 0
+        to_base_year = max((base_year - each.years[-1]) // each.period for each in self._trains.values())
+        for forecast in self.project(max(steps, int(to_base_year)), simulated=simulated):
+            train, past_rates = forecast.train, self._past(forecast)
+            grid, before = self._grids[identity(train)], past_rates.years(first_year(train))
             years = np.append(before, years_after(train, forecast.rates.shape[1]))
-            timeline = Timeline(grid, has_life_expectancy(grid), years, forecast.rates, forecast.paths)
+            series = RatesByYear(grid, has_life_expectancy(grid), years, forecast.rates, forecast.paths)
             if before.size:
-                timeline = timeline.map(partial(_after, history.rates(before, past)))
-            for stage in self._stages(train, self._base_year_rates(forecast)):
-                timeline = timeline.map(stage)
-            yield timeline
+                series = series.map(partial(_join_past, past_rates.rates(before, past)))
+            for adjustment in self._adjustments(train, self._base_year_rates(forecast)):
+                series = series.map(adjustment)
+            yield series
 
-    def _shown(self, timeline: Timeline, since: int | None) -> Flags:
-        """The observed years from ``since``, and those of the horizon."""
-        group, position = self.homes[identity(timeline.grid)]
-        train = group.trains[position]
-        is_future = np.isin(timeline.years, years_after(train, self.horizon))
+    def _years_shown(self, series: RatesByYear, since: int | None) -> Flags:
+        """Mark the years that a table shows: the observed ones from ``since``, and those of the horizon."""
+        train = self._trains[identity(series.grid)]
+        is_future = np.isin(series.years, years_after(train, self.horizon))
         if since is None:
             return is_future
-        shown: Flags = (is_future | np.isin(timeline.years, train.years)) & (timeline.years + train.period > since)
+        shown: Flags = (is_future | np.isin(series.years, train.years)) & (series.years + train.period > since)
         if not shown.any():
             raise InputError(f"since is {since}, which is after the horizon. Give an earlier year or a longer horizon.")
         return shown
 
-    def lives(
+    def rates_met(
         self, age: int | None, basis: Basis, since: int | None, past: Past, *, simulated: bool
-    ) -> Iterator[Timeline]:
+    ) -> Iterator[RatesByYear]:
         """For each surface and year, the rates that someone of this age meets from then on."""
         check_choice("basis", basis, Basis)
         check_choice("past", past, Past)
         grids = {key: valuation.from_age(grid, age) for key, grid in self._grids.items()}
         delay = max(int(valuation.delays(grid, basis)[-1]) for grid in grids.values())
 
-        def first(train: Surface) -> int:
+        def first_year(train: Surface) -> int:
             return int(train.years[-1] + train.period) if since is None else since
 
-        for timeline in self._timelines(self.horizon + delay, simulated, first, past):
-            grid, starts = grids[identity(timeline.grid)], len(timeline.years) - delay
-            met = timeline.map(partial(valuation.rates_met, grid=grid, basis=basis, horizon=starts))
-            met = replace(met, grid=grid, years=timeline.years[:starts])
-            yield met.in_years(self._shown(met, since))
+        for series in self._series(self.horizon + delay, simulated, first_year, past):
+            grid, starts = grids[identity(series.grid)], len(series.years) - delay
+            met = series.map(partial(valuation.rates_met, grid=grid, basis=basis, horizon=starts))
+            met = replace(met, grid=grid, years=series.years[:starts])
+            yield met.in_years(self._years_shown(met, since))
 
     def changes(
         self, change: Callable[[Surface, Floats], Floats], since: int | None, past: Past, *, simulated: bool
-    ) -> Iterator[Timeline]:
-        """For each surface and year, what ``change`` makes of the step from the period before."""
+    ) -> Iterator[RatesByYear]:
+        """For each surface and year, the change since the period before, as the function ``change`` measures it."""
         check_choice("past", past, Past)
 
-        def first(train: Surface) -> int:
+        def first_year(train: Surface) -> int:
             last = int(train.years[-1])
             return last if since is None else min(max(since - train.period, min(since, int(train.years[0]))), last)
 
-        for timeline in self._timelines(self.horizon, simulated, first, past):
-            steps = replace(timeline.map(partial(change, timeline.grid)), years=timeline.years[1:])
-            yield steps.in_years(self._shown(steps, since))
+        for series in self._series(self.horizon, simulated, first_year, past):
+            steps = replace(series.map(partial(change, series.grid)), years=series.years[1:])
+            yield steps.in_years(self._years_shown(steps, since))
 
+    def plot_data(self) -> Iterator[ForecastPlotData]:
+        """What each surface's figures are drawn from, with paths wherever the entry gives them."""
+        remaining = {identity(surface): surface for dataset in self._datasets for surface in dataset}
+        level = self.level or _DEFAULT_FAN_LEVEL
+        intervals = cache(partial(GroupFit.fitted_intervals, level=level))
 
-_DEFAULT_FAN_LEVEL = 95
+        def data_of(forecast: SurfaceForecast, whole: Surface) -> ForecastPlotData:
+            past = self._past(forecast)
+            return ForecastPlotData(
+                entry=self.entry.name,
+                forecast=forecast,
+                whole=whole,
+                together=past.group.trains,
+                level=level,
+                bootstrap=self.entry.options.bootstrap,
+                closure=self._closure(forecast.train),
+                graduated=lambda: past.graduated,
+                fitted=lambda: past.fitted,
+                fitted_interval=lambda: intervals(past.group)[past.position],
+            )
 
-
-def scenes(outlook: Outlook, datasets: Sequence[Dataset]) -> Iterator[ForecastPlotData]:
-    """Each surface's forecast: with paths where the entry gives them, and otherwise without."""
-    wholes = {identity(surface): surface for dataset in datasets for surface in dataset}
-    level, bootstrap = outlook.level or _DEFAULT_FAN_LEVEL, outlook.entry.options.bootstrap
-    bands = cache(partial(fitted_intervals, level=level))
-
-    def scene(forecast: SurfaceForecast) -> ForecastPlotData:
-        key, history = identity(forecast.train), outlook.history(forecast)
-        group, position = outlook.homes[key]
-        return ForecastPlotData(
-            entry=outlook.entry.name,
-            forecast=forecast,
-            whole=wholes.pop(key),
-            together=group.trains,
-            level=level,
-            bootstrap=bootstrap,
-            closure=outlook.closure(forecast.train),
-            graduated=lambda: history.graduated,
-            fitted=lambda: history.fitted,
-            fitted_interval=lambda: bands(group)[position],
-        )
-
-    for simulated in (True, False):
-        with suppress(InputError, Failure):  # how a lack of paths shows
-            for forecast in outlook.forecasts.ahead(outlook.horizon, simulated=simulated):
-                if identity(forecast.train) in wholes:
-                    yield scene(forecast)
+        for simulated in (True, False):
+            with suppress(InputError, Failure):  # An entry that has no paths is tried again without them.
+                for forecast in self.project(self.horizon, simulated=simulated):
+                    if (whole := remaining.pop(identity(forecast.train), None)) is not None:
+                        yield data_of(forecast, whole)

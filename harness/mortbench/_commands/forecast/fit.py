@@ -1,9 +1,4 @@
-"""Fits as Python users hold them: their parameters, errors, residuals and figures.
-
-`fit`: parameters, goodness of fit and residuals, for one model or for several side by side.
-
-The tables that ``show`` and ``compare`` choose from a fit or a forecast.
-"""
+"""The `fit` command and its result: parameters, goodness of fit and residuals, for one model or several."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -14,7 +9,6 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack
 import numpy as np
 import pandas as pd
 
-from mortbench._commands.forecast.in_sample import fitted_intervals, is_saturated, one_step_fits
 from mortbench._commands.forecast.inputs import (
     FitInputs,
     GroupFit,
@@ -27,6 +21,8 @@ from mortbench._commands.forecast.inputs import (
 from mortbench._demography.life_table import has_life_expectancy
 from mortbench._demography.surface import Surface, identity
 from mortbench._execution.projection.fitted import SurfaceFit, surface_fits
+from mortbench._execution.projection.indexes import IndexGroup, ProjectedIndex, series_for
+from mortbench._execution.projection.plugin_calls import BadOutput
 from mortbench._pictures.figures.files import (
     Ages,
     Drawable,
@@ -34,6 +30,7 @@ from mortbench._pictures.figures.files import (
 )
 from mortbench._pictures.figures.plot_data import FittedInterval
 from mortbench._plugins.entries import Entry
+from mortbench._plugins.options import call
 from mortbench._plugins.registry import Registry
 from mortbench._ranking.comparison import compare_sample
 from mortbench._ranking.samples import sample_of
@@ -45,21 +42,25 @@ from mortbench._suites.keywords import FitKeywords, with_settings
 from mortbench._suites.plan import bundled_suite
 from mortbench._suites.settings import Settings
 from mortbench._support.arrays import Flags, Floats
-from mortbench._support.errors import Failure, InputError, unknown
+from mortbench._support.errors import Failure, InputError, Skip, unknown
 from mortbench._support.messages import listed, log, tracked
+from mortbench._support.seeds import generator
 from mortbench._support.text_tables import html_table, plain_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+
 Axis = Literal["age", "year"]
+Across = Literal["years", "ages"]
+
 _DEFAULT_LEVEL = 95
-_TYPES = dict.fromkeys(("loglik", "deviance", "npar", "aic", "bic", "percent_variation", "mape"), "float64")
-_TYPES |= {"nobs": "Int64", "converged": "boolean", "first_year": "Int64"}
+_COLUMN_TYPES = dict.fromkeys(("loglik", "deviance", "npar", "aic", "bic", "percent_variation", "mape"), "float64")
+_COLUMN_TYPES |= {"nobs": "Int64", "converged": "boolean", "first_year": "Int64"}
 
 
 def _slices(rates: Floats, observed: Surface, axis: Axis | None) -> Iterator[tuple[int, Floats, Surface]]:
-    """Each age or year that has an observation, or else the whole."""
+    """Split the fitted and observed rates into each age or year that has an observation. With no axis, keep all."""
     known = np.isfinite(observed.rates)
     if axis is None:
         yield 0, rates, observed
@@ -72,6 +73,7 @@ def _slices(rates: Floats, observed: Surface, axis: Axis | None) -> Iterator[tup
 
 
 def _scores(fit: SurfaceFit, cells: Flags, scorers: Sequence[Scorer], axis: Axis | None) -> pd.DataFrame:
+    """Score the fit on these ``cells``, in a row for each age or year and a column for each metric."""
     rows = {
         label: [each.score(rates[None], part, complete=has_life_expectancy(part))[0] for each in scorers]
         for label, rates, part in _slices(*fit.pair(cells), axis)
@@ -88,19 +90,19 @@ class Fits(Drawable):
         self._inputs, self._fits, self._groups, self._unfitted = inputs, list(fits), fits, unfitted
 
     def _stacked(self, table_of: Callable[[SurfaceFit], Any]) -> pd.DataFrame:
+        """Stack a table for each fit, each with its model and surface in front."""
         return pd.concat([labelled(fit.train, table_of(fit), model=fit.model) for fit in self._fits], ignore_index=True)
 
     @cached_property
     def _intervals(self) -> dict[SurfaceFit, FittedInterval]:
         """The bootstrap's interval about each fit, where one was asked for."""
         level = self._inputs.settings.level or _DEFAULT_LEVEL
-        found = {group: fitted_intervals(group, level) for group in dict.fromkeys(self._groups.values())}
-        bands = {
-            (group, identity(train)): band
-            for group, some in found.items()
-            for train, band in zip(group.trains, some, strict=True)
+        found = {
+            (group, identity(train)): interval
+            for group in dict.fromkeys(self._groups.values())
+            for train, interval in zip(group.trains, group.fitted_intervals(level), strict=True)
         }
-        return {fit: band for fit, group in self._groups.items() if (band := bands[group, identity(fit.train)])}
+        return {fit: interval for fit, group in self._groups.items() if (interval := found[group, identity(fit.train)])}
 
     def _scorers(self, texts: Iterable[str]) -> list[Scorer]:
         return [scorer(self._inputs.registry, text) for text in texts]
@@ -112,7 +114,7 @@ class Fits(Drawable):
         found = self._stacked(lambda fit: _scores(fit, fit.compared, mape, None).assign(**fit.statistics()))
         blanks = [labelled(train, pd.DataFrame(index=[0]), model=model) for model, train in self._unfitted]
         table = pd.concat([found, *blanks], ignore_index=True)[[*found.columns.drop("mape"), "mape"]]
-        return table.astype(_TYPES).sort_values(["population", "sex", "cause"], kind="stable", ignore_index=True)
+        return table.astype(_COLUMN_TYPES).sort_values(["population", "sex", "cause"], kind="stable", ignore_index=True)
 
     @property
     def times(self) -> pd.DataFrame:
@@ -141,8 +143,8 @@ class Fits(Drawable):
         def cells(fit: SurfaceFit) -> pd.DataFrame:
             rows = fit.train.to_frame()[["year", "age"]]
             grids = {"observed": fit.train.rates, "fitted": fit.fitted, "residual": fit.residuals}
-            if band := self._intervals.get(fit):
-                grids |= {"lower": band.lower, "upper": band.upper}
+            if interval := self._intervals.get(fit):
+                grids |= {"lower": interval.lower, "upper": interval.upper}
             return rows.assign(cohort=rows["year"] - rows["age"], **{name: g.T.ravel() for name, g in grids.items()})
 
         return self._stacked(cells)
@@ -238,7 +240,8 @@ class Fits(Drawable):
         return html_table(self.table)
 
 
-def _tell_notes(fits: Sequence[SurfaceFit]) -> None:
+def _log_notes(fits: Sequence[SurfaceFit]) -> None:
+    """Log each note once for all the fits that share it, and warn if their AIC and BIC cannot be compared."""
     noted: dict[tuple[str, str], list[str]] = defaultdict(list)
     sizes: dict[str, set[tuple[int | None, str]]] = defaultdict(set)
     for fit in fits:
@@ -261,7 +264,7 @@ def _tell_notes(fits: Sequence[SurfaceFit]) -> None:
 
 
 def fit_entries(registry: Registry, settings: Settings) -> dict[str, Entry]:
-    """The settings' models, each under its name as it was given."""
+    """Make an entry of each model in the settings, under the name that the user gave it."""
     if len(settings.forecaster) > 1:
         raise InputError("fit takes one forecaster, for its diagnostics. Write MODEL+FORECASTER for each of several.")
     named = {}
@@ -270,20 +273,66 @@ def fit_entries(registry: Registry, settings: Settings) -> dict[str, Entry]:
         if entry.direct:
             raise InputError(f"{entry.name} is a direct model, with no fit to show. Use it with run or forecast.")
         entry = with_bootstrap(registry, entry, settings)
-        if settings.level is not None and entry.options.bootstrap == "none":  # a fit has no other uncertainty
+        if settings.level is not None and entry.options.bootstrap == "none":  # Nothing else gives a fit intervals.
             entry = with_bootstrap(registry, entry, settings.changed(bootstrap="semiparametric"))
         named[choice.label or choice.text] = entry
     return named
 
 
+def _is_saturated(fit: SurfaceFit) -> bool:
+    """Whether the model has a parameter for every cell, so that its own errors are zero and say nothing."""
+    has_own_years = all(index.role != "cohort" for index in fit.indexes.values())
+    return has_own_years and (fit.summary.npar or 0) >= np.isfinite(fit.train.rates).sum()
+
+
+def _one_step_indexes(group: GroupFit, indexes: IndexGroup) -> Floats:
+    """Predict each value of the indexes ``[index, time]`` from those before it, with the entry's forecaster."""
+    spec = group.projector.forecaster_for(group.entry, indexes)
+    method = getattr(group.context.registry.build("forecaster", spec), "fitted", None)
+    if not callable(method):
+        raise Skip(f"it fits every cell exactly, and {spec.name} gives no one-step predictions to take its errors from")
+    series = series_for(method, indexes, set())
+    rng = partial(generator, group.context.seed, indexes.names, spec.key)
+    values = np.asarray(call(method, series, rng=rng, times=lambda: indexes.times / indexes.spacing), dtype=float)
+    if values.shape != series.shape:
+        raise BadOutput(f"the forecaster's fitted returned the shape {values.shape}, not {series.shape}")
+    is_filled_in = series.shape != indexes.series.shape
+    return (
+        values[:, np.rint((indexes.times - indexes.times[0]) / indexes.spacing).astype(int)] if is_filled_in else values
+    )
+
+
+def _one_step_fits(group: GroupFit, fits: list[SurfaceFit]) -> list[SurfaceFit]:
+    """Replace the fitted rates with those that the forecaster predicts for each year from the years before it."""
+    fitted, years = group.projector.fitted, fits[0].train.years
+    tracks: dict[str, ProjectedIndex] = {}
+    predictable = np.ones(len(years), dtype=bool)
+    for indexes in fitted.bundles:
+        values = _one_step_indexes(group, indexes)
+        known = np.isfinite(values)
+        tracks |= replace(indexes, series=np.where(known, values, indexes.series)).tracks(np.empty((len(values), 0)))
+        predictable &= np.isin(years, indexes.times[known.all(axis=0)])
+    note = "it fits every cell exactly, so its fitted rates are its forecaster's, each from the years before"
+    return [
+        replace(
+            fit,
+            fitted=np.where(predictable, rates, np.nan),
+            summary=replace(fit.summary, npar=None, nobs=None, residuals=None, notes=(*fit.summary.notes, note)),
+        )
+        for fit, rates in zip(fits, fitted.rates(tracks, years), strict=True)
+    ]
+
+
 def _surface_fits(group: GroupFit, name: str) -> list[SurfaceFit]:
+    """Fit the group, and return a fit for each of its surfaces, or none if it fails."""
     fits = group.attempt(lambda: surface_fits(group.projector.fitted, name), name) or []
-    if len(fits) == 1 and is_saturated(fits[0]):
-        return group.attempt(partial(one_step_fits, group, fits), f"the one-step errors of {name}") or fits
+    if len(fits) == 1 and _is_saturated(fits[0]):
+        return group.attempt(partial(_one_step_fits, group, fits), f"the one-step errors of {name}") or fits
     return fits
 
 
 def fit_models(inputs: FitInputs, named: Mapping[str, Entry]) -> Fits:
+    """Fit each named entry to all the surfaces. One that fails on some of them does not stop the rest."""
     inputs.tell_of_training(list(named.values()))
     fits: dict[SurfaceFit, GroupFit] = {}
     unfitted = []
@@ -294,7 +343,7 @@ def fit_models(inputs: FitInputs, named: Mapping[str, Entry]) -> Fits:
         unfitted += [] if found else [(name, train) for train in group.trains]
     if not fits:
         raise Failure("no model could be fitted.")
-    _tell_notes(list(fits))
+    _log_notes(list(fits))
     return Fits(inputs, fits, unfitted)
 
 
@@ -320,10 +369,8 @@ def fit(model: Any, *more: Any, **settings: Unpack[FitKeywords]) -> Fits:
     return fit_models(select_inputs(registry, chosen), named)
 
 
-Across = Literal["years", "ages"]
-
-
 def fit_table(fits: Fits, show: str, across: Across) -> pd.DataFrame:
+    """The table that the setting ``show`` names."""
     if show.startswith("errors"):
         return fits.errors("age" if show.endswith("age") else "year" if show.endswith("year") else None)
     if show == "losses":
@@ -332,6 +379,7 @@ def fit_table(fits: Fits, show: str, across: Across) -> pd.DataFrame:
 
 
 def in_sample_comparison(fits: Fits, across: Across) -> Section:
+    """Test whether the models' in-sample losses differ, as the setting ``compare`` asks."""
     losses = fits.losses(across)
     sample = replace(sample_of(losses, 1), across="ages" if across == "ages" else "periods", indicative=True)
     compared = compare_sample(sample)

@@ -1,9 +1,4 @@
-"""A forecast as Python users hold it: future rates, and the life tables and annuity values that follow from them.
-
-`forecast`: from entries, a stored leaderboard or nothing but data, to a `Forecast`.
-
-x
-"""
+"""The `forecast` command and its result: future rates, and the life tables and annuity values that follow."""
 
 from collections.abc import Callable, Iterator
 from copy import copy
@@ -15,17 +10,17 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 import pandas as pd
 
-from mortbench._commands.forecast import tables as forecast_tables
-from mortbench._commands.forecast.entry_forecast import NoPaths, Outlook, scenes
+from mortbench._commands.forecast import tables
+from mortbench._commands.forecast.entry_forecast import EntryForecast, NoPathsError
 from mortbench._commands.forecast.inputs import (
     FitInputs,
     as_models,
-    inputs_from,
+    inputs_from_results,
     open_plugins,
     select_inputs,
     with_bootstrap,
 )
-from mortbench._commands.forecast.workbook import check_workbook, facts_of, write_workbook
+from mortbench._commands.forecast.workbook import check_workbook, workbook_facts, write_workbook
 from mortbench._data.valuation_tables import read_interest
 from mortbench._demography import valuation
 from mortbench._demography.notation import Basis, Past, Timing
@@ -54,18 +49,21 @@ if TYPE_CHECKING:
 _ROWS_SHOWN = 10
 
 
-def _first_rates(outlook: Outlook, *, alone: bool) -> pd.DataFrame | None:
-    """The entry's rates, so that whatever is wrong shows at once. Among several, one's lack does not stop the rest."""
+def _first_rates(forecast: EntryForecast, *, alone: bool) -> pd.DataFrame | None:
+    """Work out the entry's rates now, so that any fault shows when the forecast is made.
+
+    Unless it is ``alone``, an entry that fails gives None, and one that has no paths goes without intervals.
+    """
     try:
-        return forecast_tables.rates(outlook)
-    except (NoPaths, Failure) as error:
+        return tables.rates(forecast)
+    except (NoPathsError, Failure) as error:
         if alone:
             raise
         if isinstance(error, Failure):
             return None
-    log.warning("%s has no simulated paths, so its intervals are blank", outlook.entry.name)
-    outlook.level = None
-    return forecast_tables.rates(outlook)
+    log.warning("%s has no simulated paths, so its intervals are blank", forecast.entry.name)
+    forecast.level = None
+    return tables.rates(forecast)
 
 
 class Forecast(Drawable):
@@ -77,29 +75,31 @@ class Forecast(Drawable):
 
     def __init__(self, inputs: FitInputs, *entries: Entry) -> None:
         inputs.tell_of_training(entries)
-        outlooks = [Outlook(inputs, entry) for entry in entries]
+        forecasts = [EntryForecast(inputs, entry) for entry in entries]
         self._inputs, self._is_several = inputs, len(entries) > 1
-        rates = {outlook: _first_rates(outlook, alone=not self._is_several) for outlook in outlooks}
-        self._rates = {outlook: table for outlook, table in rates.items() if table is not None}
+        rates = {forecast: _first_rates(forecast, alone=not self._is_several) for forecast in forecasts}
+        self._rates = {forecast: table for forecast, table in rates.items() if table is not None}
         if not self._rates:
             raise Failure("no entry gave a forecast.")
 
     def __getitem__(self, entry: str) -> "Forecast":
         """The forecast of one of the entries, by its name."""
-        named = {outlook.entry.name: outlook for outlook in self._rates}
+        named = {forecast.entry.name: forecast for forecast in self._rates}
         if entry not in named:
             raise InputError(unknown("entry", str(entry), named))
         alone = copy(self)
         alone._rates, alone._is_several = {named[entry]: self._rates[named[entry]]}, False
         return alone
 
-    def _table(self, table_of: Callable[[Outlook], pd.DataFrame], *, named: bool = False) -> pd.DataFrame:
-        tables = {outlook.entry.name: table_of(outlook) for outlook in self._rates}
-        joined = pd.concat(tables.values(), ignore_index=True)
-        names = [name for name, table in tables.items() for _ in range(len(table))]
+    def _table(self, table_of: Callable[[EntryForecast], pd.DataFrame], *, named: bool = False) -> pd.DataFrame:
+        """Stack a table for each entry. They end in the column ``entry`` if there are several, or if ``named``."""
+        found = {forecast.entry.name: table_of(forecast) for forecast in self._rates}
+        joined = pd.concat(found.values(), ignore_index=True)
+        names = [name for name, table in found.items() for _ in range(len(table))]
         return joined.assign(entry=names) if named or self._is_several else joined
 
-    def _only(self, what: str) -> Outlook:
+    def _only(self, what: str) -> EntryForecast:
+        """Return the one entry's forecast, or say that ``what`` needs the user to choose an entry."""
         first, *_ = self._rates
         if self._is_several:
             raise InputError(f"{what} are one entry's. Choose it first, as in future[{first.entry.name!r}].")
@@ -108,12 +108,12 @@ class Forecast(Drawable):
     @property
     def rates(self) -> pd.DataFrame:
         """``population, sex, cause, year, age, rate``. The interval is of the underlying rate: no Poisson noise."""
-        return self._table(lambda outlook: self._rates[outlook].copy())
+        return self._table(lambda forecast: self._rates[forecast].copy())
 
     @property
     def surfaces(self) -> list[Surface]:
         """The central forecasts as surfaces."""
-        return forecast_tables.surfaces(self._only("surfaces"))
+        return tables.surfaces(self._only("surfaces"))
 
     def paths(self) -> dict[tuple[str, str, str], Floats]:
         """Simulate the underlying rates.
@@ -121,13 +121,13 @@ class Forecast(Drawable):
         Returns:
             ``[path, age, step]``, by population, sex and cause.
         """
-        timelines = self._only("paths").lives(None, "period", None, "observed", simulated=True)
-        return {identity(timeline.grid): np.array(timeline.paths) for timeline in timelines}
+        all_series = self._only("paths").rates_met(None, "period", None, "observed", simulated=True)
+        return {identity(series.grid): np.array(series.paths) for series in all_series}
 
     @property
     def indexes(self) -> pd.DataFrame:
         """A row for each ``index`` and ``time`` (year or birth year): its ``value``, and if it is ``projected``."""
-        return self._table(forecast_tables.indexes)
+        return self._table(tables.indexes)
 
     def probabilities(self, *, since: int | None = None, past: Past = "observed") -> pd.DataFrame:
         """The life table's probability of dying within each age group.
@@ -139,7 +139,7 @@ class Forecast(Drawable):
         Returns:
             ``year, age, q``, after the surface's labels.
         """
-        return self._table(partial(forecast_tables.probabilities, since=since, past=past))
+        return self._table(partial(tables.probabilities, since=since, past=past))
 
     def improvement(self, *, since: int | None = None, past: Past = "fitted") -> pd.DataFrame:
         """The yearly improvement, 1 - q(x, t) / q(x, t - 1).
@@ -151,7 +151,7 @@ class Forecast(Drawable):
         Returns:
             ``year, age, improvement``, after the surface's labels.
         """
-        return self._table(partial(forecast_tables.improvement, since=since, past=past))
+        return self._table(partial(tables.improvement, since=since, past=past))
 
     def life_expectancy(
         self, age: int | None = None, *, basis: Basis = "period", since: int | None = None, past: Past = "observed"
@@ -168,7 +168,7 @@ class Forecast(Drawable):
         Returns:
             A row a surface and year. Without all causes and an open last age, it is the years lived up to ``to_age``.
         """
-        return self._table(partial(forecast_tables.life_expectancy, age=age, basis=basis, since=since, past=past))
+        return self._table(partial(tables.life_expectancy, age=age, basis=basis, since=since, past=past))
 
     def life_table(
         self, age: int | None = None, *, basis: Basis = "period", since: int | None = None, past: Past = "observed"
@@ -182,7 +182,7 @@ class Forecast(Drawable):
         Returns:
             The columns of `life_table`, after the surface's labels.
         """
-        return self._table(partial(forecast_tables.life_table, age=age, basis=basis, since=since, past=past))
+        return self._table(partial(tables.life_table, age=age, basis=basis, since=since, past=past))
 
     def annuity(
         self,
@@ -215,7 +215,7 @@ class Forecast(Drawable):
         interest = read_interest(interest)
         valuation.check_terms(interest, term, defer, frequency, timing)
         terms = {"interest": interest, "term": term, "defer": defer, "frequency": frequency, "timing": timing}
-        return self._table(partial(forecast_tables.annuity, age=age, basis=basis, since=since, past=past, **terms))
+        return self._table(partial(tables.annuity, age=age, basis=basis, since=since, past=past, **terms))
 
     def save_workbook(self, path: str | PathLike[str], *, since: int | None = None, past: Past = "fitted") -> None:
         """Write `probabilities` and `improvement` as sheets of ages by years, with the settings and the warnings.
@@ -225,9 +225,9 @@ class Forecast(Drawable):
             since: With ``past``, as for `improvement`.
         """
         check_workbook(target := Path(path).expanduser())
-        makers = {"q": forecast_tables.probabilities, "improvement": forecast_tables.improvement}
-        tables = {name: self._table(partial(make, since=since, past=past), named=True) for name, make in makers.items()}
-        write_workbook(target, tables, facts_of(self._inputs, list(self._rates)))
+        makers = {"q": tables.probabilities, "improvement": tables.improvement}
+        sheets = {name: self._table(partial(make, since=since, past=past), named=True) for name, make in makers.items()}
+        write_workbook(target, sheets, workbook_facts(self._inputs, list(self._rates)))
 
     def figure(
         self,
@@ -257,24 +257,22 @@ class Forecast(Drawable):
         )
 
         check_kind(kind, FORECAST_KINDS, ages, KINDS_WITH_AGES)
-        outlooks = list(self._rates) if kind in COMPARISON_KINDS else [self._only(f"figures of {kind}")]
-        surfaces = {identity(each): each for outlook in outlooks for each in forecast_tables.surfaces(outlook)}
+        forecasts = list(self._rates) if kind in COMPARISON_KINDS else [self._only(f"figures of {kind}")]
+        surfaces = {identity(each): each for forecast in forecasts for each in tables.surfaces(forecast)}
         wanted = {"population": population, "sex": sex, "cause": cause}
         found = filter_by_labels(list(surfaces.values()), surface_labels, wanted)
         require_one(kind, [surface_labels(surface) for surface in found])
-        every = (scene for outlook in outlooks for scene in scenes(outlook, self._inputs.datasets))
+        every = (data for forecast in forecasts for data in forecast.plot_data())
         return forecast_figure([each for each in every if identity(each.whole) == identity(found[0])], kind, ages)
 
     def _pending_figures(self, ages: Ages) -> Iterator[PendingFigure]:
         from mortbench._pictures.figures.forecast import pending_figures
 
-        return pending_figures(
-            (each for outlook in self._rates for each in scenes(outlook, self._inputs.datasets)), ages
-        )
+        return pending_figures((each for forecast in self._rates for each in forecast.plot_data()), ages)
 
     @property
     def _title(self) -> str:
-        return listed(outlook.entry.name for outlook in self._rates)
+        return listed(forecast.entry.name for forecast in self._rates)
 
     def __repr__(self) -> str:
         return f"<Forecast {self._title}>\n{self.rates}"
@@ -307,10 +305,10 @@ def forecast(
     """
     models = as_models(entry, *more)
     if results is not None:
-        inputs = inputs_from(Path(results).expanduser(), models, settings)
+        inputs = inputs_from_results(Path(results).expanduser(), models, settings)
     elif models:
         registry, chosen = open_plugins(models, settings, ForecastKeywords)
-        entries(registry, chosen)  # a misspelt name is told before any data are read
+        entries(registry, chosen)  # This refuses a misspelt name before any data are read.
         inputs = select_inputs(registry, chosen)
     else:
         registry, chosen = open_registry(parse_settings(settings, ForecastKeywords))
@@ -320,7 +318,10 @@ def forecast(
 
 
 def forecast_table(future: Forecast, show: str, **options: object) -> pd.DataFrame:
-    """Rates have their ages as `mortbench data --csv` writes them, so that a forecast reads back as data."""
+    """The table that the setting ``show`` names.
+
+    Rates have their ages as `mortbench data --csv` writes them, so that a forecast can be read back as data.
+    """
     if show != "rates":
         return future.indexes if show == "indexes" else getattr(future, show.replace("-", "_"))(**options)
     rates = future.rates

@@ -1,7 +1,4 @@
-"""Entries on whole surfaces, in this process, where users can reach the fits.
-
-The leader of a stored leaderboard, and the settings under which it won.
-"""
+"""The inputs of `fit` and `forecast`: the plugins, settings and selected data, given directly or by stored results."""
 
 import time
 from collections import defaultdict
@@ -11,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
@@ -21,6 +19,7 @@ from mortbench._demography.notation import parse_ages, parse_years
 from mortbench._demography.surface import SURFACE_COLUMNS, Dataset, Surface, identity
 from mortbench._execution.projection.plugin_calls import Remark, reason_for
 from mortbench._execution.projection.projector import Guard, ProjectionContext, Projector, groups
+from mortbench._pictures.figures.plot_data import FittedInterval
 from mortbench._plugins.entries import Entry, with_index_options
 from mortbench._plugins.registry import Registry
 from mortbench._results.leaderboard.saving import open_standings
@@ -36,26 +35,38 @@ from mortbench._support.messages import log
 
 Result = TypeVar("Result")
 
+# A forecast from stored results inherits these settings, and tells the user of the first few.
+_SHOWN = ("ages", "years", "horizon", "train_years", "omit_years")
+_INHERITED = (*_SHOWN, "population", "sex", "cause", "seed", "pool")
+_SOURCES: tuple[str, ...] = ("data", "read", "covariates")
+
 
 class GroupFit:
-    """An entry on the surfaces that its model takes together."""
+    """An entry's fit to the surfaces that its model takes together.
+
+    It is made in this process and not in a worker, so that tables and figures can go on asking questions of it.
+    """
 
     def __init__(self, entry: Entry, context: ProjectionContext, trains: Sequence[Surface], *, debug: bool) -> None:
         self.entry, self.context, self.projector = entry, context, Projector(context, entry, trains)
         self.trains = self.projector.trains
         self._guard, self._debug = Guard(self.projector, entry.direct), debug
-        self._told: set[str] = set()
+        self._logged_notes: set[str] = set()
 
     @cached_property
     def seconds(self) -> float:
-        """The processor time of one more fit. The first pays for loading the model's libraries too."""
+        """The processor time of a second fit, since the first also pays for loading the model's libraries."""
         with threadpool_limits(1):
             started = time.process_time()
             Guard(Projector(self.context, self.entry, self.trains), self.entry.direct).fit  # noqa: B018
             return time.process_time() - started
 
     def attempt(self, work: Callable[[], Result], name: str) -> Result | None:
-        """Fit the model and do the work, or tell the user why not. Seeded as in a run, so the numbers are a run's."""
+        """Fit the model if need be, and then do the ``work``. If either fails, log the reason and return None.
+
+        Seeds and threads are as in a backtest, so the numbers are the same. ``name`` is what the messages call the
+        entry.
+        """
         with threadpool_limits(1):
             done = self._guard.attempt(self.entry, work)
         if isinstance(done.error, KeyboardInterrupt):
@@ -67,35 +78,49 @@ class GroupFit:
             log.warning("%s %s %s: %s%s", name, verb, label, reason_for(done.error), detail)
             return None
         for note in done.notes:
-            if note not in self._told:
-                self._told.add(note)
+            if note not in self._logged_notes:
+                self._logged_notes.add(note)
                 tell = log.info if isinstance(note, Remark) else log.warning
                 tell("%s on %s: %s", name, label, note)
         return done.result
 
+    def fitted_intervals(self, level: float) -> list[FittedInterval | None]:
+        """For each surface, the central interval of the bootstrap's fitted rates, or None without a bootstrap."""
+
+        def work() -> list[FittedInterval | None]:
+            refits = self.projector.refits(self.entry)
+            drawn = [[rates.astype(np.float32) for rates in each.in_sample] for each in refits]
+            tail = (100 - level) / 200
+            by_surface = zip(self.projector.fitted.trains, zip(*drawn, strict=True), strict=True)
+            bounds = [(train.years, np.quantile(rates, [tail, 1 - tail], axis=0)) for train, rates in by_surface]
+            return [FittedInterval(years, lower, upper, level) for years, (lower, upper) in bounds]
+
+        found = None if self.entry.options.bootstrap == "none" else self.attempt(work, self.entry.name)
+        return found or [None] * len(self.trains)
+
 
 @dataclass(frozen=True)
 class FitInputs:
-    """The plugins and the selected data. ``datasets`` are whole; `group_fits` cuts the training years from them."""
+    """The plugins, the settings and the selected data. ``datasets`` still have any held-out years."""
 
     registry: Registry
     settings: Settings
     datasets: Sequence[Dataset]
     recommended: bool = False
-    """Whether the user named no model, and so expects nothing in particular of it."""
+    """Whether the user named no model, so that the recommended one is used."""
 
     def _train(self, surface: Surface) -> Surface:
         return final_window(surface, self.settings.holdout or 0, self.settings.train_years).train(surface)
 
     @property
     def holdout_steps(self) -> int:
-        """The periods from the origin to the last held-out year: more than the holdout, where years are missing."""
+        """The periods from the origin to the last held-out year. If years are missing, they exceed the holdout."""
         surfaces = [surface for dataset in self.datasets for surface in dataset]
         return max(int(each.years[-1] - self._train(each).years[-1]) // each.period for each in surfaces)
 
     @cached_property
     def _trains(self) -> list[list[Surface]]:
-        """Each dataset's training years."""
+        """The surfaces of each dataset, cut to their training years."""
         return [list(map(self._train, dataset)) for dataset in self.datasets]
 
     @cached_property
@@ -113,6 +138,7 @@ class FitInputs:
             warn_if_not_pooled(entries, ((name, train, int(train.years[-1])) for name, train in named))
 
     def group_fits(self, entry: Entry) -> Iterator[GroupFit]:
+        """Group the surfaces as the entry's model takes them. Only those that end in one year can be together."""
         for of_dataset in self._trains:
             by_origin: dict[int, list[Surface]] = defaultdict(list)
             for train in of_dataset:
@@ -123,12 +149,12 @@ class FitInputs:
 
 
 def as_models(*given: Any) -> list[Any]:
-    """Arguments that are each a model or a list of them, as one list."""
+    """Flatten arguments that are each a model, a list of models or None."""
     return [each for one in given if one is not None for each in (one if isinstance(one, list | tuple) else [one])]
 
 
 def open_plugins(models: Any, given: Mapping[str, Any], keywords: type) -> tuple[Registry, Settings]:
-    """The registry, and the settings with these models, checked against a command's ``keywords``."""
+    """Check the ``given`` settings against a command's ``keywords``, add the models, and load the plugins."""
     named = checked_values({"model": models}, ModelKeywords)
     registry, settings = open_registry(parse_settings(given, keywords).changed(**named))
     if not settings.model:
@@ -137,6 +163,7 @@ def open_plugins(models: Any, given: Mapping[str, Any], keywords: type) -> tuple
 
 
 def with_bootstrap(registry: Registry, entry: Entry, settings: Settings) -> Entry:
+    """Give the entry the ``bootstrap`` and ``replicates`` that the user set for the whole command."""
     given = {name: value for name, value in settings.given().items() if name in ("bootstrap", "replicates")}
     return with_index_options(registry, entry, given)
 
@@ -144,14 +171,14 @@ def with_bootstrap(registry: Registry, entry: Entry, settings: Settings) -> Entr
 def select_inputs(
     registry: Registry, settings: Settings, whole: Sequence[Dataset] | None = None, *, recommended: bool = False
 ) -> FitInputs:
-    """Select from the settings' data, or from ``whole`` where that has been read already.
+    """Select the surfaces, ages and years from the settings' data, or from ``whole`` if that has been read already.
 
     For the ``recommended`` model, ages and years that the user left open are chosen as if they were ``auto``.
     """
     datasets = read_data(registry, settings) if whole is None else whole
     settings = choose_forecast_settings(settings, datasets, recommended=recommended)
     datasets = select(datasets, settings.selection)
-    Dataset([surface for dataset in datasets for surface in dataset], name="--data")  # refuses two of one name
+    Dataset([surface for dataset in datasets for surface in dataset], name="--data")  # This refuses duplicates.
     datasets = with_deaths(ending_together(datasets) if settings.pool else datasets)
     if whole is None:
         warn_of_odd_data(datasets)
@@ -159,19 +186,17 @@ def select_inputs(
 
 
 def labelled(surface: Surface, columns: Mapping[str, Any] | pd.DataFrame, **first: str) -> pd.DataFrame:
-    """A table with the surface's labels in front."""
+    """Make a table of ``columns``, after any ``first`` ones and the surface's population, sex and cause."""
     table = pd.DataFrame(columns)
     labels = first | dict(zip(SURFACE_COLUMNS, identity(surface), strict=True))
     return table.assign(**labels)[[*labels, *table.columns]]
 
 
-_SHOWN = ("ages", "years", "horizon", "train_years", "omit_years")
-_INHERITED = (*_SHOWN, "population", "sex", "cause", "seed", "pool")
 _SOURCES: tuple[str, ...] = ("data", "read", "covariates")
 
 
-def _leader(folder: Path, stored: Mapping[str, Any], plugin: Any) -> tuple[str, str, str | None]:
-    """The leader's name and its text, and the ages that it was fitted on if those are not the scored ones."""
+def _stored_leader(folder: Path, stored: Mapping[str, Any], plugin: Any) -> tuple[str, str, str | None]:
+    """Return the leader's name, its entry's text, and the ages it was fitted on if those were not the scored ones."""
     name, ages = open_standings(folder, {"plugin": plugin}).board.leader, None
     if name is None:
         raise InputError(f"no entry leads the leaderboard in {folder}. Name the entry to forecast with.")
@@ -185,7 +210,7 @@ def _leader(folder: Path, stored: Mapping[str, Any], plugin: Any) -> tuple[str, 
 
 
 def _runs_a_program(registry: Registry, entry: Entry) -> bool:
-    """A model that depends on files other than its code may start any of them."""
+    """Whether the entry's model, or a member's, depends on files other than its code, any of which it might run."""
     has_files = hasattr(registry.build("model", entry.model), "cache_files")
     return has_files or any(_runs_a_program(registry, member) for member in entry.members)
 
@@ -197,7 +222,7 @@ def _stored_datasets(store: Store) -> Iterator[Dataset]:
 
 
 def _reaches_beyond(wanted: Settings, stored: Mapping[str, Any]) -> bool:
-    """Whether the ages or years are not all among those that the board kept."""
+    """Whether some of the wanted ages or years are outside those that the stored results kept."""
     for name, parse in (("ages", parse_ages), ("years", parse_years)):
         asked, kept = getattr(wanted, name), stored.get(name)
         if asked is None or kept is None or asked == kept:
@@ -214,22 +239,23 @@ def _flag(name: str, value: Any) -> str:
     return f"--{name.replace('_', '-')} {','.join(value) if isinstance(value, list) else value}"
 
 
-def inputs_from(folder: Path, models: list[Any], given: Mapping[str, Any]) -> FitInputs:
-    """The board's data and settings under the user's, with its leader unless ``models`` are named.
+def inputs_from_results(folder: Path, models: list[Any], given: Mapping[str, Any]) -> FitInputs:
+    """Take the data and settings of stored results, and their leader unless ``models`` are named.
 
-    The observations in the store serve where they can, so that the results need not lie beside their sources.
+    Settings that are ``given`` replace the stored ones. The stored observations are used where they are enough, so that
+    the results need not lie beside the files that they were read from.
     """
     store = Store(folder, read_manifest(folder))
     stored, given = store.manifest.settings, {name: value for name, value in given.items() if value is not None}
     inherited = {name: stored[name] for name in _INHERITED if stored.get(name) is not None}
     if "holdout" in given:
         inherited.pop("horizon", None)
-    if "data" in given:  # other data have other labels and years
+    if "data" in given:  # Other data have other labels and years.
         inherited = {name: inherited[name] for name in inherited.keys() - {"population", "sex", "cause", "years"}}
-    name, text, ages = ("", "", None) if models else _leader(folder, stored, given.get("plugin"))
+    name, text, ages = ("", "", None) if models else _stored_leader(folder, stored, given.get("plugin"))
     inherited |= {"ages": ages} if ages else {}
     registry, settings = open_plugins(models or [{name: text}], inherited | given, ForecastKeywords)
-    has_scenario = Path(str(stored.get("covariates", ""))).is_file()  # the store has only the past of covariates
+    has_scenario = Path(str(stored.get("covariates", ""))).is_file()  # The store lacks covariates' future values.
     needs_sources = has_scenario or given.keys() & {*_SOURCES, "pool"} or _reaches_beyond(settings, stored)
     if needs_sources and "data" not in given:
         sources = {key: stored[key] for key in _SOURCES if key in stored and key not in given}
@@ -249,7 +275,7 @@ def inputs_from(folder: Path, models: list[Any], given: Mapping[str, Any]) -> Fi
 
 
 def _check_leader(registry: Registry, settings: Settings, folder: Path, text: str) -> None:
-    """Results may come from anyone, so nothing in them loads a plugin file or starts a program."""
+    """Refuse a leader that needs a plugin file or runs a program, because results may come from anyone."""
     try:
         found = entries(registry, settings)
     except InputError as error:

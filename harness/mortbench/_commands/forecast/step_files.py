@@ -1,4 +1,7 @@
-"""What the steps gave, on the terminal and as files."""
+"""The tables and figures of a suite's steps, as the terminal shows them and as ``--out`` writes them.
+
+Every run imports this module, so it is kept apart from the code that fits and forecasts.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -22,12 +25,12 @@ _LABELS = ("entry", "model", "population", "sex", "cause")
 
 @dataclass(frozen=True)
 class SideTables:
-    """Tables that go with a leaderboard, named by their files' stems."""
+    """Tables that go with a leaderboard, each under the stem of its file's name."""
 
     sections: Mapping[str, Section]
 
     def shown(self) -> Iterator[Section]:
-        """The sections for people, in which a long table gives way to the name of its file."""
+        """The sections as people are shown them, in which a long table gives way to the name of its file."""
         for stem, section in self.sections.items():
             if len(section.table) <= _MOST_ROWS_SHOWN:
                 yield section
@@ -38,7 +41,7 @@ class SideTables:
 
 @dataclass(frozen=True)
 class StepResult(SideTables):
-    """Figures are drawn from ``source`` only when they are saved."""
+    """The tables of one step. Its figures are drawn from ``source`` only when they are saved."""
 
     step: Step
     datasets: Sequence[Dataset]
@@ -46,11 +49,12 @@ class StepResult(SideTables):
 
 
 def _write_figures(result: StepResult, folder: Path) -> list[str]:
+    """Save the step's figures, and return the names of those that could be drawn."""
     step = result.step
     try:
         figures = named_figures(result.source, step.figure_format, step.figure_age or None, step.figures)
         save_figures(((f"{step.stem}_{name}", figure) for name, figure in figures), folder)
-    except (InputError, Failure) as error:  # an age that these data lack, for instance
+    except (InputError, Failure) as error:  # The data may lack an age that was asked for.
         log.warning("[[%s]] %s lacks figures: %s", step.command, step.name, error)
     return sorted(path.name for path in folder.glob(f"{step.stem}_*.{step.figure_format}"))
 
@@ -66,6 +70,7 @@ def _paragraphs(result: StepResult, figures: Iterable[str]) -> Iterator[str]:
 
 
 def _page(results: Sequence[StepResult], folder: Path) -> str:
+    """Save the figures, and return a Markdown page that shows them with the tables."""
     paragraphs = ["# Fits and forecasts"]
     for result in results:
         paragraphs += _paragraphs(result, _write_figures(result, folder) if result.step.figures else [])
@@ -75,7 +80,7 @@ def _page(results: Sequence[StepResult], folder: Path) -> str:
 
 
 def write_steps(results: Sequence[SideTables], folder: Path) -> None:
-    """Each table, and for the steps of a suite, each figure and one page that shows them."""
+    """Write each table as CSV. For a suite's steps, also write the figures and one page that shows it all."""
     texts = {f"{stem}.csv": to_csv(section.table) for result in results for stem, section in result.sections.items()}
     if steps := [result for result in results if isinstance(result, StepResult)]:
         texts[STEPS_PAGE] = _page(steps, folder)
@@ -83,8 +88,8 @@ def write_steps(results: Sequence[SideTables], folder: Path) -> None:
         (folder / name).write_text(text, encoding="utf-8", errors="replace", newline="\n")
 
 
-def read_table(path: Path) -> pd.DataFrame:
-    """A table that `write_steps` wrote."""
+def read_step_table(path: Path) -> pd.DataFrame:
+    """Read back a table that `write_steps` wrote."""
     try:
         table = pd.read_csv(path, converters=dict.fromkeys(_LABELS, from_text))
     except (OSError, ValueError):

@@ -1,11 +1,12 @@
-"""Checking a plan's steps before the backtest, and carrying them out after it."""
+"""A suite's ``[[fit]]`` and ``[[forecast]]`` steps, which are checked before its backtest and run after it."""
 
+import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mortbench._commands.forecast.fit import fit_entries, fit_models, fit_table, in_sample_comparison
 from mortbench._commands.forecast.forecast import Forecast, forecast_table
-from mortbench._commands.forecast.inputs import FitInputs, select_inputs, with_bootstrap
+from mortbench._commands.forecast.inputs import select_inputs, with_bootstrap
 from mortbench._commands.forecast.step_files import StepResult
 from mortbench._data.covariates import with_covariates
 from mortbench._demography.surface import Dataset
@@ -24,8 +25,8 @@ from mortbench._support.messages import log
 
 
 @dataclass(frozen=True)
-class ReadyStep:
-    """A step with all that it inherits, its entries, and its data, whole."""
+class PreparedStep:
+    """A step with the settings that it inherits from the suite, its entries, and the data that it selects from."""
 
     step: Step
     entries: Sequence[Entry]
@@ -33,6 +34,7 @@ class ReadyStep:
 
 
 def _entries(plan: Plan, step: Step) -> list[Entry]:
+    """Make the step's entries, and refuse those that its command cannot take."""
     found = entries(plan.registry, step)
     if len(step.forecaster) > 1:
         raise InputError("it takes one forecaster. Write MODEL+FORECASTER for each of several.")
@@ -51,7 +53,8 @@ def _check_figures(step: Step) -> None:
         check_kind(kind, FIT_KINDS if isinstance(step, FitStep) else FORECAST_KINDS)
 
 
-def _ready(plan: Plan, step: Step) -> ReadyStep:
+def _prepare(plan: Plan, step: Step) -> PreparedStep:
+    """Check a step's plugins and figures, fill in what it inherits from the suite, and read its data."""
     named = {kind: tuple(choices(getattr(step, kind), kind, {})) for kind in KINDS}
     step = step.changed(**{kind: found for kind, found in named.items() if found})
     for text in filter(None, [step.rank_by, *(choice.text for choice in step.metric)]):
@@ -64,55 +67,43 @@ def _ready(plan: Plan, step: Step) -> ReadyStep:
     complete = step.changed(**{name: getattr(plan.settings, name) for name in inherited} | step.given())
     found = _entries(plan, complete)
     datasets = read_data(plan.registry, step) if step.data else with_covariates(plan.whole, step.covariates)
-    return ReadyStep(complete, found, datasets)
+    return PreparedStep(complete, found, datasets)
 
 
-def prepare_steps(plan: Plan) -> list[ReadyStep]:
-    """Refuse whatever can be refused before any model runs."""
-    ready = []
+def prepare_steps(plan: Plan) -> list[PreparedStep]:
+    """Prepare every step, so that a mistake in one is refused before any model runs."""
+    prepared = []
     for step in plan.steps:
         try:
-            ready.append(_ready(plan, step))
+            prepared.append(_prepare(plan, step))
         except InputError as error:
             raise InputError(f"[[{step.command}]] {step.name}: {error}") from None
-    return ready
+    return prepared
 
 
-def _heading(step: Step) -> str:
-    return step.title or f"{step.command.capitalize()} {step.name}"
-
-
-def _fit(plan: Plan, step: FitStep, datasets: Sequence[Dataset]) -> StepResult:
-    fits = fit_models(FitInputs(plan.registry, step, datasets), fit_entries(plan.registry, step))
-    sections = {step.stem: Section(_heading(step), fit_table(fits, step.show, step.across))}
-    if step.compare:
-        sections[f"{step.stem}_compare"] = in_sample_comparison(fits, step.across)
-    return StepResult(sections, step, datasets, fits)
-
-
-def _forecast(plan: Plan, step: ForecastStep, chosen: Sequence[Entry], datasets: Sequence[Dataset]) -> StepResult:
-    settings = step
-    if step.years_ahead is not None:
-        period = min(surface.period for dataset in datasets for surface in dataset)
-        settings = step.changed(horizon=-(-step.years_ahead // period))
-    future = Forecast(FitInputs(plan.registry, settings, datasets), *chosen)
-    table = forecast_table(future, step.show, **step.table_options)
-    return StepResult({step.stem: Section(_heading(step), table)}, step, datasets, future)
-
-
-def _carry_out(plan: Plan, ready: ReadyStep) -> StepResult:
-    step = ready.step
-    datasets = select_inputs(plan.registry, step, ready.datasets).datasets
+def _run_step(plan: Plan, prepared: PreparedStep) -> StepResult:
+    step = prepared.step
+    inputs = select_inputs(plan.registry, step, prepared.datasets)
+    heading = step.title or f"{step.command.capitalize()} {step.name}"
     if isinstance(step, FitStep):
-        return _fit(plan, step, datasets)
+        fits = fit_models(inputs, fit_entries(plan.registry, step))
+        sections = {step.stem: Section(heading, fit_table(fits, step.show, step.across))}
+        if step.compare:
+            sections[f"{step.stem}_compare"] = in_sample_comparison(fits, step.across)
+        return StepResult(sections, step, inputs.datasets, fits)
     assert isinstance(step, ForecastStep)
-    return _forecast(plan, step, ready.entries, datasets)
+    if step.years_ahead is not None:
+        period = min(surface.period for dataset in inputs.datasets for surface in dataset)
+        inputs = replace(inputs, settings=inputs.settings.changed(horizon=math.ceil(step.years_ahead / period)))
+    future = Forecast(inputs, *prepared.entries)
+    table = forecast_table(future, step.show, **step.table_options)
+    return StepResult({step.stem: Section(heading, table)}, step, inputs.datasets, future)
 
 
-def run_steps(plan: Plan, steps: Sequence[ReadyStep]) -> Iterator[StepResult]:
-    """A step that does not apply to the data is left out, with a warning."""
-    for ready in steps:
+def run_steps(plan: Plan, steps: Sequence[PreparedStep]) -> Iterator[StepResult]:
+    """Run each step. One that does not apply to the data is left out, with a warning."""
+    for prepared in steps:
         try:
-            yield _carry_out(plan, ready)
+            yield _run_step(plan, prepared)
         except (InputError, Failure) as error:
-            log.warning("[[%s]] %s is left out: %s", ready.step.command, ready.step.name, error)
+            log.warning("[[%s]] %s is left out: %s", prepared.step.command, prepared.step.name, error)

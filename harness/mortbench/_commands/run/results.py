@@ -9,7 +9,7 @@ from typing import Any, Unpack, get_args
 
 import pandas as pd
 
-from mortbench._commands.forecast.step_files import SideTables, read_table, write_steps
+from mortbench._commands.forecast.step_files import SideTables, read_step_table, write_steps
 from mortbench._ranking.comparison import Comparison
 from mortbench._ranking.verdicts import readable
 from mortbench._results.leaderboard import saving
@@ -86,7 +86,7 @@ class Results:
         store = self._standings.store
         stored = (store.folder / name for name in saving.step_files(store) if name.endswith(".csv"))
         fresh = {stem: section.table.copy() for step in self._steps for stem, section in step.sections.items()}
-        return fresh or {path.stem: read_table(path) for path in stored}
+        return fresh or {path.stem: read_step_table(path) for path in stored}
 
     def by(self, group: str, *more: str) -> pd.DataFrame:
         """Break the leaderboard down.

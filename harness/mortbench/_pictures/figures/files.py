@@ -17,6 +17,7 @@ import numpy as np
 from mortbench._data.selection import matching
 from mortbench._demography.surface import SURFACE_COLUMNS, Surface, identity
 from mortbench._support.errors import InputError, unknown
+from mortbench._support.files import atomic_path
 from mortbench._support.messages import listed, log
 
 if TYPE_CHECKING:
@@ -144,11 +145,10 @@ def save_figures(figures: Iterable[tuple[str, "Figure"]], folder: str | PathLike
     target, written, told = Path(folder).expanduser(), [], set()
     check_folder(target)
     for name, figure in figures:
-        target.mkdir(parents=True, exist_ok=True)
         path = target / name
-        with warnings.catch_warnings(record=True) as caught:
+        with warnings.catch_warnings(record=True) as caught, atomic_path(path, durable=False) as draft:
             warnings.simplefilter("always", UserWarning)
-            figure.savefig(path, dpi=_DOTS_PER_INCH, metadata=_METADATA[path.suffix[1:]])
+            figure.savefig(draft, dpi=_DOTS_PER_INCH, metadata=_METADATA[path.suffix[1:]])
         for warning in caught:
             # matplotlib warns of each missing letter in each figure, which one message can cover.
             text = _MISSING_LETTERS if "missing from" in str(warning.message) else str(warning.message)
