@@ -1,1 +1,1 @@
-"""The regression gate: a run against a committed baseline."""
+"""The regression gate, which compares a run with a committed baseline."""

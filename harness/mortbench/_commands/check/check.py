@@ -1,4 +1,4 @@
-"""`check`: run a suite, and hold it against its baseline or make it the baseline."""
+"""`check`: run a suite, and compare it with its baseline or make it the baseline."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -11,11 +11,20 @@ from typing import Any, Unpack
 
 import pandas as pd
 
-from mortbench._commands.check import verdict as verdicts
-from mortbench._commands.check.baseline import BASELINE, Baseline, Conditions, Measurements
-from mortbench._commands.check.conditions import conditions_of, differences, surface_names
+from mortbench._commands.check.baseline import BASELINE_FORMAT, Baseline, MeasuredRun
+from mortbench._commands.check.conditions import Conditions, conditions_of, differences, surface_names
 from mortbench._commands.check.history import add_to_history, page_path, read_history
-from mortbench._commands.check.verdict import Change, Verdict, changes, update_verdict
+from mortbench._commands.check.verdict import (
+    MARK,
+    Verdict,
+    check_verdict,
+    find_changes,
+    junit_error,
+    junit_report,
+    markdown_summary,
+    section_of,
+    update_verdict,
+)
 from mortbench._commands.run.results import save_with_report, standings_of
 from mortbench._commands.run.run import run_plan
 from mortbench._plugins.registry import Registry
@@ -30,11 +39,10 @@ from mortbench._support.messages import log
 
 DEFAULT_TOLERANCE = 0.02
 _MOST_DIFFERENCES = 6
-Place = str | PathLike[str]
-_Judged = tuple[Measurements, Verdict, list[Change]]
 
 
 def _tolerances(default: Any, own: Mapping[str, Any], metrics: Sequence[str]) -> dict[str, float]:
+    """Check the default tolerance and the metrics' own ones, and return the tolerance of every metric."""
     for name in own:
         if name not in metrics:
             raise InputError(f"the tolerance names an {unknown('metric', str(name), metrics)}")
@@ -46,15 +54,19 @@ def _tolerances(default: Any, own: Mapping[str, Any], metrics: Sequence[str]) ->
     return {name: float(own.get(name, default)) for name in metrics}
 
 
-def _if_readable(path: Path) -> Baseline | None:
+def _read_if_usable(path: Path) -> Baseline | None:
+    """Read the baseline, or return None if it is missing or damaged, which does not stop an update."""
     try:
-        return BASELINE.read(path, Baseline) if path.is_file() else None
+        return BASELINE_FORMAT.read(path, Baseline) if path.is_file() else None
     except InputError:
         return None
 
 
-def _plan(suite: Path | None, settings: Mapping[str, Any], old: Baseline | None) -> Plan:
-    """On sparse data a run adds a metric to rank by. Against a baseline that lacks it, the usual one stays."""
+def _gate_plan(suite: Path | None, settings: Mapping[str, Any], old: Baseline | None) -> Plan:
+    """Make the run's plan, with the ranking metric that the baseline was written with.
+
+    On sparse data, a run adds a metric to rank by. That would make an older baseline without it incomparable.
+    """
     flags = parse_settings(settings).given()
     stated = flags.keys() | (() if suite is None else read_suite(suite).given())
     if old is not None and "rank_by" not in stated:
@@ -64,7 +76,27 @@ def _plan(suite: Path | None, settings: Mapping[str, Any], old: Baseline | None)
     return replace(make_plan(suite, settings), vouched_only=True)
 
 
-def _check_comparable(old: Baseline, conditions: Conditions, path: Path) -> None:
+def _measure(plan: Plan, conditions: Conditions) -> MeasuredRun:
+    return MeasuredRun(run_plan(plan), conditions, surface_names(plan.windowed_surfaces))
+
+
+def _update(
+    plan: Plan, path: Path, old: Baseline | None, tolerances: Mapping[str, float]
+) -> tuple[MeasuredRun, Verdict]:
+    """Run the plan, and write it as the new baseline."""
+    check_replaceable(path, BASELINE_FORMAT.mark, "--update")
+    if old is None and path.is_file():
+        log.warning("%s is damaged, so what this update changes cannot be shown", path)
+    run = _measure(plan, conditions_of(plan))
+    new = run.as_baseline()
+    verdict = update_verdict(path.name, old, new, run, tolerances)
+    write_atomically(path, new.text())
+    return run, verdict
+
+
+def _run_comparably(plan: Plan, path: Path, old: Baseline) -> MeasuredRun:
+    """Run the plan, unless its conditions differ from the baseline's."""
+    conditions = conditions_of(plan)
     if reasons := differences(old.conditions, conditions):
         if len(reasons) > _MOST_DIFFERENCES:
             reasons[_MOST_DIFFERENCES - 1 :] = [f"and {len(reasons) - _MOST_DIFFERENCES + 1} more differences"]
@@ -72,34 +104,14 @@ def _check_comparable(old: Baseline, conditions: Conditions, path: Path) -> None
             f"this run is not comparable with {path}: {'; '.join(reasons)}. Undo that, or if it is meant, write the "
             "baseline again with --update."
         )
-
-
-def _measure(plan: Plan, conditions: Conditions) -> Measurements:
-    return Measurements(run_plan(plan), conditions, surface_names(plan.windowed_surfaces))
-
-
-def _update(plan: Plan, path: Path, old: Baseline | None, tolerances: Mapping[str, float]) -> _Judged:
-    check_replaceable(path, BASELINE.mark, "--update")
-    if old is None and path.is_file():
-        log.warning("%s is damaged, so what this update changes cannot be shown", path)
-    run = _measure(plan, conditions_of(plan))
-    new = run.baseline()
-    verdict = update_verdict(path.name, old, new, run, tolerances)
-    write_atomically(path, new.text())
-    return run, verdict, []
-
-
-def _compare(plan: Plan, path: Path, old: Baseline, tolerances: Mapping[str, float]) -> _Judged:
-    conditions = conditions_of(plan)
-    _check_comparable(old, conditions, path)
     run = _measure(plan, conditions)
     if (run.horizons, run.origins) != (old.horizons, old.origins):
-        raise BASELINE.damaged(path, "its horizons and origins are not those of its windows")
-    found = changes(old, run, tolerances)
-    return run, verdicts.judge(found, old, run, tolerances), found
+        raise BASELINE_FORMAT.damaged(path, "its horizons and origins are not those of its windows")
+    return run
 
 
-def _outputs(others: Sequence[Path], **given: Place | None) -> dict[str, Path]:
+def _output_paths(others: Sequence[Path], **given: str | PathLike[str] | None) -> dict[str, Path]:
+    """Return the paths of the outputs that were asked for, after checking that they replace no other file."""
     paths = {name: Path(place).expanduser() for name, place in given.items() if place is not None}
     every = [path.resolve() for path in (*others, *paths.values())]
     if twice := next((path for path in every if every.count(path) > 1), None):
@@ -108,26 +120,26 @@ def _outputs(others: Sequence[Path], **given: Place | None) -> dict[str, Path]:
             "Give each its own."
         )
     for name, path in paths.items():
-        check_replaceable(path, verdicts.MARK, f"--{name}")
+        check_replaceable(path, MARK, f"--{name}")
     return paths
 
 
-def _write(paths: Mapping[str, Path], **texts: str) -> None:
+def _write_outputs(paths: Mapping[str, Path], **texts: str) -> None:
     for name, path in paths.items():
         write_atomically(path, texts[name])
 
 
 @with_settings
 def check(
-    suite: Place | None = None,
+    suite: str | PathLike[str] | None = None,
     *,
-    baseline: Place,
+    baseline: str | PathLike[str],
     update: bool = False,
     tolerance: float = DEFAULT_TOLERANCE,
     tolerances: Mapping[str, float] | None = None,
-    summary: Place | None = None,
-    junit: Place | None = None,
-    history: Place | None = None,
+    summary: str | PathLike[str] | None = None,
+    junit: str | PathLike[str] | None = None,
+    history: str | PathLike[str] | None = None,
     **settings: Unpack[RunKeywords],
 ) -> Verdict:
     """Run a suite and compare it with a baseline. A run that is not comparable with it raises `InputError`.
@@ -154,27 +166,32 @@ def check(
     """
     path, suite = Path(baseline).expanduser(), None if suite is None else Path(suite)
     history = None if history is None else Path(history).expanduser().absolute()
-    kept = [path] if history is None else [path, history, page_path(history)]
-    outputs = _outputs(kept, summary=summary, junit=junit)
+    stored = [path] if history is None else [path, history, page_path(history)]
+    outputs = _output_paths(stored, summary=summary, junit=junit)
     try:
-        old = _if_readable(path)
+        old = _read_if_usable(path)
         if history is not None:
-            read_history(history)  # a fault in it is told before the run, not after
-        plan = _plan(suite, settings, old)
+            read_history(history)  # A damaged history is reported before the run, and not after it.
+        plan = _gate_plan(suite, settings, old)
         shares = _tolerances(tolerance, tolerances or {}, [choice.text for choice in plan.settings.metric])
         if update:
-            run, verdict, found = _update(plan, path, old, shares)
+            run, verdict = _update(plan, path, old, shares)
+            found = []
         else:
-            run, verdict, found = _compare(plan, path, old or BASELINE.read(path, Baseline), shares)
+            old = old or BASELINE_FORMAT.read(path, Baseline)  # Reading it again raises the reason why it is unusable.
+            run = _run_comparably(plan, path, old)
+            found = find_changes(old, run, shares)
+            verdict = check_verdict(found, old, run, shares)
     except (InputError, Failure) as error:
-        with suppress(OSError):  # an earlier green summary must not stand, but the first error is the one to tell
+        # An earlier green summary must not be left standing, but a failure to replace it must not hide this error.
+        with suppress(OSError):
             section = Section(f"No verdict: {error}", pd.DataFrame())
-            _write(outputs, summary=verdicts.markdown(section), junit=verdicts.junit_error(str(error)))
+            _write_outputs(outputs, summary=markdown_summary(section), junit=junit_error(str(error)))
         raise
-    section, entries = verdicts.section_of(verdict), [entry.name for entry in plan.entries]
-    _write(outputs, summary=verdicts.markdown(section), junit=verdicts.junit(entries, found))
+    section, entries = section_of(verdict), [entry.name for entry in plan.entries]
+    _write_outputs(outputs, summary=markdown_summary(section), junit=junit_report(entries, found))
     if history is not None:
-        add_to_history(history, run, verdict, plan.registry.suite_folder, [*kept, *outputs.values()], update=update)
+        add_to_history(history, run, verdict, plan.registry.suite_folder, [*stored, *outputs.values()], update=update)
     if plan.settings.out is not None:
         save_with_report(standings_of(verdict.results), Path(plan.settings.out).expanduser(), [section])
     return verdict
