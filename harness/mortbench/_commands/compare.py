@@ -1,13 +1,4 @@
-"""`compare`: the verdict on anyone's losses.
-
-Testing and ranking anyone's losses, from a table or a file.
-
-Anyone's file of losses.
-
-What the rows of a run's ``losses.csv`` are, from the ``run.json`` beside it.
-
-Tables that hold errors, as R's ``dm.test`` takes them, where losses are wanted.
-"""
+"""The `compare` command, which reads anyone's losses from a table or a file, and tests and ranks them."""
 
 import re
 from collections.abc import Mapping
@@ -24,14 +15,21 @@ from mortbench._data.tables.table import read_table
 from mortbench._data.windows import is_excluded
 from mortbench._demography.notation import parse_year_set
 from mortbench._ranking.comparison import DEFAULT_METHOD, Alternative, Comparison, compare_sample
-from mortbench._ranking.mean_tests import spreads
-from mortbench._ranking.samples import Sample, checked, holds_labels, names_periods, sample_of
+from mortbench._ranking.mean_tests import standard_deviations
+from mortbench._ranking.samples import Sample, checked_losses, holds_labels, names_periods, sample_of
 from mortbench._results.leaderboard.board import overlapping_origins
 from mortbench._results.store.manifest import Manifest, read_manifest
 from mortbench._support.errors import InputError, unknown
 from mortbench._support.messages import log
 
 Loss = Literal["squared", "absolute", "given"]
+
+_READ_OPTIONS = ("sheet", "encoding", "separator", "decimal", "skip")
+_EXPECTED_LAYOUT = "It needs a header with the models' names, a column a model and a row a period"
+_YEAR = re.compile(r"X?(18|19|20)\d\d")
+_NOTES = re.compile(r"(note|remark|comment)s?", re.IGNORECASE)
+_MODEL = re.compile(r"(model|method|entry|entrie|forecaster|name|variable)s?", re.IGNORECASE)
+_NEAR_ZERO = 3  # Errors have a mean within this many standard deviations of zero. Negative log scores do not.
 
 
 def compare(
@@ -78,11 +76,11 @@ def given_sample(
     loss: Loss | None,
     read: Mapping[str, str] | None = None,
 ) -> Sample:
-    """The losses, with what their rows are as far as anything says so."""
+    """Make a sample of the user's losses. If a run wrote the file, its ``run.json`` says how the rows overlap."""
     path = Path(losses) if isinstance(losses, str | PathLike) else None
-    sample = sample_of(losses if path is None else read_losses(path, read), 1 if horizon is None else horizon)
+    sample = sample_of(losses if path is None else _read_losses(path, read), 1 if horizon is None else horizon)
     source = "the table" if path is None else str(path)
-    if path is not None and (stored := as_in_its_run(sample, path)):
+    if path is not None and (stored := _as_in_its_run(sample, path)):
         if horizon is not None and horizon < stored.overlap:
             log.warning(
                 "%s: its origins overlap %d at a time, so --horizon %d makes the verdict too confident",
@@ -97,22 +95,15 @@ def given_sample(
             "too confident: give --horizon, such as 5 for five-year forecasts made every year.",
             source,
         )
-    return replace(sample, losses=as_losses(sample.losses, loss, source))
+    return replace(sample, losses=_as_losses(sample.losses, loss, source))
 
 
-READ_OPTIONS = ("sheet", "encoding", "separator", "decimal", "skip")
-_SHAPE = "It needs a header with the models' names, a column a model and a row a period"
-_YEAR = re.compile(r"X?(18|19|20)\d\d")
-_NOTES = re.compile(r"(note|remark|comment)s?", re.IGNORECASE)
-_MODEL = re.compile(r"(model|method|entry|entrie|forecaster|name|variable)s?", re.IGNORECASE)
-
-
-def read_losses(path: str | PathLike[str], options: Mapping[str, str] | None = None) -> pd.DataFrame:
-    """The checked losses of at least two models. `options` state what `read_table` would otherwise detect."""
+def _read_losses(path: str | PathLike[str], options: Mapping[str, str] | None = None) -> pd.DataFrame:
+    """Read and check the losses of at least two models. ``options`` state what would otherwise be detected."""
     options = options or {}
     for name in options:
-        if name not in READ_OPTIONS:
-            raise InputError(unknown("reading option", name, READ_OPTIONS))
+        if name not in _READ_OPTIONS:
+            raise InputError(unknown("reading option", name, _READ_OPTIONS))
     if Path(path).is_dir():
         raise InputError(f"{path} is a folder. Give a file of losses, such as {Path(path) / 'losses.csv'}.")
     stated: dict[str, Any] = dict(options)
@@ -120,16 +111,16 @@ def read_losses(path: str | PathLike[str], options: Mapping[str, str] | None = N
     source = table.attrs["source"]
     table = table.loc[:, [not _NOTES.fullmatch(name) for name in table.columns]]
     if table.empty:
-        raise InputError(f"{source} has no rows of losses. {_SHAPE}.")
+        raise InputError(f"{source} has no rows of losses. {_EXPECTED_LAYOUT}.")
     _check_header(table, source)
     if _starts_with_periods(table):
         log.info("%s: column '%s' was taken for the periods, not for a model", source, table.columns[0])
         table.columns = pd.Index(["period", *table.columns[1:]])
-    losses = checked(table, 1)
+    losses = checked_losses(table)
     if unnamed := [name for name in losses.columns if re.fullmatch(r"Unnamed: \d+", name)]:
         raise InputError(f"{source}: column {int(unnamed[0].split()[-1]) + 1} has no name. Name its model, or drop it.")
     if losses.shape[1] < 2:
-        raise InputError(f"{source} has losses for fewer than two models. {_SHAPE}.")
+        raise InputError(f"{source} has losses for fewer than two models. {_EXPECTED_LAYOUT}.")
     if len(losses) > 2 and losses.iloc[:, 0].diff().iloc[1:].eq(1).all():
         log.warning(
             "%s: '%s' counts the rows, but is ranked as a model. If it is not, name it period.",
@@ -140,16 +131,17 @@ def read_losses(path: str | PathLike[str], options: Mapping[str, str] | None = N
 
 
 def _check_header(table: pd.DataFrame, source: str) -> None:
+    """Refuse a table that is transposed, or has no header."""
     names = list(table.columns[1:])
     if len(names) > 1 and all(_YEAR.fullmatch(name) for name in names):
-        raise InputError(f"{source} has years across the top. {_SHAPE}: transpose it.")
+        raise InputError(f"{source} has years across the top. {_EXPECTED_LAYOUT}: transpose it.")
     are_numbered = all(name.isdigit() for name in names) and not holds_labels(table.iloc[:, -1])
     if names and all(map(is_number, names)) and not are_numbered:
-        raise InputError(f"{source} starts with numbers, such as {names[0]}. {_SHAPE}.")
+        raise InputError(f"{source} starts with numbers, such as {names[0]}. {_EXPECTED_LAYOUT}.")
 
 
 def _starts_with_periods(table: pd.DataFrame) -> bool:
-    """Whether the first column labels the rows under a name of its own, such as Jahr or quarter."""
+    """Return whether the first column labels the rows under an unknown name, such as Jahr or quarter."""
     name, first = table.columns[0], table.iloc[:, 0]
     if _MODEL.fullmatch(name) or name == "Unnamed: 0" or any(map(names_periods, table.columns)) or not first.is_unique:
         return False
@@ -160,8 +152,8 @@ def _starts_with_periods(table: pd.DataFrame) -> bool:
     return is_ordered and are_years == [True, False]
 
 
-def as_in_its_run(sample: Sample, path: Path) -> Sample | None:
-    """The sample with the overlap and standing that it had on its leaderboard. None if no run wrote the file."""
+def _as_in_its_run(sample: Sample, path: Path) -> Sample | None:
+    """Return the sample as the leaderboard of its run treated it, or None if no run wrote the file."""
     try:
         manifest = read_manifest(path.parent)
     except InputError:
@@ -182,7 +174,7 @@ def as_in_its_run(sample: Sample, path: Path) -> Sample | None:
 
 
 def _scored_holdouts(manifest: Manifest) -> pd.DataFrame:
-    """A row for each scored year of each window."""
+    """Return a row for each scored year of each window of a run."""
     excluded = parse_year_set(manifest.settings.get("exclude_years", ()))
     windows = {(*window[1:], surface.period) for surface in manifest.surfaces for window in surface.windows}
     rows = [
@@ -194,11 +186,8 @@ def _scored_holdouts(manifest: Manifest) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["origin", "last_year", "horizon"])
 
 
-_NEAR_ZERO = 3  # standard deviations; log scores are negative too, but they keep far from zero
-
-
-def as_losses(table: pd.DataFrame, loss: Loss | None, source: str) -> pd.DataFrame:
-    """The errors squared or without their signs. If ``loss`` says nothing, warn of values that look like errors."""
+def _as_losses(table: pd.DataFrame, loss: Loss | None, source: str) -> pd.DataFrame:
+    """Square signed errors or drop their signs, as ``loss`` says. If it is None, warn of values that look signed."""
     if loss is None and _looks_like_errors(table):
         log.warning(
             "%s has negative values that look like signed errors, not losses, so the most negative bias would win. "
@@ -217,7 +206,8 @@ def as_losses(table: pd.DataFrame, loss: Loss | None, source: str) -> pd.DataFra
 
 
 def _looks_like_errors(table: pd.DataFrame) -> bool:
+    """Return whether the values look like signed errors, which R's ``dm.test`` takes in place of losses."""
     series = table.to_numpy().T
     if not (series < 0).any():
         return False
-    return bool((series > 0).any() or (np.abs(series.mean(axis=1)) < _NEAR_ZERO * spreads(series)).any())
+    return bool((series > 0).any() or (np.abs(series.mean(axis=1)) < _NEAR_ZERO * standard_deviations(series)).any())

@@ -144,7 +144,7 @@ def behind_the_leader(standings: Standings) -> tuple[Bars, str] | None:
     shown = table[(np.arange(len(table)) < _USUAL_ROWS) | table.index.isin(contenders)]
     shown = shown[np.isfinite(shown["behind"])]
     label, key = f"Percent behind {table.index[0]} on {metric}", []
-    if verdict.sample.is_proper:
+    if verdict.sample.is_reliable:
         label += f", with {verdict.confidence} intervals"
         key = [("stressed", "could be the best"), ("other", "is not the best")]
     left_out = len(table) - len(shown)

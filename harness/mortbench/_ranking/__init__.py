@@ -1,1 +1,1 @@
-"""Whether differences in loss are real: every function here reads a table of periods by models."""
+"""Tests of whether differences in loss are real. They all start from a table of periods by models."""

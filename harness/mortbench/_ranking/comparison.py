@@ -1,11 +1,4 @@
-"""The test of whether several models have the same expected loss.
-
-Every model against every other, with Holm's correction for the number of pairs.
-
-Hansen, Lunde and Nason's model confidence set, from arch.
-
-Everything that a table of losses can say about its models.
-"""
+"""Comparing the models of a sample: the overall test, the pairwise tests, the model confidence set and the verdict."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -14,17 +7,17 @@ from typing import Literal, get_args
 import numpy as np
 import pandas as pd
 
-from mortbench._ranking.max_t import PairwiseEvidence, margins, varies, z_scores
+from mortbench._ranking.max_t import PairwiseEvidence, rounding_margins, varies, z_scores
 from mortbench._ranking.published import (
+    ELIMINATION_WARNING,
     STATISTIC_OF_METHOD,
-    WARNING,
-    Outcome,
+    TestResult,
     eliminate,
     harvey_leybourne_newbold,
     mariano_preve,
 )
 from mortbench._ranking.samples import Sample, check_alpha, sample_of
-from mortbench._ranking.verdicts import POPULATIONS_CAVEAT, VERDICT_COLUMNS, Verdict, readable
+from mortbench._ranking.verdicts import POPULATIONS_CAVEAT, VERDICT_COLUMNS, SampleVerdict, readable
 from mortbench._support.arrays import Floats, Integers
 from mortbench._support.errors import InputError, unknown
 from mortbench._support.messages import log, pvalue_text
@@ -32,7 +25,7 @@ from mortbench._support.seeds import generator
 from mortbench._support.text_tables import html_table
 
 DEFAULT_METHOD = "max-t"
-PUBLISHED = {
+_PUBLISHED_TESTS = {
     "S": partial(mariano_preve, corrected=False),
     "Sc": partial(mariano_preve, corrected=True),
     "hln": partial(harvey_leybourne_newbold, bartlett=False),
@@ -40,6 +33,14 @@ PUBLISHED = {
 }
 
 Alternative = Literal["two-sided", "less", "greater"]
+
+_RESAMPLES = 1000
+# The confidence set's bootstrap understates the variance. In simulations the set holds its level only from this many
+# independent periods up, and only when arch is given this share of the level.
+FEWEST_PERIODS = 200
+_SHARE_OF_LEVEL = 0.5
+_LARGEST_GAP = 1e100  # Gaps are clipped to this many times the typical one, because the bootstrap squares them.
+DEFAULT_ALPHA = 0.05
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,69 @@ class DMTest:
     periods: int
     method: str
     note: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """The models best first (`table`), the overall `test`, their `pairwise` tests, and the `verdict` in words."""
+
+    table: pd.DataFrame
+    test: DMTest
+    pairwise: pd.DataFrame
+    losses: pd.DataFrame
+    horizon: int
+    verdict: str
+
+    def _repr_html_(self) -> str:
+        return html_table(readable(self.table), [self.verdict])
+
+
+def compare_sample(
+    sample: Sample,
+    *,
+    alpha: float = DEFAULT_ALPHA,
+    baseline: str | None = None,
+    method: str = DEFAULT_METHOD,
+    alternative: Alternative = "two-sided",
+    seed: int = 0,
+) -> Comparison:
+    """Run `compare` on a sample that has been checked already."""
+    check_alpha(alpha)
+    losses, methods = sample.losses, [DEFAULT_METHOD, *_PUBLISHED_TESTS, *STATISTIC_OF_METHOD]
+    if baseline is not None and baseline not in losses:
+        raise InputError(unknown("baseline", str(baseline), map(str, losses.columns)))
+    if method not in methods:
+        raise InputError(unknown("method", str(method), methods))
+    test = overall_test(sample, STATISTIC_OF_METHOD.get(method, method), alternative)
+    verdict, means = verdict_of(sample, alpha), losses.mean()
+    table = pd.DataFrame(index=verdict.ranks.index).assign(
+        mean_loss=means,
+        rank=verdict.ranks,
+        dm_rank=verdict.table["dm_rank"],
+        in_mcs=confidence_set(sample, alpha, seed),
+    )
+    if baseline is not None:
+        table["win_rate"] = (1 - np.sign(losses.sub(losses[baseline], axis=0))).mean() / 2
+        table["skill"] = (means[baseline] - means) / (abs(means[baseline]) or np.nan)
+    table[VERDICT_COLUMNS] = verdict.table[VERDICT_COLUMNS]
+    sentences = verdict.headline("mean loss") if losses.shape[1] > 1 and len(losses) else []
+    if sample.across == "populations" and sample.is_reliable:
+        sentences.append(POPULATIONS_CAVEAT)
+    if method not in STATISTIC_OF_METHOD:
+        sentences.append(describe_test(test, sample, alpha, alternative))
+    else:
+        elimination = eliminate(sample, alpha, STATISTIC_OF_METHOD[method])
+        table["mdm_rank"] = elimination.ranks
+        sentences.append(elimination.description)
+        log.warning("Method '%s' is for reproducing papers. %s", method, ELIMINATION_WARNING)
+    table = table.rename_axis("entry").reset_index()
+    return Comparison(table, test, pairwise(sample), losses, sample.overlap, " ".join(filter(None, sentences)))
+
+
+def verdict_of(sample: Sample, alpha: float) -> SampleVerdict:
+    """Return the verdict, with the models ranked by their mean losses."""
+    ranks = sample.losses.mean().rank(method="min").astype("Int64")
+    return SampleVerdict(sample, ranks.sort_values(kind="stable"), alpha)
 
 
 def dm_test(
@@ -72,7 +136,7 @@ def dm_test(
 
 
 def overall_test(sample: Sample, method: str = DEFAULT_METHOD, alternative: Alternative = "two-sided") -> DMTest:
-    """`dm_test` of a sample."""
+    """Run `dm_test` on a sample that has been checked already."""
     periods, models = sample.losses.shape
     _check_choices(method, alternative, models)
     if models < 2:
@@ -80,7 +144,7 @@ def overall_test(sample: Sample, method: str = DEFAULT_METHOD, alternative: Alte
     if method == DEFAULT_METHOD:
         statistic, pvalue, note = _max_t(sample)
     else:
-        statistic, pvalue, note = PUBLISHED[method](sample.losses.to_numpy(), sample.overlap)
+        statistic, pvalue, note = _PUBLISHED_TESTS[method](sample.losses.to_numpy(), sample.overlap)
         if note:
             log.warning("Method '%s' is not valid here: %s. Prefer '%s'.", method, note, DEFAULT_METHOD)
     if pvalue is not None and alternative != "two-sided":
@@ -91,8 +155,9 @@ def overall_test(sample: Sample, method: str = DEFAULT_METHOD, alternative: Alte
 
 
 def _check_choices(method: str, alternative: str, models: int) -> None:
-    if method != DEFAULT_METHOD and method not in PUBLISHED:
-        raise InputError(unknown("method", str(method), [DEFAULT_METHOD, *PUBLISHED]))
+    """Refuse an unknown method or alternative, or one that does not suit this many models."""
+    if method != DEFAULT_METHOD and method not in _PUBLISHED_TESTS:
+        raise InputError(unknown("method", str(method), [DEFAULT_METHOD, *_PUBLISHED_TESTS]))
     if alternative not in get_args(Alternative):
         raise InputError(unknown("alternative", str(alternative), get_args(Alternative)))
     if method.startswith("hln") and models != 2:
@@ -101,25 +166,41 @@ def _check_choices(method: str, alternative: str, models: int) -> None:
         raise InputError(f"a one-sided test compares two models, not {models}. Pick two, or leave alternative out.")
 
 
-def _max_t(sample: Sample) -> Outcome:
+def _max_t(sample: Sample) -> TestResult:
     if sample.why_no_test:
-        return Outcome(None, None, sample.why_no_test)
-    if not sample.place.any():
-        return Outcome(0.0, 1.0, "the models' losses are identical")
-    return Outcome(*sample.evidence.overall())
+        return TestResult(None, None, sample.why_no_test)
+    if not sample.positions.any():
+        return TestResult(0.0, 1.0, "the models' losses are identical")
+    return TestResult(*sample.evidence.overall())
+
+
+def describe_test(test: DMTest, sample: Sample, alpha: float, alternative: Alternative = "two-sided") -> str:
+    """Put the result of the overall test into a sentence."""
+    note = f"{test.note[0].upper()}{test.note[1:]}." if test.note else ""
+    if test.pvalue is None:
+        return note if test.method == DEFAULT_METHOD else f"Method {test.method} gives no p-value. {note}"
+    side = {"less": "lower", "greater": "higher"}.get(alternative)
+    against = f", against a {side} loss for {sample.losses.columns[0]}," if side else ""
+    return (
+        f"Equal expected loss{against} is {'' if test.pvalue < alpha else 'not '}rejected at the {100 * alpha:g}% "
+        f"level on {sample.size}: {test.method} statistic {test.statistic:.2f}, {pvalue_text(test.pvalue)}. {note}"
+    ).rstrip()
 
 
 def pairwise(sample: Sample) -> pd.DataFrame:
-    """A row for each pair, the better model first. `difference` is the mean loss of `entry` less that of `other`.
+    """Test each pair of models, and return a row for each with the better model first.
 
-    The p-values are two-sided. They and the statistic are missing when the sample supports no test.
+    ``difference`` is the mean loss of ``entry`` less that of ``other``. The p-values are two-sided. They and the
+    statistic are missing when the sample supports no test.
     """
     names, means = sample.losses.columns, sample.losses.mean().to_numpy()
-    order = np.argsort(sample.place, kind="stable") if sample.losses.size else np.arange(len(names))
+    order = np.argsort(sample.positions, kind="stable") if sample.losses.size else np.arange(len(names))
     entry, other = order[np.array(np.triu_indices(len(names), 1))]
     statistic = pvalue = adjusted = np.full(len(entry), np.nan)
     if len(entry) and not sample.why_no_test:
-        statistic, pvalue, adjusted = _squares(sample.evidence)[:, sample.place[entry], sample.place[other]]
+        statistic, pvalue, adjusted = _pair_matrices(sample.evidence)[
+            :, sample.positions[entry], sample.positions[other]
+        ]
     return pd.DataFrame(
         {
             "entry": names[entry],
@@ -132,146 +213,68 @@ def pairwise(sample: Sample) -> pd.DataFrame:
     )
 
 
-def _squares(evidence: PairwiseEvidence) -> Floats:
-    """The statistic, the p-value and Holm's p-value of distinct models, each as [model, model]."""
+def _pair_matrices(evidence: PairwiseEvidence) -> Floats:
+    """Return the statistic, the p-value and Holm's p-value of distinct models, each as ``[model, model]``."""
     models = len(evidence.pairs)
-    squares = np.ones((3, models, models))
-    squares[0] = 0
+    matrices = np.ones((3, models, models))
+    matrices[0] = 0
     worse, better = np.tril_indices(models, -1)
     one_sided = evidence.pairs[worse, better]
     two_sided = np.minimum(2 * one_sided, 1)
-    squares[:, worse, better] = squares[:, better, worse] = z_scores(one_sided), two_sided, holm(two_sided)
-    squares[0, better, worse] *= -1
-    return squares
+    matrices[:, worse, better] = matrices[:, better, worse] = z_scores(one_sided), two_sided, _holm(two_sided)
+    matrices[0, better, worse] *= -1
+    return matrices
 
 
-def holm(pvalues: Floats) -> Floats:
-    """Holm's step-down adjustment. statsmodels has it too, but takes longer to import than a cached run may last."""
+def _holm(pvalues: Floats) -> Floats:
+    """Apply Holm's step-down adjustment. statsmodels has it too, but is too slow to import for a cached run."""
     order = np.argsort(pvalues)
     stepped = np.maximum.accumulate(pvalues[order] * np.arange(len(pvalues), 0, -1))
     return np.minimum(stepped, 1)[np.argsort(order)]
 
 
-RESAMPLES = 1000
-# The bootstrap understates the variance. In simulations the set holds its level only from this many independent periods
-# up, and when it is asked for half of it.
-FEWEST_PERIODS, SHARE_OF_LEVEL = 200, 0.5
-_LARGEST = 1e100  # times the typical difference; the bootstrap squares it
-
-
 def confidence_set(sample: Sample, alpha: float, seed: int) -> "pd.Series[bool]":
-    """Whether each model is in the set; missing where the set cannot hold its level."""
+    """Return whether each model is in Hansen, Lunde and Nason's model confidence set.
+
+    The answer is missing where the sample is too short for the set to hold its level.
+    """
     periods, models = len(sample.losses), sample.losses.columns
     blank: pd.Series[bool] = pd.Series(pd.NA, index=models, dtype="boolean")
-    if not sample.is_proper or periods < FEWEST_PERIODS * sample.overlap:
+    if not sample.is_reliable or periods < FEWEST_PERIODS * sample.overlap:
         return blank
     values = sample.evidence.losses.T
     included = _not_surely_worse(values)
     if len(included) > 1:
-        from arch.bootstrap import MCS
+        from arch.bootstrap import MCS  # arch is slow to import, and few samples are long enough to need it.
 
         gaps = values[:, included] - values[:, :1]
-        gaps = np.clip(gaps / np.median(np.abs(gaps[gaps != 0])), -_LARGEST, _LARGEST)
+        gaps = np.clip(gaps / np.median(np.abs(gaps[gaps != 0])), -_LARGEST_GAP, _LARGEST_GAP)
         block = 1
         if sample.across != "populations":
-            memory = max(sample.overlap, _memory(gaps[:, 1:]))
+            memory = max(sample.overlap, _correlation_length(gaps[:, 1:]))
             if periods < FEWEST_PERIODS * memory:
                 return blank
             block = memory * round((periods / memory) ** (1 / 3))
-        level, rng = SHARE_OF_LEVEL * alpha, generator(seed, "confidence set")
-        procedure = MCS(gaps, level, RESAMPLES, block, method="max", seed=rng)
+        level, rng = _SHARE_OF_LEVEL * alpha, generator(seed, "confidence set")
+        procedure = MCS(gaps, level, _RESAMPLES, block, method="max", seed=rng)
         procedure.compute()
         included = included[procedure.included]
-    return pd.Series(np.isin(sample.place, included), index=models, dtype="boolean")
+    return pd.Series(np.isin(sample.positions, included), index=models, dtype="boolean")
 
 
-def _memory(gaps: Floats) -> int:
-    """How many periods count as one, if the differences were an AR(1)."""
+def _correlation_length(gaps: Floats) -> int:
+    """Estimate how many consecutive periods count as one independent period, taking the gaps for an AR(1)."""
     centred = gaps - gaps.mean(axis=0)
     coefficient = np.mean((centred[1:] * centred[:-1]).sum(axis=0) / (centred**2).sum(axis=0))
     return round(float((1 + coefficient) / (1 - coefficient)))
 
 
 def _not_surely_worse(values: Floats) -> Integers:
-    """Leave out a model that is a constant above a better one: it is surely worse, and the pair has no variance."""
-    losses, margin = values.T, margins(values)
+    """Return the positions of the models that are not a constant above a better one.
+
+    Such a model is surely worse, and the bootstrap cannot test a difference that has no variance.
+    """
+    losses, margin = values.T, rounding_margins(values)
     return np.flatnonzero(
         [varies(losses[model] - losses[:model], margin[model] + margin[:model]).all() for model in range(len(losses))]
     )
-
-
-DEFAULT_ALPHA = 0.05
-
-
-@dataclass(frozen=True, eq=False)
-class Comparison:
-    """The models best first (`table`), the overall `test`, their `pairwise` tests, and the `verdict` in words."""
-
-    table: pd.DataFrame
-    test: DMTest
-    pairwise: pd.DataFrame
-    losses: pd.DataFrame
-    horizon: int
-    verdict: str
-
-    def _repr_html_(self) -> str:
-        return html_table(readable(self.table), [self.verdict])
-
-
-def verdict_of(sample: Sample, alpha: float) -> Verdict:
-    """The verdict, with the models ranked by their mean losses."""
-    ranks = sample.losses.mean().rank(method="min").astype("Int64")
-    return Verdict(sample, ranks.sort_values(kind="stable"), alpha)
-
-
-def compare_sample(
-    sample: Sample,
-    *,
-    alpha: float = DEFAULT_ALPHA,
-    baseline: str | None = None,
-    method: str = DEFAULT_METHOD,
-    alternative: Alternative = "two-sided",
-    seed: int = 0,
-) -> Comparison:
-    """`compare`, once it is known what the rows are."""
-    check_alpha(alpha)
-    losses, methods = sample.losses, [DEFAULT_METHOD, *PUBLISHED, *STATISTIC_OF_METHOD]
-    if baseline is not None and baseline not in losses:
-        raise InputError(unknown("baseline", str(baseline), map(str, losses.columns)))
-    if method not in methods:
-        raise InputError(unknown("method", str(method), methods))
-    test = overall_test(sample, STATISTIC_OF_METHOD.get(method, method), alternative)
-    verdict, means = verdict_of(sample, alpha), losses.mean()
-    table = pd.DataFrame(index=verdict.ranks.index).assign(
-        mean_loss=means,
-        rank=verdict.ranks,
-        dm_rank=verdict.table["dm_rank"],
-        in_mcs=confidence_set(sample, alpha, seed),
-    )
-    if baseline is not None:
-        table["win_rate"] = (1 - np.sign(losses.sub(losses[baseline], axis=0))).mean() / 2
-        table["skill"] = (means[baseline] - means) / (abs(means[baseline]) or np.nan)
-    table[VERDICT_COLUMNS] = verdict.table[VERDICT_COLUMNS]
-    sentences = verdict.headline("mean loss") if losses.shape[1] > 1 and len(losses) else []
-    sentences += [POPULATIONS_CAVEAT * (sample.across == "populations" and sample.is_proper)]
-    if method not in STATISTIC_OF_METHOD:
-        sentences.append(describe_test(test, sample, alpha, alternative))
-    else:
-        elimination = eliminate(sample, alpha, STATISTIC_OF_METHOD[method])
-        table["mdm_rank"] = elimination.ranks
-        sentences.append(elimination.words)
-        log.warning("Method '%s' is for reproducing papers. %s", method, WARNING)
-    table = table.rename_axis("entry").reset_index()
-    return Comparison(table, test, pairwise(sample), losses, sample.overlap, " ".join(filter(None, sentences)))
-
-
-def describe_test(test: DMTest, sample: Sample, alpha: float, alternative: Alternative = "two-sided") -> str:
-    note = f"{test.note[0].upper()}{test.note[1:]}." if test.note else ""
-    if test.pvalue is None:
-        return note if test.method == DEFAULT_METHOD else f"Method {test.method} gives no p-value. {note}"
-    side = {"less": "lower", "greater": "higher"}.get(alternative)
-    against = f", against a {side} loss for {sample.losses.columns[0]}," if side else ""
-    return (
-        f"Equal expected loss{against} is {'' if test.pvalue < alpha else 'not '}rejected at the {100 * alpha:g}% "
-        f"level on {sample.size}: {test.method} statistic {test.statistic:.2f}, {pvalue_text(test.pvalue)}. {note}"
-    ).rstrip()

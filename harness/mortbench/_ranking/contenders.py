@@ -1,34 +1,35 @@
-"""The models that could be the best: each is kept unless its own comparisons show that it is not."""
+"""The contenders, which are the models that could be the best. Each stays unless its own comparisons rule it out."""
 
 from functools import lru_cache
+from math import ceil
 from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
 
-from mortbench._ranking.max_t import PairwiseEvidence, margins, z_scores
-from mortbench._ranking.mean_tests import spreads, unit
+from mortbench._ranking.max_t import PairwiseEvidence, rounding_margins, z_scores
+from mortbench._ranking.mean_tests import rescaled, standard_deviations
 from mortbench._ranking.samples import Sample
 from mortbench._support.arrays import Flags, Floats
 from mortbench._support.seeds import generator
 
 _DRAWS = 2000
-_ERRATIC = 0.9  # the quantile of the models' spreads
-_STILL = 1e-7  # a series that moves by less than this share of its size is constant but for rounding
+_ERRATIC_QUANTILE = 0.9  # A model at this quantile of the standard deviations counts as erratic.
+_CONSTANT_BELOW = 1e-7  # A series that moves by less than this share of its size is constant.
 
 
 def contenders(sample: Sample, alpha: float) -> "pd.Series[bool]":
-    """Whether each model could be the best. A truly best one stays with probability 1 - alpha."""
-    if not sample.is_proper:
+    """Return whether each model could be the best. A truly best one stays with probability 1 - alpha."""
+    if not sample.is_reliable:
         return pd.Series(pd.NA, index=sample.losses.columns, dtype="boolean")
     kept = could_be_best(sample.evidence, sample.evidence.first_tier(alpha), alpha)
-    return pd.Series(kept[sample.place], index=sample.losses.columns, dtype="boolean")
+    return pd.Series(kept[sample.positions], index=sample.losses.columns, dtype="boolean")
 
 
 def could_be_best(evidence: PairwiseEvidence, first_tier: Flags, alpha: float) -> Flags:
-    """The models of the first tier that their own comparisons do not rule out."""
+    """Mark the models of the first tier that their own comparisons do not rule out."""
     smallest = np.minimum(evidence.pairs * _skew_factors(evidence, alpha), 0.5).min(axis=1)
-    bonferroni = smallest * max(len(smallest) - 1, 2)  # it settles the clear cases
+    bonferroni = smallest * max(len(smallest) - 1, 2)  # Bonferroni's bound settles the clear cases.
     kept: Flags = first_tier & (bonferroni >= alpha)
     # A model that no plain two-sided test beats stays, so that two models get the same verdict from every column.
     for model in np.flatnonzero(kept & (smallest < alpha / 2)).tolist():
@@ -37,7 +38,7 @@ def could_be_best(evidence: PairwiseEvidence, first_tier: Flags, alpha: float) -
 
 
 def _skew_factors(evidence: PairwiseEvidence, alpha: float) -> Floats:
-    """How much too small the p-value of each [model, rival] is, if the table's losses are skewed.
+    """Return the factor by which the p-value of each ``[model, rival]`` is too small if the losses are skewed.
 
     Where bad periods are rare and large, some erratic rival will have had none yet, and seems to beat a steady model.
     Its own sample cannot show that, so it is given the table's typical skewness, and at least the spread of an erratic
@@ -45,10 +46,10 @@ def _skew_factors(evidence: PairwiseEvidence, alpha: float) -> Floats:
     """
     losses = evidence.losses
     residuals = losses - np.median(losses, axis=0)
-    residuals[np.abs(residuals).max(axis=1) <= margins(losses.T)] = 0  # a model that is the median, but for rounding
-    skewness_of_mean = _plain_skewness(residuals, evidence.overlap) / np.sqrt(losses.shape[1])
-    own = spreads(residuals)
-    angles = np.arctan2(own[:, None], np.maximum(own, np.quantile(own, _ERRATIC)))
+    residuals[np.abs(residuals).max(axis=1) <= rounding_margins(losses.T)] = 0  # Such a model equals the median.
+    skewness_of_mean = _significant_skewness(residuals, evidence.overlap) / np.sqrt(losses.shape[1])
+    own = standard_deviations(residuals)
+    angles = np.arctan2(own[:, None], np.maximum(own, np.quantile(own, _ERRATIC_QUANTILE)))
     skewness_of_gap = skewness_of_mean * np.maximum(np.cos(angles) ** 3 - np.sin(angles) ** 3, 0)
     level = alpha / len(losses)
     z = -NormalDist().inv_cdf(level)
@@ -56,48 +57,49 @@ def _skew_factors(evidence: PairwiseEvidence, alpha: float) -> Floats:
     return factors
 
 
-def _plain_skewness(series: Floats, overlap: int) -> float:
-    """The series' median skewness if it is plainly above zero, by two standard errors of a median; otherwise zero."""
+def _significant_skewness(series: Floats, overlap: int) -> float:
+    """Return the series' median skewness if it is two standard errors above zero, and otherwise zero."""
     number, periods = series.shape
-    median = float(np.median((_directions(series) ** 3).sum(axis=1))) * np.sqrt(periods)
+    median = float(np.median((_standardised(series) ** 3).sum(axis=1))) * np.sqrt(periods)
     standard_error = np.sqrt(np.pi / 2 * 6 * overlap / (periods * number))
     return float(median * np.sqrt(periods * (periods - 1)) / (periods - 2)) if median > 2 * standard_error else 0.0
 
 
 def _correlations(evidence: PairwiseEvidence, model: int, alpha: float) -> Floats:
-    """Of the model's differences from its rivals.
+    """Return the correlations between a model's differences from its rivals.
 
-    One that is plainly worse could not have beaten it by luck, and is left out, so that poor entries shield no one.
+    A rival that is plainly worse could not have won by luck. It is left out, so that poor entries shield no one.
     """
     is_rival = evidence.pairs[:, model] >= alpha / len(evidence.pairs)
     is_rival[model] = False
-    directions = _directions(evidence.losses[model] - evidence.losses[is_rival])
-    correlations: Floats = directions @ directions.T
+    standardised = _standardised(evidence.losses[model] - evidence.losses[is_rival])
+    correlations: Floats = standardised @ standardised.T
     np.fill_diagonal(correlations, 1)
     return correlations
 
 
-def _directions(series: Floats) -> Floats:
-    """Each series centred and of length one, or zero if it does not vary."""
-    scaled = unit(series)
+def _standardised(series: Floats) -> Floats:
+    """Centre each series and scale it to length one. A constant series becomes zero."""
+    scaled = rescaled(series)
     centred = scaled - scaled.mean(axis=1, keepdims=True)
     lengths = np.linalg.norm(centred, axis=1, keepdims=True)
-    directions: Floats = centred / np.where(lengths > _STILL, lengths, np.inf)
-    return directions
+    standardised: Floats = centred / np.where(lengths > _CONSTANT_BELOW, lengths, np.inf)
+    return standardised
 
 
 def chance_of_any(pvalue: float, correlations: Floats) -> float:
-    """The chance that any of some one-sided tests, whose normal scores are so correlated, gives this p-value or less.
+    """Return the chance that any of several correlated one-sided tests gives this p-value or less.
 
     It is the sum of their chances, each divided by how many tests reject along with it. Drawing only samples in which a
-    test rejects makes that precise to about 2%, however small the p-value. The draws are the same every time.
+    test rejects makes that precise to about 2%, however small the p-value.
     """
     tests = len(correlations)
     normals = _normals(tests)
     turns = len(normals)
     variances, axes = np.linalg.eigh(correlations)
     root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
-    scores = (normals.reshape(-1, tests) @ root).reshape(normals.shape)  # [turn, rejecting test, test]
+    # The scores are [turn, rejecting test, test]. In each draw one test is lifted beyond its critical value.
+    scores = (normals.reshape(-1, tests) @ root).reshape(normals.shape)
     beyond = z_scores(pvalue * (np.arange(turns) + 0.5) / turns)
     lifts = beyond[:, None] - np.diagonal(scores, axis1=1, axis2=2)
     scores += lifts[..., None] * correlations
@@ -107,4 +109,5 @@ def chance_of_any(pvalue: float, correlations: Floats) -> float:
 
 @lru_cache(maxsize=8)
 def _normals(tests: int) -> Floats:
-    return generator(0, "contenders").standard_normal((-(-_DRAWS // tests), tests, tests))
+    """Draw standard normals from a fixed seed, so that a verdict is the same every time."""
+    return generator(0, "contenders").standard_normal((ceil(_DRAWS / tests), tests, tests))

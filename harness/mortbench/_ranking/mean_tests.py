@@ -14,45 +14,32 @@ import scipy
 
 from mortbench._support.arrays import Floats
 
-COEFFICIENTS = 9
-MOST_WAVES = 30
-MOST_POOLED = 16  # series in one table share shocks, so many of them count as no more than this
-VAGUE = 0.4  # the standard deviation of a coefficient about which little is known
-SPIKE = 4.000001  # times the median size; not round, so that whole-number losses never sit on the line
-LIKE_SIZE = 0.499999  # a half, and not round for the same reason
+_AR_PROCESSES = 9  # This many AR(1) coefficients are tried, from zero up.
+_MOST_WAVES = 30
+_MOST_POOLED = 16  # The series of one table share shocks, so any number of them count as at most this many.
+_PRIOR_SD = 0.4  # This is the standard deviation of the prior on an AR(1) coefficient.
+# These two ratios are not round, so that whole-number losses never fall exactly on them.
+_OUTLIER_RATIO = 4.000001  # A value is an outlier above this many times the series' median size.
+_SIMILAR_SIZE = 0.499999  # A series informs another if its standard deviation is at least this share of the other's.
 
-_KNOTS = np.linspace(0, 12, 151)  # asinh(t)
+_KNOTS = np.linspace(0, 12, 151)  # Tail probabilities are tabulated at these values of asinh(t).
 _ANGLES = (np.arange(24) + 0.5) * np.pi / 48
 _TINY = 1e-300
 
 
-def _tail(scales: Floats) -> Floats:
-    """ln P(Z > t sqrt(mean(scales x chi-squares))) at the knots, by Craig's form of the normal tail."""
-    ratios = (np.sinh(_KNOTS)[:, None] / np.sin(_ANGLES)) ** 2
-    terms = np.log1p(ratios[..., None] * scales / len(scales)).sum(axis=-1)
-    logs: Floats = np.log(np.exp(-terms / 2).mean(axis=-1) / 2)
-    return logs
-
-
-def _normalised(logs: Floats) -> Floats:
-    weights: Floats = np.exp(logs - logs.max(axis=-1, keepdims=True))
-    weights /= weights.sum(axis=-1, keepdims=True)
-    return weights
-
-
 class MeanTest(ABC):
-    """A way to test series [series, period] for a mean above zero, with the same guards against blow-ups and skew."""
+    """A test of whether each series ``[series, period]`` has a mean above zero, guarded against outliers and skew."""
 
     def pvalues(self, series: Floats) -> Floats:
-        """One-sided p-values. A series whose mean is not above zero gets one half."""
+        """Return one-sided p-values. A series whose mean is not above zero gets one half."""
         found = self._pvalues(series)
-        # One blow-up swells the variance enough to hide a model that always loses. Cutting it down can only lower the
-        # mean, so what is significant without it is significant.
+        # One huge loss swells the variance enough to hide a model that always loses. Cutting it down can only lower the
+        # mean, so a mean that is significant after the cut is significant before it too.
         typical = np.median(np.abs(series), axis=1, keepdims=True)
-        spikes = series > SPIKE * typical
-        if (spiked := spikes.any(axis=1)).any():
-            cut = np.where(spikes, typical, series)[spiked]
-            found[spiked] = np.minimum(found[spiked], self._pvalues(cut))
+        outliers = series > _OUTLIER_RATIO * typical
+        if (has_outlier := outliers.any(axis=1)).any():
+            cut = np.where(outliers, typical, series)[has_outlier]
+            found[has_outlier] = np.minimum(found[has_outlier], self._pvalues(cut))
         return found
 
     @abstractmethod
@@ -63,87 +50,84 @@ class IndependentTest(MeanTest):
     """Student's test, for rows that have no order, such as populations."""
 
     def _pvalues(self, series: Floats) -> Floats:
-        series, rows = unit(series), series.shape[1]
+        series, rows = rescaled(series), series.shape[1]
         variance = np.maximum(series.var(axis=1, ddof=1), _TINY) * _skew_allowance(series)[:, 0]
         ratios = np.maximum(series.mean(axis=1), 0) / np.sqrt(variance / rows)
         pvalues: Floats = np.maximum(scipy.special.stdtr(rows - 1, -ratios), _TINY)
         return pvalues
 
 
-class Processes:
-    """What a sample of this length and overlap is held against: some AR(1)s, and what overlap alone makes.
+class NullProcesses:
+    """The processes that a series may follow under the null: some AR(1)s, and those that overlap alone causes.
 
-    Overlapping errors are a moving sum. Their squares, as losses are, have the square of its autocorrelation.
+    The errors of overlapping forecasts are a moving sum. Losses are like their squares, whose autocorrelation is the
+    square of theirs.
     """
 
     def __init__(self, periods: int, horizon: int) -> None:
         # A longer memory than this could not be told from a difference in means, and would leave no power.
         memory = max(1.5 * horizon, periods / 2, 7)
-        coefficients = np.sin(np.linspace(0, np.arcsin(1 - 1 / memory), COEFFICIENTS))
+        coefficients = np.sin(np.linspace(0, np.arcsin(1 - 1 / memory), _AR_PROCESSES))
         lags = np.arange(periods)
         correlations: Floats = coefficients[:, None] ** lags
         if horizon > 1:
-            shared = np.maximum(1 - lags / horizon, 0)  # of two holdouts' years
+            shared = np.maximum(1 - lags / horizon, 0)  # Two holdouts this far apart share this much.
             correlations = np.vstack([correlations, shared, shared**2])
-        self.mixtures, self.belief = _mixtures(correlations[:, 1], (horizon - 1) / horizon)
-        number = np.arange(min(periods, MOST_WAVES + 1))
+        self.mixtures, self.log_prior = _mixtures(correlations[:, 1], (horizon - 1) / horizon)
+        number = np.arange(min(periods, _MOST_WAVES + 1))
         self.basis = np.cos(np.pi * np.outer(number, lags + 0.5) / periods)
         self.basis /= np.linalg.norm(self.basis, axis=1, keepdims=True)
         overlaps = np.fft.irfft(np.abs(np.fft.rfft(self.basis, 2 * periods)) ** 2)[:, :periods]
         overlaps[:, 1:] *= 2
         variances = correlations @ overlaps.T
-        self._scales = variances[:, 1:] / variances[:, :1]  # [process, wave], relative to the mean's variance
-        self.tails = [_tail(scales) for scales in self._scales[:COEFFICIENTS]]  # the first is Student's
+        # Each wave's variance is taken relative to that of the mean, as [process, wave].
+        self._scales = variances[:, 1:] / variances[:, :1]
+        self.tails = [_log_tail(scales) for scales in self._scales[:_AR_PROCESSES]]  # The first is Student's.
 
     def fit(self, series: Floats) -> tuple[Floats, Floats]:
-        """The squared standard error of the mean's wave under each process, and that one's log likelihood."""
+        """Return the variance of the mean's wave and the log likelihood, each as ``[series, process]``."""
         waves = series @ self.basis[1:].T
         noise = np.maximum(waves**2 @ (1 / self._scales).T / waves.shape[1], _TINY)
         return noise, -0.5 * (waves.shape[1] * np.log(noise) + np.log(self._scales).sum(axis=1))
 
 
-def _mixtures(first_lags: Floats, expected: float) -> tuple[Floats, Floats]:
-    """What a table may consist of, [mixture, process], and the log weight of each before any series is seen.
-
-    Its series either share a process or scatter round an AR(1).
-    """
-    centres = first_lags[:COEFFICIENTS]
-    scattered = _normalised(-0.5 * ((first_lags - centres[:, None]) / VAGUE) ** 2)
-    belief = -0.5 * ((np.append(first_lags, centres) - expected) / VAGUE) ** 2
-    belief[0] += np.log(3)  # zero also stands for the negative coefficients, under which the test is only safer
-    return np.vstack([np.eye(len(first_lags)), scattered]), belief
+@lru_cache(maxsize=16)
+def null_processes(periods: int, horizon: int) -> NullProcesses:
+    """Build the processes once for each size of sample, since a report ranks hundreds of samples of one size."""
+    return NullProcesses(periods, horizon)
 
 
 class SerialTest(MeanTest):
     """The test for rows in order of time. It learns how long differences persist from a table's other differences.
 
-    Only those of a like size or larger count: the small ones within a family of near twins say nothing about the gap
-    between two families.
+    Only differences of a similar size or larger count, because the small ones within a family of similar models say
+    nothing about the gap between two families.
 
     Args:
-        processes: Those of the table's length and overlap.
-        gaps: The table's differences that vary, [pair, period].
-        nearest: The spread of each model's difference from its nearest predecessor. Each is one independent series.
+        processes: The null processes for the table's length and overlap.
+        gaps: The differences between the table's models, ``[pair, period]``, without the constant ones.
+        nearest: For each model, the standard deviation of its difference from the closest better model. Each of these
+            counts as one independent series.
     """
 
-    def __init__(self, processes: Processes, gaps: Floats, nearest: Floats) -> None:
+    def __init__(self, processes: NullProcesses, gaps: Floats, nearest: Floats) -> None:
         self._processes, self._nearest = processes, np.sort(nearest)
-        order = np.argsort(sizes := spreads(gaps))
-        fits = np.log(_normalised(processes.fit(unit(gaps[order]))[1]) @ processes.mixtures.T + _TINY)
+        order = np.argsort(sizes := standard_deviations(gaps))
+        fits = np.log(_softmax(processes.fit(rescaled(gaps[order]))[1]) @ processes.mixtures.T + _TINY)
         means_from_here_up = fits[::-1].cumsum(axis=0)[::-1] / np.arange(len(fits), 0, -1)[:, None]
         self._sizes, self._fits = sizes[order], np.vstack([means_from_here_up, np.zeros(len(processes.mixtures))])
 
     def _prior(self, series: Floats) -> Floats:
-        """Log weights [series, process]."""
-        least = LIKE_SIZE * spreads(series)
-        others = np.clip(len(self._nearest) - np.searchsorted(self._nearest, least) - 1, 0, MOST_POOLED)
-        belief = self._processes.belief + others[:, None] * self._fits[np.searchsorted(self._sizes, least)]
-        logs: Floats = np.log(_normalised(belief) @ self._processes.mixtures + _TINY)
+        """Return the log prior ``[series, process]``, given the table's other series."""
+        least = _SIMILAR_SIZE * standard_deviations(series)
+        others = np.clip(len(self._nearest) - np.searchsorted(self._nearest, least) - 1, 0, _MOST_POOLED)
+        log_prior = self._processes.log_prior + others[:, None] * self._fits[np.searchsorted(self._sizes, least)]
+        logs: Floats = np.log(_softmax(log_prior) @ self._processes.mixtures + _TINY)
         return logs
 
     def _pvalues(self, series: Floats) -> Floats:
         processes, prior = self._processes, self._prior(series)
-        series = unit(series)
+        series = rescaled(series)
         noise, likelihood = processes.fit(series)
         ratios = np.arcsinh(series @ processes.basis[:1].T / np.sqrt(noise * _skew_allowance(series)))
         # The plain ratio suits a noisy series, and the prewhitened one a smooth series, which overlap always makes.
@@ -151,28 +135,56 @@ class SerialTest(MeanTest):
         plain = prewhitened.copy()
         for process, tail in enumerate(processes.tails):
             plain[:, process] = np.interp(ratios[:, 0], _KNOTS, tail)
-        smaller: Floats = (_normalised(likelihood + prior) * np.exp([plain, prewhitened])).sum(axis=-1).min(axis=0)
+        smaller: Floats = (_softmax(likelihood + prior) * np.exp([plain, prewhitened])).sum(axis=-1).min(axis=0)
         return smaller
 
 
-def spreads(series: Floats) -> Floats:
-    """Standard deviations that do not overflow."""
-    found: Floats = np.abs(series).max(axis=1) * unit(series).std(axis=1)
-    return found
+def _mixtures(first_lags: Floats, expected: float) -> tuple[Floats, Floats]:
+    """Return the mixtures of processes that a table may consist of, ``[mixture, process]``, and their log prior.
+
+    In a mixture, the table's series either all follow one process or have coefficients scattered round one AR(1).
+    """
+    centres = first_lags[:_AR_PROCESSES]
+    scattered = _softmax(-0.5 * ((first_lags - centres[:, None]) / _PRIOR_SD) ** 2)
+    log_prior = -0.5 * ((np.append(first_lags, centres) - expected) / _PRIOR_SD) ** 2
+    # Zero gets more weight because it also stands for the negative coefficients, under which the test is only safer.
+    log_prior[0] += np.log(3)
+    return np.vstack([np.eye(len(first_lags)), scattered]), log_prior
+
+
+def _log_tail(scales: Floats) -> Floats:
+    """Return ln P(Z > t sqrt(mean(scales x chi-squares))) at each knot, by Craig's form of the normal tail."""
+    ratios = (np.sinh(_KNOTS)[:, None] / np.sin(_ANGLES)) ** 2
+    terms = np.log1p(ratios[..., None] * scales / len(scales)).sum(axis=-1)
+    logs: Floats = np.log(np.exp(-terms / 2).mean(axis=-1) / 2)
+    return logs
+
+
+def _softmax(logs: Floats) -> Floats:
+    """Turn log weights into weights that add up to one along the last axis."""
+    weights: Floats = np.exp(logs - logs.max(axis=-1, keepdims=True))
+    weights /= weights.sum(axis=-1, keepdims=True)
+    return weights
 
 
 def _skew_allowance(series: Floats) -> Floats:
-    """A series with rare, deep falls looks higher and steadier than it is, so its downside sets its variance."""
+    """Return a factor of at least one for each series' variance.
+
+    A series with rare, deep falls looks higher and steadier than it is, so its downside sets its variance.
+    """
     centred = series - series.mean(axis=1, keepdims=True)
     below, total = ((part**2).sum(axis=1, keepdims=True) for part in (np.minimum(centred, 0), centred))
     allowance: Floats = np.maximum(2 * below / np.maximum(total, _TINY), 1)
     return allowance
 
 
-def unit(series: Floats) -> Floats:
-    """Each series on a scale where its squares neither overflow nor vanish."""
+def standard_deviations(series: Floats) -> Floats:
+    """Return each series' standard deviation, computed so that it cannot overflow."""
+    found: Floats = np.abs(series).max(axis=1) * rescaled(series).std(axis=1)
+    return found
+
+
+def rescaled(series: Floats) -> Floats:
+    """Divide each series by its largest size, so that its squares neither overflow nor vanish."""
     scaled: Floats = series / np.maximum(np.abs(series).max(axis=1, keepdims=True), _TINY)
     return scaled
-
-
-processes = lru_cache(maxsize=16)(Processes)

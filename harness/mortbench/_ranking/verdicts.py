@@ -1,9 +1,4 @@
-"""Tiers by sequential elimination.
-
-How far each model is behind the leader, in percent of the leader's loss, with an interval.
-
-The verdict of a sample: each model's tier, whether it could be the best and how far it is behind, and the words.
-"""
+"""The verdict on a sample: each model's tier, whether it could be the best, and how far it is behind the leader."""
 
 import math
 from collections.abc import Callable
@@ -18,6 +13,12 @@ from mortbench._ranking.mean_tests import MeanTest
 from mortbench._ranking.samples import Sample, check_alpha, sample_of
 from mortbench._support.arrays import Flags, Floats, Integers
 from mortbench._support.messages import listed
+
+_BEHIND_COLUMNS = ["behind", "behind_low", "behind_high"]
+_BISECTIONS = 26
+VERDICT_COLUMNS = ["contender", *_BEHIND_COLUMNS]
+POPULATIONS_CAVEAT = "That holds for these years only, and is too confident for regions that share their shocks."
+MOST_NAMED = 8
 
 
 def dm_rank(losses: pd.DataFrame, horizon: int = 1, *, alpha: float = 0.05) -> "pd.Series[int]":
@@ -36,96 +37,89 @@ def dm_rank(losses: pd.DataFrame, horizon: int = 1, *, alpha: float = 0.05) -> "
 
 
 def tiers(sample: Sample, alpha: float) -> "pd.Series[int]":
-    """The ``dm_rank`` of each model of a sample."""
+    """Return the ``dm_rank`` of each model of a sample."""
     models = sample.losses.columns
     if sample.losses.empty or sample.is_too_short:
         return pd.Series(pd.NA, index=models, dtype="Int64", name="dm_rank")
     if sample.is_one_holdout:
-        found = _in_turn(partial(_not_outclassed, sample.losses.to_numpy().T), len(models))
+        found = _peel_tiers(partial(_not_outclassed, sample.losses.to_numpy().T), len(models))
     else:
-        found = _in_turn(partial(sample.evidence.survivors, alpha=alpha), len(sample.evidence.pairs))[sample.place]
+        found = _peel_tiers(partial(sample.evidence.survivors, alpha=alpha), len(sample.evidence.pairs))[
+            sample.positions
+        ]
     return pd.Series(found, index=models, dtype="Int64", name="dm_rank")
 
 
-def _in_turn(survivors: Callable[[Flags], Flags], models: int) -> Integers:
+def _peel_tiers(survivors: Callable[[Flags], Flags], models: int) -> Integers:
+    """Give tier 1 to the survivors among all the models, tier 2 to the survivors among the rest, and so on."""
     found = np.zeros(models, dtype=np.int64)
     while (unplaced := found == 0).any():
         found[survivors(unplaced)] = found.max() + 1
     return found
 
 
-def _not_outclassed(losses: Floats, entrants: Flags) -> Flags:
-    """The entrants that never have twice another's loss throughout.
+def _not_outclassed(losses: Floats, candidates: Flags) -> Flags:
+    """Mark the candidates that do not have twice another's loss in every period.
 
     One holdout is one draw, and its luck can open a gap as large as the loss itself, however steady that gap looks.
     """
-    doubled = losses[entrants] + np.abs(losses[entrants])
+    doubled = losses[candidates] + np.abs(losses[candidates])
     outclassed = np.any((losses[:, None] > doubled).all(axis=2), axis=1)
-    kept: Flags = entrants & ~outclassed
+    kept: Flags = candidates & ~outclassed
     return kept
 
 
-COLUMNS = ["behind", "behind_low", "behind_high"]
-_HALVINGS = 26
-
-
 def behind(sample: Sample, contenders: "pd.Series[bool]", alpha: float) -> pd.DataFrame:
-    """A row a model. The interval is blank without a proper sample, and everything is if the leader's loss is zero."""
-    percents = np.full((sample.losses.shape[1], len(COLUMNS)), np.nan)
-    if sample.losses.size:
-        losses = sample.losses.to_numpy().T
-        is_leader = sample.place == 0
-        leader = losses[is_leader][0]
-        with np.errstate(all="ignore"):
-            gaps = np.where(is_leader[:, None], 0, losses - leader)
-            if leader.mean():
-                shares = np.maximum(gaps.mean(axis=1), 0) / abs(leader.mean())
-                percents[:, 0] = 100 * shares
-                if sample.is_proper:
-                    percents[:, 1:] = 0
-                    if (differs := gaps.any(axis=1)).any():
-                        ends = _intervals(sample.evidence.test, gaps[differs], leader, shares[differs], alpha)
-                        percents[differs, 1:] = 100 * ends
+    """Return how far each model is behind the leader, in percent of the leader's loss, with an interval.
+
+    The interval is blank unless the sample is reliable. Everything is blank if the leader's loss is zero.
+    """
+    shares, low, high = np.full((3, sample.losses.shape[1]), np.nan)
+    losses = sample.losses.to_numpy().T
+    with np.errstate(all="ignore"):
+        if losses.size and (leader := losses[sample.positions.argmin()]).mean():
+            gaps = np.where(sample.positions[:, None] == 0, 0, losses - leader)
+            shares = np.maximum(gaps.mean(axis=1), 0) / abs(leader.mean())
+            if sample.is_reliable:
+                low[:], high[:] = 0, 0
+                if (differs := gaps.any(axis=1)).any():
+                    ends = _intervals(sample.evidence.test, gaps[differs], leader, shares[differs], alpha)
+                    low[differs], high[differs] = ends
         if (losses >= 0).all():
-            percents[:, 1] = np.maximum(percents[:, 1], -100)
-        # The leader was picked for its low loss, which a plain interval does not allow for and `contenders` does.
-        could_be_best = contenders.fillna(False).to_numpy(dtype=bool)
-        percents[could_be_best, 1] = np.minimum(percents[could_be_best, 1], 0)
-    return pd.DataFrame(percents, index=sample.losses.columns, columns=COLUMNS)
+            low = np.maximum(low, -1)
+        # The leader was picked for its low loss. A plain interval does not allow for that, but `contenders` does.
+        low = np.where(contenders.fillna(False).to_numpy(dtype=bool), np.minimum(low, 0), low)
+        return pd.DataFrame(100 * np.column_stack([shares, low, high]), sample.losses.columns, _BEHIND_COLUMNS)
 
 
 def _intervals(test: MeanTest, gaps: Floats, leader: Floats, shares: Floats, alpha: float) -> Floats:
-    """Fieller's intervals [model, end]: the shares s for which the two-sided test of gap - s x leader does not reject.
+    """Return Fieller's intervals ``[end, model]``.
 
-    The search is over the angle whose tangent is s, since an end can be infinite.
+    An interval holds each share s for which the two-sided test of gap - s x leader does not reject. Its ends are found
+    by bisection on the angle whose tangent is s, since an end can be infinite.
     """
     direction = np.repeat([-1.0, 1.0], len(gaps))
-    gaps, unit = np.vstack([gaps, gaps]), leader * np.sign(leader.mean())
+    gaps, scale = np.vstack([gaps, gaps]), leader * np.sign(leader.mean())
 
     def rejects(angles: Floats) -> Flags:
-        remainders = np.sin(angles)[:, None] * unit - np.cos(angles)[:, None] * gaps
+        remainders = np.sin(angles)[:, None] * scale - np.cos(angles)[:, None] * gaps
         return test.pvalues(direction[:, None] * remainders) < alpha / 2
 
     # Trying zero first makes the interval exclude it exactly when the pairwise test rejects.
     zero_is_out, edge = rejects(np.zeros(len(gaps))), direction * np.pi / 2
     inside = np.where((direction < 0) & ~zero_is_out, 0, np.arctan(np.tile(shares, 2)))
     outside = np.where((direction < 0) & zero_is_out, 0, edge)
-    for _ in range(_HALVINGS):
+    for _ in range(_BISECTIONS):
         middle = (inside + outside) / 2
         is_out = rejects(middle)
         inside, outside = np.where(is_out, inside, middle), np.where(is_out, middle, outside)
     low, high = np.where(outside == edge, direction * np.inf, np.tan(inside)).reshape(2, -1)
-    return np.column_stack([np.minimum(low, shares), np.maximum(high, shares)])
-
-
-VERDICT_COLUMNS = ["contender", "behind", "behind_low", "behind_high"]
-POPULATIONS_CAVEAT = "That holds for these years only, and is too confident for regions that share their shocks."
-MOST_NAMED = 8
+    return np.array([np.minimum(low, shares), np.maximum(high, shares)])
 
 
 @dataclass(frozen=True)
-class Verdict:
-    """``ranks`` are those of the sample's models, best first."""
+class SampleVerdict:
+    """The verdict on a sample, as a table and in words. ``ranks`` holds the models' plain ranks, best first."""
 
     sample: Sample
     ranks: "pd.Series[int]"
@@ -133,7 +127,7 @@ class Verdict:
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """A row a model, best first: ``dm_rank`` and the `VERDICT_COLUMNS`."""
+        """The ``dm_rank`` and the `VERDICT_COLUMNS` of each model, best first."""
         could_be_best = contenders(self.sample, self.alpha)
         columns = pd.DataFrame({"dm_rank": tiers(self.sample, self.alpha), "contender": could_be_best})
         return columns.join(behind(self.sample, could_be_best, self.alpha)).loc[self.ranks.index]
@@ -144,11 +138,11 @@ class Verdict:
 
     @property
     def contenders(self) -> list[str]:
-        """Empty where the sample cannot tell."""
+        """The models that could be the best. It is empty where the sample cannot tell."""
         return list(self.table.index[self.table["contender"].fillna(False)])
 
     def headline(self, loss: str) -> list[str]:
-        """Sentences that say who leads on ``loss``, by how much, and who else could be the best."""
+        """Return sentences that say who leads on ``loss``, by how much, and who else could be the best."""
         return list(filter(None, [self._lead(loss), self._rivals(), self._what_would_help()]))
 
     def _lead(self, loss: str) -> str:
@@ -164,7 +158,7 @@ class Verdict:
         return f"{leads}, and {second.name} is {percent_text(second['behind'])}% behind{within}."
 
     def _rivals(self) -> str:
-        """Who else could be the best, or why the sample cannot tell."""
+        """Say who else could be the best, or why the sample cannot tell."""
         sample, others = self.sample, self.table.iloc[len(self.leaders) :]
         if others.empty:
             return ""
@@ -183,8 +177,9 @@ class Verdict:
         return f"{listed(rivals, MOST_NAMED)} could also be the best."
 
     def _what_would_help(self) -> str:
+        """Advise a larger sample, unless the verdict is settled."""
         if self.sample.indicative and not self.sample.is_one_holdout:
-            return ""  # more rows of the same kind would be no more independent
+            return ""  # More rows of the same kind would be no more independent.
         if not self.table["contender"].iloc[len(self.leaders) :].fillna(True).any():
             return ""
         return f"More {'periods' if self.sample.across == 'periods' else 'origins or populations'} would help."
@@ -193,8 +188,8 @@ class Verdict:
     def confidence(self) -> str:
         return f"{100 * (1 - self.alpha):g}%"
 
-    def key(self) -> str:
-        """What the columns mean, in a line."""
+    def brief_legend(self) -> str:
+        """Say in one line what the columns mean."""
         sample, gap = self.sample, "behind is the gap to the leader in percent"
         if sample.is_too_short:
             return f"{gap}. dm_rank is blank: the sample has {sample.size}, and a test needs {sample.rows_needed}."
@@ -203,10 +198,10 @@ class Verdict:
         return f"A contender could be the best, {gap}, and dm_rank is a tier."
 
     def legend(self) -> str:
-        """What the columns mean, and the sample behind them."""
-        return self.key() if self.sample.is_too_short else f"{self.key()} {self._grounds()}"
+        """Say what the columns mean, and which sample they come from."""
+        return self.brief_legend() if self.sample.is_too_short else f"{self.brief_legend()} {self._basis()}"
 
-    def _grounds(self) -> str:
+    def _basis(self) -> str:
         sample = self.sample
         if sample.is_one_holdout:
             return f"An entry drops a tier if it has twice another's loss in each of the {sample.size}."
@@ -219,15 +214,15 @@ class Verdict:
 
 
 def percent_text(percent: float) -> str:
-    """A whole number from 10 up, and one decimal or the first digit below that."""
+    """Format a percentage as a whole number from 10 up, and with one decimal or its first digit below that."""
     size = abs(percent)
     if not 0.095 <= size < 1e6:
-        return f"{percent + 0.0:.1g}"  # adding zero drops the sign of -0
+        return f"{percent + 0.0:.1g}"  # Adding zero drops the sign of -0.
     return f"{percent:.0f}" if size >= 9.95 else f"{percent:.1f}"
 
 
 def interval_text(low: float, high: float, unit: str = "") -> str:
-    """``2.1 to 23``; empty if there is none."""
+    """Format an interval, as in ``2.1 to 23``. A missing one gives an empty string."""
     if math.isnan(low):
         return ""
     start, end = (f"{percent_text(value)}{unit}" for value in (low, high))
@@ -237,7 +232,7 @@ def interval_text(low: float, high: float, unit: str = "") -> str:
 
 
 def readable(table: pd.DataFrame) -> pd.DataFrame:
-    """A table for people: an interval's ends share a column, and tests that have nothing to say are left out."""
+    """Tidy a table for people: an interval's ends share a column, and tests that say nothing are left out."""
     ends = ["behind_low", "behind_high"]
     if not set(ends) <= set(table.columns):
         return table

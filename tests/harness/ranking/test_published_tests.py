@@ -51,7 +51,7 @@ def test_the_elimination_matches_multdm_or_stops_at_an_invalid_test(case, row):
         assert (found.kept, found.removed) == (row["kept"], row["eliminated_in_order"])
         assert found.pvalue == pytest.approx(row["p_value"], rel=1e-6, abs=1e-300)
     else:
-        assert found.pvalue is None and "not positive definite" in found.words
+        assert found.pvalue is None and "not positive definite" in found.description
         assert found.removed == row["eliminated_in_order"][: len(found.removed)]
 
 

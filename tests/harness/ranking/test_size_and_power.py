@@ -7,14 +7,14 @@ import pytest
 import scipy.stats
 
 from loss_processes import EQUAL_MODELS, autoregressive, moving_sums
-from mortbench._ranking.max_t import PairwiseEvidence, distinct
-from mortbench._ranking.mean_tests import IndependentTest, Processes, SerialTest
+from mortbench._ranking.max_t import PairwiseEvidence, distinct_columns
+from mortbench._ranking.mean_tests import IndependentTest, NullProcesses, SerialTest
 
 
 def dropped(tables, horizon=1):
     """Who leaves tier 1, [sample, model]. It is `dm_rank` without the checks of input, for speed."""
     found = []
-    for values, place in map(distinct, tables):
+    for values, place in map(distinct_columns, tables):
         found.append(~PairwiseEvidence(values, horizon).first_tier(0.05)[place])
     return np.array(found)
 
@@ -61,8 +61,8 @@ def test_a_best_model_is_rarely_dragged_down_by_another_ones_beaten_twin():
 def test_with_independence_known_the_pvalue_is_students():
     series = np.random.default_rng(0).standard_normal((40, 6))
     series = np.hstack([series, -series]) + np.linspace(0.5, 6, 40)[:, None]  # no skew to allow for
-    known = Processes(12, 1)
-    known.belief = np.where(np.arange(len(known.belief)) == 0, 0, -np.inf)
+    known = NullProcesses(12, 1)
+    known.log_prior = np.where(np.arange(len(known.log_prior)) == 0, 0, -np.inf)
     students = scipy.stats.ttest_1samp(series, 0, axis=1, alternative="greater").pvalue
     assert SerialTest(known, series[:0], np.zeros(0)).pvalues(series) == pytest.approx(students, rel=0.01)
     assert IndependentTest().pvalues(series) == pytest.approx(students)

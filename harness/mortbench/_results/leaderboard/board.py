@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from mortbench._ranking.samples import Sample
-from mortbench._ranking.verdicts import VERDICT_COLUMNS, Verdict
+from mortbench._ranking.verdicts import VERDICT_COLUMNS, SampleVerdict
 from mortbench._results.scoring.metrics import Best
 from mortbench._results.scoring.noise_floor import NoiseFloor
 from mortbench._results.scoring.scores import ScoreArray
@@ -132,7 +132,7 @@ class Board:
     """The table as ``leaderboard.csv`` has it, and the verdict on its entries."""
 
     table: pd.DataFrame
-    verdict: Verdict
+    verdict: SampleVerdict
 
     @property
     def sample(self) -> Sample:
@@ -183,7 +183,7 @@ def make_board(
     ranks = pd.Series(rounded, index=table.index).where(ranked).rank(method="min").astype("Int64")
     judged = ranked & ~is_out
     sample = sample_for(table.loc[judged, rules.rank_by])
-    verdict = Verdict(sample, ranks[judged].sort_index().sort_values(kind="stable"), rules.alpha)
+    verdict = SampleVerdict(sample, ranks[judged].sort_index().sort_values(kind="stable"), rules.alpha)
     found = verdict.table.reindex(table.index)
     found.loc[is_out, "contender"] = False
     table.insert(0, "rank", ranks)

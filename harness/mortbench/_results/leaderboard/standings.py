@@ -133,7 +133,7 @@ class Standings:
     def _telling_sample(self, array: ScoreArray, labels: Mapping[str, Any], means: "pd.Series[float]") -> Sample:
         """The usual sample, or the populations where only they can tell and the user named no sample."""
         sample = self._sample(array, labels, self.usual_across, means)
-        if sample.is_proper or self.settings.across or not _has_enough_populations(array):
+        if sample.is_reliable or self.settings.across or not _has_enough_populations(array):
             return sample
         return self._sample(array, labels, "populations", means)
 

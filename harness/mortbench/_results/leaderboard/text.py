@@ -14,7 +14,7 @@ import pandas as pd
 
 from mortbench._demography.surface import Surface
 from mortbench._ranking.comparison import FEWEST_PERIODS, describe_test
-from mortbench._ranking.published import WARNING, eliminate, mariano_preve
+from mortbench._ranking.published import ELIMINATION_WARNING, eliminate, mariano_preve
 from mortbench._ranking.verdicts import MOST_NAMED, POPULATIONS_CAVEAT, readable
 from mortbench._results.leaderboard.board import Board, cautions, exclusions, kept_out
 from mortbench._results.leaderboard.standings import Standings
@@ -57,9 +57,9 @@ def _across_populations(standings: Standings) -> Iterator[str]:
     if len(board.ranked) < 2:
         return
     if board.sample.across == "populations":
-        if board.sample.is_proper:
+        if board.sample.is_reliable:
             yield f"The sample is the {board.sample.size}. {POPULATIONS_CAVEAT}"
-    elif (other := standings.board_across_populations) and other.sample.is_proper:
+    elif (other := standings.board_across_populations) and other.sample.is_reliable:
         names = other.verdict.contenders
         who = "any entry" if names == other.ranked else "only " * (len(names) == 1) + listed(names, MOST_NAMED)
         yield f"Across the {other.sample.size}, {who} could be the best. {POPULATIONS_CAVEAT}"
@@ -138,7 +138,7 @@ def sample_caveat(why: str, losses: pd.DataFrame) -> str:
 def _legend(standings: Standings, *, brief: bool = False) -> Iterator[str]:
     if len(standings.board.ranked) > 1:
         verdict = standings.board.verdict
-        yield verdict.key() if brief else verdict.legend()
+        yield verdict.brief_legend() if brief else verdict.legend()
 
 
 def _papers_figure(standings: Standings) -> Iterator[str]:
@@ -288,7 +288,7 @@ def other_tests_in_words(standings: Standings) -> Iterator[str]:
         yield f"There is no model confidence set: it needs {FEWEST_PERIODS} independent periods to hold its level."
     yield describe_test(compared.test, sample, alpha)
     if sample.indicative:
-        yield f"{eliminate(sample, alpha).words} {WARNING}"
+        yield f"{eliminate(sample, alpha).description} {ELIMINATION_WARNING}"
 
 
 def markdown(standings: Standings) -> str:
