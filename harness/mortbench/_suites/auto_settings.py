@@ -19,9 +19,9 @@ from mortbench._demography.old_ages import last_sound_row
 from mortbench._demography.surface import Dataset, Surface
 from mortbench._plugins.entries import Entry, forecaster_min_periods
 from mortbench._plugins.registry import Registry
-from mortbench._suites.choices import Choice, entries
+from mortbench._suites.choices import entries
 from mortbench._suites.keywords import AUTO
-from mortbench._suites.settings import Settings
+from mortbench._suites.settings import Choice, Settings
 from mortbench._support.errors import InputError
 from mortbench._support.messages import listed, log
 

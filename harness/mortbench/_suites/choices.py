@@ -4,7 +4,7 @@ import copy
 import inspect
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,19 +13,11 @@ from mortbench._plugins.entries import Entry, expand, omitting
 from mortbench._plugins.protocols import Factory
 from mortbench._plugins.registry import Registry, plugin_path
 from mortbench._plugins.specs import points
-from mortbench._suites.settings import Settings
+from mortbench._suites.settings import Choice, Settings
 from mortbench._support.errors import InputError
 from mortbench._support.messages import listed, log
 
 KINDS = ("model", "forecaster", "metric")
-
-
-@dataclass(frozen=True)
-class Choice:
-    """A plugin's text, and the label to show for it, if any."""
-
-    text: str
-    label: str | None = None
 
 
 def _labelled(items: Sequence[Any], kind: str) -> Iterator[tuple[str | None, Any]]:

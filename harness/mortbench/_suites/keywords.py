@@ -1,18 +1,16 @@
-"""How a setting is declared. Nothing heavy is imported here, so that the command line's help stays instant.
+"""Every setting, with its meaning, its checks and its default.
 
-Every setting, declared once: as a flag, a suite's key and a typed Python keyword, each with its help.
+A setting is a key of a TypedDict. Its flag, its key in a suite, its Python keyword and its help all follow from that
+one declaration, and each command takes the groups that its own TypedDict inherits. To add a setting, declare it in a
+group here, and give its type a line in `Settings`.
 
-A command takes the groups that its own TypedDict inherits. Those of `fit` and `forecast` are in `forecast_keywords`.
-
-The settings of `fit` and `forecast`, which a suite's ``[[fit]]`` and ``[[forecast]]`` tables share.
-
-The settings that only scoring a contest takes.
+Nothing heavy is imported here, so that the command line's help appears at once.
 """
 
 import inspect
 import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from os import PathLike
 from typing import Annotated, Any, Literal, TypedDict, TypeVar, get_args
@@ -31,53 +29,91 @@ from mortbench._demography.notation import (
 )
 from mortbench._support.errors import InputError, unknown
 
+AUTO = "auto"
+_YEAR_LIMITS = {"ge": 1, "le": 9999}
+BREAKDOWNS = ("dataset", "population", "sex", "cause", "horizon", "age")
+PERIOD_LIMITS, _COUNT_LIMITS = {"ge": 1, "le": 1000}, {"ge": 1, "le": 1_000_000}
+_ABOUT_DEFAULTS = (
+    "A setting's default holds where no suite, contest or stored result gives a value.\n"
+    "A setting that is None or empty is chosen to suit the data, comes from the bundled suite, or is off."
+)
+
 Function = TypeVar("Function", bound=Callable[..., Any])
+Text = str | int | None
+Texts = str | int | Sequence[str | int] | None
+Place = str | PathLike[str]
+Across = Literal["origins", "years", "ages", "populations"]
+Bootstrap = Literal["none", "semiparametric", "residual"]
+Close = Literal["none", "kannisto"]
+ImageFormat = Literal["png", "svg", "pdf"]
+InSample = Literal["years", "ages"]
 
 
 @dataclass(frozen=True)
 class Setting:
-    """What a setting means and accepts. It annotates a key of a TypedDict, whose type is what Python users may pass."""
+    """What a setting means and accepts.
+
+    It annotates a key of a TypedDict. The key's own type says what Python users may pass.
+
+    Attributes:
+        meaning: The sentence that the help shows.
+        metavar: The placeholder for the flag's value. Without one, the help lists the choices.
+        kind: The type of one value, once it is checked.
+        repeatable: Whether it takes several values, which become a tuple.
+        default: The value where nobody gives one.
+        limits: Bounds on a number, named ``ge``, ``gt``, ``le`` and ``lt``.
+        convert: Turns what was given into the kind, or into a list of it.
+        check: Raises `InputError` for a bad value.
+        example: A good value, for the message about a value of the wrong type.
+        short: The flag's short form.
+        has_flag: Whether the command line offers it.
+        affects_results: Whether stored results record it.
+    """
 
     meaning: str
     metavar: str = ""
     kind: Any = str
-    """The type of one value, once it is checked."""
     repeatable: bool = False
     default: Any = None
     limits: Mapping[str, float] = field(default_factory=dict)
-    """Bounds on a number: ``ge``, ``gt``, ``le`` and ``lt``."""
-    tidy: Callable[[Any], Any] | None = None
-    """Turns what was given into the kind, or a list of it."""
+    convert: Callable[[Any], Any] | None = None
     check: Callable[[Any], object] | None = None
-    """Raises `InputError` for a bad value."""
     example: str = ""
     short: str = ""
     has_flag: bool = True
     affects_results: bool = True
 
+    @property
+    def unset_value(self) -> Any:
+        """The setting's value where nobody gives one."""
+        return () if self.repeatable else self.default
+
 
 @cache
 def declared(keywords: type) -> dict[str, Setting]:
-    """The settings of a TypedDict, by name."""
+    """Return the settings of a TypedDict by name, with those that it inherits."""
     return {name: hint.__metadata__[0] for name, hint in keywords.__annotations__.items()}
 
 
-def many(value: Any) -> Any:
+def as_list(value: Any) -> Any:
+    """Put a single value into a list, and leave a list or a tuple as it is."""
     return value if isinstance(value, list | tuple) else [value]
 
 
-def words(value: Any) -> list[str]:
-    """Several choices, as a list or joined by commas."""
-    parts = (part for item in many(value) for part in str(item).split(","))
+def _split_words(value: Any) -> list[str]:
+    """Split choices that were given as a list or joined by commas, and put them in lower case."""
+    parts = (part for item in as_list(value) for part in str(item).split(","))
     return list(dict.fromkeys(part.strip().lower() for part in parts))
 
 
-def joined(value: Any) -> Any:
-    """A collection of numbers as text with commas."""
+def _join_numbers(value: Any) -> Any:
+    """Write a collection of numbers as text with commas, and leave any other value as it is."""
     return ",".join(map(str, value)) if isinstance(value, Iterable) and not isinstance(value, str | Mapping) else value
 
 
-def among(what: str, choices: tuple[str, ...]) -> Callable[[str], None]:
+def _one_of(what: str, choices: tuple[str, ...]) -> Callable[[str], None]:
+    """Make a check that refuses any value but these choices."""
+
     def check(value: str) -> None:
         if value not in choices:
             raise InputError(unknown(what, value, choices))
@@ -89,28 +125,48 @@ def with_settings(function: Function) -> Function:
     """Spell out a function's ``**settings: Unpack[...]`` in its signature and docstring, for `help` and notebooks."""
     signature = inspect.signature(function)
     *own, rest = signature.parameters.values()
-    settings = declared(get_args(rest.annotation)[0])
-    added = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None) for name in settings]
+    added, lines = [], []
+    for name, setting in declared(get_args(rest.annotation)[0]).items():
+        default = False if setting.kind is bool else setting.unset_value
+        added.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default))
+        line = f"{name}: {setting.meaning}" + (" One, or a list." if setting.repeatable else "")
+        lines.append(textwrap.fill(line, 116, initial_indent=" " * 4, subsequent_indent=" " * 8))
     function.__signature__ = signature.replace(parameters=[*own, *added])  # type: ignore[attr-defined]
-    lines = (f"{name}: {each.meaning}{' One, or a list.' * each.repeatable}" for name, each in settings.items())
-    listed = "\n".join(textwrap.fill(line, 116, initial_indent=" " * 4, subsequent_indent=" " * 8) for line in lines)
-    function.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("\n\nReturns:", f"\n{listed}\n\nReturns:", 1)
+    arguments, returns, result = inspect.cleandoc(function.__doc__ or "").partition("\n\nReturns:")
+    function.__doc__ = "\n".join([arguments, *lines, "", _ABOUT_DEFAULTS]) + returns + result
     return function
 
 
-BREAKDOWNS = ("dataset", "population", "sex", "cause", "horizon", "age")
-PERIODS, COUNT = {"ge": 1, "le": 1000}, {"ge": 1, "le": 1_000_000}
+def _check_level(level: float) -> None:
+    if not 1 < level < 100:
+        raise InputError(f"level is {level:g}. Give a percentage, such as 95.")
 
-Text = str | int | None
-Texts = str | int | Sequence[str | int] | None
-Place = str | PathLike[str]
-Across = Literal["origins", "years", "ages", "populations"]
+
+def _or_auto(parse: Callable[[str], object]) -> Callable[[str], object]:
+    return lambda text: text == AUTO or parse(text)
+
+
+def _check_interest(interest: Any) -> None:
+    if not isinstance(interest, str) and not (type(interest) in (int, float) and -0.5 < interest < 1):
+        raise InputError(f"interest is {interest}. Give a fraction, such as 0.03 for 3%, or a yield curve's file.")
+
+
+_PATHS = Setting(
+    "Simulated paths behind intervals and probabilistic scores (default 500; 2000 in forecast).",
+    "N",
+    int,
+    default=500,
+    limits=_COUNT_LIMITS,
+)
 
 
 class SelectionKeywords(TypedDict, total=False):
     population: Annotated[Texts, Setting("Keep this population.", "NAME", repeatable=True)]
     sex: Annotated[
-        Texts, Setting("Keep female, male or total.", "SEX", repeatable=True, tidy=words, check=among("sex", SEXES))
+        Texts,
+        Setting(
+            "Keep female, male or total.", "SEX", repeatable=True, convert=_split_words, check=_one_of("sex", SEXES)
+        ),
     ]
     cause: Annotated[Texts, Setting("Keep this cause of death.", "NAME", repeatable=True)]
     ages: Annotated[
@@ -140,14 +196,12 @@ class SourceKeywords(TypedDict, total=False):
     data: Annotated[Any, Setting("A file, a folder or a dataset's name.", "PATH", Any, repeatable=True)]
 
 
-class CovariateKeywords(TypedDict, total=False):
+class DataKeywords(SourceKeywords, ReadKeywords, SelectionKeywords, total=False):
+    """These settings say what to read, and what to keep of it."""
+
     covariates: Annotated[
         Any, Setting("A table with year, optionally population and sex, and a column for each covariate.", "FILE", Any)
     ]
-
-
-class DataKeywords(SourceKeywords, ReadKeywords, SelectionKeywords, CovariateKeywords):
-    """What to read, and what to keep of it."""
 
 
 class PluginKeywords(TypedDict, total=False):
@@ -183,22 +237,13 @@ class SeedKeywords(TypedDict, total=False):
 
 
 class SimulationKeywords(SeedKeywords, total=False):
-    paths: Annotated[
-        int | None,
-        Setting(
-            "Simulated paths behind intervals and probabilistic scores (default 500; 2000 in forecast).",
-            "N",
-            int,
-            default=500,
-            limits=COUNT,
-        ),
-    ]
+    paths: Annotated[int | None, _PATHS]
 
 
 class TrainingKeywords(TypedDict, total=False):
-    holdout: Annotated[int | None, Setting("One window: hold out the last N periods.", "N", int, limits=PERIODS)]
+    holdout: Annotated[int | None, Setting("One window: hold out the last N periods.", "N", int, limits=PERIOD_LIMITS)]
     train_years: Annotated[
-        int | None, Setting("Train on only the last N years before each forecast.", "N", int, limits=PERIODS)
+        int | None, Setting("Train on only the last N years before each forecast.", "N", int, limits=PERIOD_LIMITS)
     ]
 
 
@@ -215,7 +260,7 @@ class OmissionKeywords(TypedDict, total=False):
 
 
 class HorizonKeywords(TypedDict, total=False):
-    horizon: Annotated[int | None, Setting("Periods to forecast.", "N", int, limits=PERIODS)]
+    horizon: Annotated[int | None, Setting("Periods to forecast.", "N", int, limits=PERIOD_LIMITS)]
 
 
 class WindowKeywords(HorizonKeywords, TrainingKeywords, total=False):
@@ -224,12 +269,12 @@ class WindowKeywords(HorizonKeywords, TrainingKeywords, total=False):
         Setting(
             "The last training year of each window: 1994:2009:3 is every third.",
             "FIRST:LAST:STEP",
-            tidy=joined,
+            convert=_join_numbers,
             check=parse_origins,
         ),
     ]
     min_train_years: Annotated[
-        int | None, Setting("Leave out windows with fewer training years.", "N", int, limits=PERIODS)
+        int | None, Setting("Leave out windows with fewer training years.", "N", int, limits=PERIOD_LIMITS)
     ]
 
 
@@ -289,8 +334,8 @@ class BoardKeywords(BaselineKeywords, total=False):
             "Also rank by dataset, population, sex, cause, horizon or age.",
             "GROUP",
             repeatable=True,
-            tidy=words,
-            check=among("breakdown", BREAKDOWNS),
+            convert=_split_words,
+            check=_one_of("breakdown", BREAKDOWNS),
         ),
     ]
     compare: Annotated[
@@ -299,7 +344,7 @@ class BoardKeywords(BaselineKeywords, total=False):
 
 
 class ScoringKeywords(RankingKeywords, BoardKeywords):
-    """What stored forecasts can be scored again with."""
+    """Stored forecasts can be scored again with these settings."""
 
 
 class LocalKeywords(TypedDict, total=False):
@@ -338,22 +383,32 @@ class OutKeywords(TypedDict, total=False):
 
 
 class RuleKeywords(ModelKeywords, ForecasterKeywords, SimulationKeywords, RankingKeywords):
-    """What a contest's rules fix."""
+    """A contest's rules fix these settings."""
 
 
 class ContestKeywords(DataKeywords, WindowKeywords, RuleKeywords, PluginKeywords):
-    """`create_contest`."""
+    """The settings of `create_contest`."""
 
 
 class JudgeKeywords(BoardKeywords, AcrossKeywords, ExecutionKeywords, PluginKeywords, OutKeywords):
-    """`score_contest`: what the rules leave to whoever scores."""
+    """A contest's rules leave these settings to whoever scores it."""
+
+
+class ScoreKeywords(JudgeKeywords, ReadKeywords, total=False):
+    """The settings of `score_contest`."""
+
+    data: Annotated[
+        Any, Setting("For a contest on the future: the data that have come out since.", "PATH", Any, repeatable=True)
+    ]
 
 
 class SubmissionKeywords(ForecasterKeywords, SimulationKeywords, PluginKeywords):
-    """`make_submission`."""
+    """The settings of `make_submission`."""
 
 
 class RunKeywords(ContestKeywords, OmissionKeywords, PoolKeywords, JudgeKeywords, total=False):
+    """The settings of `run` and `check`, which are also the keys of a suite."""
+
     fit_ages: Annotated[
         Texts, Setting("Fit on these ages, and score only --ages.", "RANGE", repeatable=True, check=parse_ages)
     ]
@@ -364,34 +419,11 @@ class RunKeywords(ContestKeywords, OmissionKeywords, PoolKeywords, JudgeKeywords
 
 
 class ReopenKeywords(ScoringKeywords, PluginKeywords):
-    """`Results.open` and `report`."""
+    """The settings of `Results.open` and `report`."""
 
 
 class VerifyKeywords(DataKeywords, ModelKeywords, ForecasterKeywords, MetricKeywords, PluginKeywords):
-    """`verify` and `checks`."""
-
-
-AUTO = "auto"
-YEAR = {"ge": 1, "le": 9999}
-
-Bootstrap = Literal["none", "semiparametric", "residual"]
-Close = Literal["none", "kannisto"]
-ImageFormat = Literal["png", "svg", "pdf"]
-InSample = Literal["years", "ages"]
-
-
-def _percentage(level: float) -> None:
-    if not 1 < level < 100:
-        raise InputError(f"level is {level:g}. Give a percentage, such as 95.")
-
-
-def _or_auto(parse: Callable[[str], object]) -> Callable[[str], object]:
-    return lambda text: text == AUTO or parse(text)
-
-
-def _rate_or_file(interest: Any) -> None:
-    if not isinstance(interest, str) and not (type(interest) in (int, float) and -0.5 < interest < 1):
-        raise InputError(f"interest is {interest}. Give a fraction, such as 0.03 for 3%, or a yield curve's file.")
+    """The settings of `verify` and `checks`."""
 
 
 class InputKeywords(
@@ -403,7 +435,10 @@ class InputKeywords(
     SeedKeywords,
     total=False,
 ):
-    """What is fitted to. Ages and years left open mean all of them here, so they can also be ``auto``."""
+    """The settings that `fit` and `forecast` share.
+
+    These commands use all ages and years unless told otherwise, so both settings also accept ``auto``.
+    """
 
     ages: Annotated[
         Text,
@@ -427,34 +462,39 @@ class InputKeywords(
 
 class IntervalKeywords(TypedDict, total=False):
     level: Annotated[
-        float | None, Setting("Add an interval at this level, as in 95.", "PERCENT", float, check=_percentage)
+        float | None, Setting("Add an interval at this level, as in 95.", "PERCENT", float, check=_check_level)
     ]
     bootstrap: Annotated[
         Bootstrap | None,
         Setting(
             "Add parameter uncertainty: semiparametric or residual.",
             "METHOD",
-            check=among("bootstrap", get_args(Bootstrap)),
+            check=_one_of("bootstrap", get_args(Bootstrap)),
         ),
     ]
-    replicates: Annotated[int | None, Setting("Bootstrap refits (default 200).", "N", int, limits=COUNT)]
+    replicates: Annotated[
+        int | None, Setting("Bootstrap refits (default 200).", "N", int, default=200, limits=_COUNT_LIMITS)
+    ]
 
 
 class ProjectionKeywords(HorizonKeywords, SimulationKeywords, IntervalKeywords, total=False):
+    paths: Annotated[int | None, replace(_PATHS, default=2000)]
     close: Annotated[
         Close | None,
-        Setting("kannisto carries the rates on to age 120.", "METHOD", check=among("closure", get_args(Close))),
+        Setting("kannisto carries the rates on to age 120.", "METHOD", check=_one_of("closure", get_args(Close))),
     ]
     base: Annotated[Any, Setting("Project this table of age and q with the forecast's improvements.", "FILE", Any)]
-    base_year: Annotated[int | None, Setting("The year for which the base table holds.", "YEAR", int, limits=YEAR)]
+    base_year: Annotated[
+        int | None, Setting("The year for which the base table holds.", "YEAR", int, limits=_YEAR_LIMITS)
+    ]
 
 
 class FitKeywords(InputKeywords, IntervalKeywords, LossKeywords, PluginKeywords):
-    """`fit`."""
+    """The settings of `fit`."""
 
 
 class ForecastKeywords(InputKeywords, ProjectionKeywords, PluginKeywords):
-    """`forecast`."""
+    """The settings of `forecast`."""
 
 
 class FitTableKeywords(TypedDict, total=False):
@@ -468,14 +508,14 @@ class FitTableKeywords(TypedDict, total=False):
 class ValuationKeywords(TypedDict, total=False):
     age: Annotated[int, Setting("The age at which a life table or an annuity starts.", "N", int, limits={"ge": 0})]
     basis: Annotated[Basis, Setting("period or cohort (default: cohort for annuities only).", "KIND", Basis)]
-    since: Annotated[int, Setting("Start the table in this past year.", "YEAR", int, limits=YEAR)]
+    since: Annotated[int, Setting("Start the table in this past year.", "YEAR", int, limits=_YEAR_LIMITS)]
     past: Annotated[Past, Setting("observed or fitted rates for past years.", "KIND", Past)]
     interest: Annotated[
         Any,
-        Setting("An annuity's interest, as in 0.03, or a file with a yield curve.", "RATE", Any, check=_rate_or_file),
+        Setting("An annuity's interest, as in 0.03, or a file with a yield curve.", "RATE", Any, check=_check_interest),
     ]
-    term: Annotated[int, Setting("Pay an annuity this long at most.", "YEARS", int, limits=PERIODS)]
-    defer: Annotated[int, Setting("Defer an annuity by so many years.", "YEARS", int, limits={"ge": 0})]
+    term: Annotated[int, Setting("Pay an annuity this long at most.", "YEARS", int, limits=PERIOD_LIMITS)]
+    defer: Annotated[int, Setting("Defer an annuity by so as_list years.", "YEARS", int, limits={"ge": 0})]
     frequency: Annotated[int, Setting("Payments a year: 12 for monthly ones.", "N", int, limits={"ge": 1, "le": 365})]
     timing: Annotated[Timing, Setting("Pay in advance (default) or arrears.", "WHEN", Timing)]
 
@@ -487,11 +527,3 @@ class ForecastTableKeywords(ValuationKeywords, total=False):
 class FigureKeywords(TypedDict, total=False):
     figure_format: Annotated[ImageFormat, Setting("png (default), svg or pdf.", "KIND", ImageFormat, default="png")]
     figure_age: Annotated[Sequence[int], Setting("An age to draw.", "N", int, repeatable=True, limits={"ge": 0})]
-
-
-class ScoreKeywords(JudgeKeywords, ReadKeywords, total=False):
-    """`score_contest`."""
-
-    data: Annotated[
-        Any, Setting("For a contest on the future: the data that have come out since.", "PATH", Any, repeatable=True)
-    ]

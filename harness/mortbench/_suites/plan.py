@@ -1,6 +1,6 @@
 """From a suite and flags to a plan: the surfaces, windows, entries and metrics of a run.
 
-The data as the settings ask for them: read, given their covariates, and joined for models that pool.
+Flags override the suite, and the suite overrides the bundled one. `auto_settings` chooses whatever is still open.
 """
 
 from collections import defaultdict
@@ -27,20 +27,20 @@ from mortbench._suites.auto_settings import (
     warn_of_untested,
     with_fitting_forecasters,
 )
-from mortbench._suites.choices import KINDS, Choice, choices, entries, open_registry, warn_of_unused
+from mortbench._suites.choices import KINDS, choices, entries, open_registry, warn_of_unused
 from mortbench._suites.fit_ages import AgeRangeRun, age_range_run, fitted_on
-from mortbench._suites.settings import SELECTION, Settings, parse_settings
+from mortbench._suites.settings import SELECTION, Choice, Settings, parse_settings
 from mortbench._suites.suite_file import Step, parse_steps, read_suite, suite_path
 from mortbench._support.errors import InputError, unknown
 from mortbench._support.messages import listed, log
 
-Kind = TypeVar("Kind", bound=Settings)
-_ABOUT_THE_DATA = ("data", "sex", "ages", "years", "origins", "horizon", "holdout")
+AnySettings = TypeVar("AnySettings", bound=Settings)
+_DATA_SETTINGS = ("data", "sex", "ages", "years", "origins", "horizon", "holdout")
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Everything that a run will do. ``settings`` has nothing left open."""
+    """Everything that a run will do. Its ``settings`` leave nothing to be chosen."""
 
     settings: Settings
     registry: Registry
@@ -48,7 +48,7 @@ class Plan:
     windowed_surfaces: Sequence[WindowedSurface]
     entries: Sequence[Entry]
     age_range_runs: Sequence[AgeRangeRun] = ()
-    """The entries again, by their ``fit_ages``, if there are any."""
+    """The entries grouped by the ages that they are fitted on, if ``fit_ages`` is set."""
     steps: Sequence[Step] = ()
     whole: Sequence[Dataset] = ()
     """The datasets before any selection, for the steps."""
@@ -56,65 +56,74 @@ class Plan:
     """Take from the cache only cells that depend on nothing outside mortbench, as the gate must."""
 
 
-def _is_empty(value: Any) -> bool:
-    return isinstance(value, tuple) and not value
-
-
-def _over(lower: Settings, upper: Settings) -> Settings:
-    """``upper``'s values replace ``lower``'s, and with them whatever they contradict."""
+def _overridden(lower: Settings, upper: Settings) -> Settings:
+    """Replace the values of ``lower`` with those of ``upper``, and drop whatever these contradict."""
     values, given = lower.given(), upper.given()
     if "holdout" in given:
         values = {name: value for name, value in values.items() if name not in ("origins", "horizon")}
     elif "holdout" in values and ("origins" in given or "horizon" in given):
         values.setdefault("horizon", values.pop("holdout"))
-    if "forecaster" in given and "model" not in given:  # also the forecasters that the suite pinned to a model
-        unpinned = (
-            Choice(each.text if each.label else split_entry(each.text)[0], each.label) for each in _models(lower)
-        )
+    if "forecaster" in given and "model" not in given:
+        # New forecasters also replace those that follow a model after a +, unless that entry has a label.
+        models = choices(lower.model, "model", {})
+        unpinned = (each if each.label else Choice(split_entry(each.text)[0]) for each in models)
         values["model"] = tuple(dict.fromkeys(unpinned))
     if "data" in given:
         values.pop("read", None)
-    if any(name in given for name in (*_ABOUT_THE_DATA, "population", "cause")):
-        values.pop("title", None)  # it may name the data, the ages or the horizon
+    if any(name in given for name in (*_DATA_SETTINGS, "population", "cause")):
+        values.pop("title", None)  # The title may name the data, the ages or the horizon.
     if "model" in given:
         values.pop("baseline_entry", None)
     plugins = {"plugin": tuple(dict.fromkeys(lower.plugin + upper.plugin))} if "plugin" in given else {}
-    return Settings(**{name: value for name, value in (values | given | plugins).items() if not _is_empty(value)})
-
-
-def _models(settings: Settings) -> list[Choice]:
-    return choices(settings.model, "model", {})
+    merged_values = values | given | plugins
+    return Settings({name: each for name, each in merged_values.items() if not isinstance(each, tuple) or each})
 
 
 def bundled_suite(registry: Registry) -> Settings:
+    """Read the suite that `run` uses when it is given none."""
     return read_suite(registry.default("suite"))
 
 
-def resolve(suite: str | Path | None, flags: Settings) -> tuple[Registry, Settings]:
-    """Flags over the suite over the bundled suite, whose ages and windows come only with its data."""
-    chosen = flags if suite is None else _over(read_suite(suite), flags)
-    registry, chosen = open_registry(chosen, None if suite is None else suite_path(suite).parent)
+def _with_bundled_suite(stated: Settings, suite: str | Path | None) -> tuple[Registry, Settings]:
+    """Open the plugins, and fill unset settings from the bundled suite.
+
+    The bundled ages, years and windows suit only the bundled data, so they are left out when the user gives other data.
+    """
+    registry, chosen = open_registry(stated, None if suite is None else suite_path(suite).parent)
     bundled = bundled_suite(registry).given()
     if chosen.data:
-        bundled = {name: value for name, value in bundled.items() if name not in _ABOUT_THE_DATA}
+        bundled = {name: value for name, value in bundled.items() if name not in _DATA_SETTINGS}
     if suite is not None:
         bundled.pop("title", None)
-    settings = _over(Settings(**bundled), chosen)
+    settings = _overridden(Settings(bundled), chosen)
     named = {kind: tuple(choices(getattr(settings, kind), kind, {})) for kind in KINDS}
     if settings.rank_by not in [choice.text for choice in named["metric"]]:
         named["metric"] += (Choice(str(settings.rank_by)),)
     return registry, settings.changed(**named)
 
 
+def _pooled(datasets: Sequence[Dataset]) -> list[Dataset]:
+    """Join the datasets into one, which is named after them all."""
+    homes: dict[tuple[str, str, str], str] = {}
+    for dataset in datasets:
+        for surface in dataset:
+            if (home := homes.setdefault(identity(surface), dataset.name)) != dataset.name:
+                raise InputError(
+                    f"{home} and {dataset.name} both hold {surface.label}, so they cannot be pooled. Drop one, or "
+                    "give its population another name."
+                )
+    return [merged(datasets, "+".join(dataset.name for dataset in datasets))]
+
+
 def read_data(registry: Registry, settings: Settings) -> list[Dataset]:
-    """The settings' datasets, whole and with their covariates, and with their readers' notes told to the user."""
+    """Read the settings' datasets whole, add their covariates, and log their readers' notes."""
     datasets = load(settings.data or bundled_suite(registry).data, registry, settings.read)
     log_reading_notes(datasets)
-    return with_covariates(joined(datasets) if settings.pool else datasets, settings.covariates)
+    return with_covariates(_pooled(datasets) if settings.pool else datasets, settings.covariates)
 
 
 def _check_suite_data(suite: str | Path, settings: Settings, registry: Registry) -> None:
-    """A suite may name data that cannot be handed out with it."""
+    """Refuse a suite whose data are absent, as they are when they may not be handed out with it."""
     path = suite_path(suite)
     for source in settings.data:
         if source.partition(":")[0] not in registry.plugins("dataset") and not Path(source).exists():
@@ -125,8 +134,8 @@ def _check_suite_data(suite: str | Path, settings: Settings, registry: Registry)
             )
 
 
-def _labels_that_remain(settings: Kind, flags: Settings, datasets: Sequence[Dataset]) -> Kind:
-    """Where --data replaces a suite's data, the suite's populations, sexes and causes hold as far as they can."""
+def _without_absent_labels(settings: AnySettings, flags: Settings, datasets: Sequence[Dataset]) -> AnySettings:
+    """Drop the suite's populations, sexes and causes that the data given with --data lack."""
     for field in ("population", "sex", "cause"):
         if field not in flags.given():
             present = {getattr(surface, field) for surface in all_surfaces(datasets)}
@@ -139,6 +148,7 @@ def _labels_that_remain(settings: Kind, flags: Settings, datasets: Sequence[Data
 
 
 def _with_known_baseline(settings: Settings, flags: Settings, names: Sequence[str]) -> Settings:
+    """Check that the baseline is an entry. Drop a suite's baseline if flags have renamed the entries."""
     if settings.baseline_entry is None or settings.baseline_entry in names:
         return settings
     if flags.baseline_entry is not None or not (flags.forecaster or flags.fit_ages):
@@ -147,17 +157,17 @@ def _with_known_baseline(settings: Settings, flags: Settings, names: Sequence[st
     return settings.changed(baseline_entry=None)
 
 
-def _under_flags(step: Step, flags: Settings, datasets: Sequence[Dataset]) -> Step:
-    """Flags replace a step's values as they do the suite's."""
+def _step_with_flags(step: Step, flags: Settings, datasets: Sequence[Dataset]) -> Step:
+    """Let flags replace a step's values, as they replace the suite's."""
     given = flags.given()
     values = {name: given[name] for name in (*SELECTION, "seed", "paths") if name in given and name in step.keys}
     if not flags.data:
         return step.changed(**values)
-    return _labels_that_remain(step.changed(data=(), read={}, **values), flags, datasets)
+    return _without_absent_labels(step.changed(data=(), read={}, **values), flags, datasets)
 
 
 def _windowed(settings: Settings, datasets: Sequence[Dataset]) -> list[WindowedSurface]:
-    """The surfaces that have a window."""
+    """Give each surface its windows, and leave out the surfaces that have none."""
     scheme = WindowScheme(
         origins=parse_origins(settings.origins) if settings.origins else (),
         horizon=settings.horizon,
@@ -171,8 +181,8 @@ def _windowed(settings: Settings, datasets: Sequence[Dataset]) -> list[WindowedS
     return [WindowedSurface(name, surface, tuple(some)) for (name, surface), some in found if some]
 
 
-def _trained_on(windowed: WindowedSurface) -> Surface:
-    """The years that lie in some training window."""
+def _training_years(windowed: WindowedSurface) -> Surface:
+    """Cut a surface to the years that lie in some training window."""
     return windowed.surface.select(years=range(windowed.windows[0].first, windowed.windows[-1].origin + 1))
 
 
@@ -180,65 +190,15 @@ def _on_fit_ages(chosen: list[Entry], settings: Settings) -> list[Entry]:
     return [entry for ages in dict.fromkeys(settings.fit_ages) for entry in fitted_on(chosen, ages)] or chosen
 
 
-def make_plan(suite: str | Path | None, keywords: Mapping[str, Any]) -> Plan:
-    """Check everything that can be checked before any model runs."""
-    flags = parse_settings(keywords)
-    registry, settings = resolve(suite, flags)
-    stated = flags.given().keys() | (() if suite is None else read_suite(suite).given())
-    steps = parse_steps(settings)
-    chosen = entries(registry, settings)
-    warn_of_unused(registry, flags, chosen)
-    settings = _with_known_baseline(settings, flags, [entry.name for entry in _on_fit_ages(chosen, settings)])
-    if suite is not None and not flags.data:
-        _check_suite_data(suite, settings, registry)
-    whole = read_data(registry, settings)
-    if suite is not None and flags.data:
-        settings = _labels_that_remain(settings, flags, whole)
-    named_forecasters = "forecaster" in stated or settings.baseline_entry is not None
-    windows_are_open = settings.origins is None and settings.holdout is None
-    needs = training_needs(registry, settings, chosen, named_forecasters=named_forecasters)
-    settings, datasets = choose_run_settings(settings.changed(fit=(), forecast=()), whole, needs)
-    warn_of_odd_data(datasets)
-    windowed_surfaces = _windowed(settings, datasets)
-    if windows_are_open and "min_train_years" not in stated:
-        warn_of_untested(settings, datasets, windowed_surfaces, needs)
-    if windows_are_open and not named_forecasters:
-        settings = with_fitting_forecasters(registry, settings, windowed_surfaces)
-        chosen = entries(registry, settings)
-    tell_of_training(settings, list(map(_trained_on, windowed_surfaces)))
-    if "data" in stated and not settings.pool:
-        origins = ((each.dataset, each.surface, window.origin) for each in windowed_surfaces for window in each.windows)
-        warn_if_not_pooled(chosen, origins)
-    if "rank_by" not in stated:
-        settings = choose_metric_for_zeros(settings, registry, windowed_surfaces)
-    fit_ages = dict.fromkeys(settings.fit_ages)
-    age_range_runs = [age_range_run(ages, settings, whole, chosen, windowed_surfaces) for ages in fit_ages]
-    steps = [_under_flags(step, flags, whole) for step in steps]
-    all_entries = _on_fit_ages(chosen, settings)
-    return Plan(
-        settings, registry, datasets, windowed_surfaces, all_entries, age_range_runs, steps, whole if steps else ()
-    )
-
-
 def scenario_for(settings: Settings, trains: Iterable[Surface]) -> Scenario:
-    """The covariates' rows after each surface's last training year. A holdout is a backtest, and gets none."""
+    """Return the covariates' values after each surface's last training year.
+
+    A holdout is a backtest, which must not know the future, so it gets none.
+    """
     if settings.covariates is None or settings.holdout:
         return {}
     table = read_covariates(settings.covariates)
     return {(identity(train), int(train.years[-1])): covariates_after(train, table) for train in trains}
-
-
-def joined(datasets: Sequence[Dataset]) -> list[Dataset]:
-    """One dataset of them all, named after its parts."""
-    homes: dict[tuple[str, str, str], str] = {}
-    for dataset in datasets:
-        for surface in dataset:
-            if (home := homes.setdefault(identity(surface), dataset.name)) != dataset.name:
-                raise InputError(
-                    f"{home} and {dataset.name} both hold {surface.label}, so they cannot be pooled. Drop one, or "
-                    "give its population another name."
-                )
-    return [merged(datasets, "+".join(dataset.name for dataset in datasets))]
 
 
 def tell_of_training(settings: Settings, trains: Sequence[Surface]) -> None:
@@ -254,7 +214,10 @@ def tell_of_training(settings: Settings, trains: Sequence[Surface]) -> None:
 
 
 def warn_if_not_pooled(entries: Sequence[Entry], origins: Iterable[tuple[str, Surface, int]]) -> None:
-    """Say so if a model that pools populations gets them apart. ``origins`` has each surface's dataset and origin."""
+    """Warn if a model that pools populations would get them apart.
+
+    ``origins`` holds a dataset's name, a surface and an origin for each window.
+    """
     poolers = list(dict.fromkeys(entry.model.name for entry in entries if entry.scope == "dataset"))
     together: dict[tuple[str, int], set[str]] = defaultdict(set)
     for dataset, surface, origin in origins:
@@ -269,3 +232,44 @@ def warn_if_not_pooled(entries: Sequence[Entry], origins: Iterable[tuple[str, Su
         ends = (f"{origin} for {listed(sorted(some), 3)}" for (_, origin), some in sorted(together.items()))
         apart = f"their training data end in different years: {listed(ends, 3)}"
     log.warning("%s cannot pool all the populations, because %s. Add --pool to join them.", listed(poolers), apart)
+
+
+def make_plan(suite: str | Path | None, keywords: Mapping[str, Any]) -> Plan:
+    """Plan a run, and check everything that can be checked before any model runs."""
+    flags = parse_settings(keywords)
+    in_suite = Settings({}) if suite is None else read_suite(suite)
+    stated = flags.given().keys() | in_suite.given()
+    registry, settings = _with_bundled_suite(flags if suite is None else _overridden(in_suite, flags), suite)
+    steps = parse_steps(settings)
+    chosen = entries(registry, settings)
+    warn_of_unused(registry, flags, chosen)
+    settings = _with_known_baseline(settings, flags, [entry.name for entry in _on_fit_ages(chosen, settings)])
+    if suite is not None and not flags.data:
+        _check_suite_data(suite, settings, registry)
+    whole = read_data(registry, settings)
+    if suite is not None and flags.data:
+        settings = _without_absent_labels(settings, flags, whole)
+    named_forecasters = "forecaster" in stated or settings.baseline_entry is not None
+    windows_are_open = settings.origins is None and settings.holdout is None
+    needs = training_needs(registry, settings, chosen, named_forecasters=named_forecasters)
+    settings, datasets = choose_run_settings(settings.changed(fit=(), forecast=()), whole, needs)
+    warn_of_odd_data(datasets)
+    windowed_surfaces = _windowed(settings, datasets)
+    if windows_are_open and "min_train_years" not in stated:
+        warn_of_untested(settings, datasets, windowed_surfaces, needs)
+    if windows_are_open and not named_forecasters:
+        settings = with_fitting_forecasters(registry, settings, windowed_surfaces)
+        chosen = entries(registry, settings)
+    tell_of_training(settings, list(map(_training_years, windowed_surfaces)))
+    if "data" in stated and not settings.pool:
+        origins = ((each.dataset, each.surface, window.origin) for each in windowed_surfaces for window in each.windows)
+        warn_if_not_pooled(chosen, origins)
+    if "rank_by" not in stated:
+        settings = choose_metric_for_zeros(settings, registry, windowed_surfaces)
+    fit_ages = dict.fromkeys(settings.fit_ages)
+    age_range_runs = [age_range_run(ages, settings, whole, chosen, windowed_surfaces) for ages in fit_ages]
+    steps = [_step_with_flags(step, flags, whole) for step in steps]
+    all_entries = _on_fit_ages(chosen, settings)
+    return Plan(
+        settings, registry, datasets, windowed_surfaces, all_entries, age_range_runs, steps, whole if steps else ()
+    )

@@ -1,6 +1,7 @@
-"""A suite's ``[[fit]]`` and ``[[forecast]]`` tables, whose keys are those commands' flags.
+"""Reading a suite from TOML.
 
-Reading a suite from TOML.
+A suite's top-level keys are the settings of `run`. It may also have steps: ``[[fit]]`` and ``[[forecast]]`` tables,
+whose keys are the flags of those two commands.
 """
 
 import json
@@ -11,74 +12,117 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
-from mortbench._demography.notation import check_table_options
-from mortbench._suites import keywords as own
-from mortbench._suites.keywords import PERIODS, LossKeywords, ModelKeywords, Setting, TitleKeywords, declared, many
-from mortbench._suites.settings import SUITE_FORMAT, Settings, parse_settings
+from mortbench._demography.notation import Basis, FitTable, ForecastTable, Past, Timing, check_table_options
+from mortbench._suites.keywords import (
+    PERIOD_LIMITS,
+    FigureKeywords,
+    FitTableKeywords,
+    ForecastTableKeywords,
+    ImageFormat,
+    InputKeywords,
+    InSample,
+    IntervalKeywords,
+    LossKeywords,
+    ModelKeywords,
+    ProjectionKeywords,
+    Setting,
+    TitleKeywords,
+    ValuationKeywords,
+    as_list,
+    declared,
+)
+from mortbench._suites.settings import SUITE_FORMAT, Locate, Settings, parse_settings
 from mortbench._support.errors import InputError
 from mortbench._support.files import check_format, read_text
 
 
-def _file_name(name: str) -> None:
+def _check_step_name(name: str) -> None:
     if not re.fullmatch(r"[a-z0-9][a-z0-9-]{0,23}", name):
         raise InputError(f"the name '{name}' goes into file names. Use up to 24 of a-z, 0-9 and -.")
 
 
-def _kinds(value: Any) -> Any:
+def _check_figure_kinds(value: Any) -> Any:
     if isinstance(value, bool):
         raise InputError('figures lists the kinds to draw, as in ["rates"].')
     return value
 
 
-class StepKeywords(TitleKeywords, own.InputKeywords, ModelKeywords, own.FigureKeywords, total=False):
-    name: Annotated[str, Setting("The name in its files' names.", check=_file_name)]
-    figures: Annotated[list[str], Setting("The kinds of figure to draw.", repeatable=True, tidy=_kinds)]
+class StepKeywords(TitleKeywords, InputKeywords, ModelKeywords, FigureKeywords, total=False):
+    """The keys that both kinds of step take."""
+
+    name: Annotated[str, Setting("The name in its files' names.", default="", check=_check_step_name)]
+    figures: Annotated[list[str], Setting("The kinds of figure to draw.", repeatable=True, convert=_check_figure_kinds)]
 
 
-class FitStepKeywords(StepKeywords, LossKeywords, own.IntervalKeywords, own.FitTableKeywords):
-    """A ``[[fit]]`` table."""
+class FitStepKeywords(StepKeywords, LossKeywords, IntervalKeywords, FitTableKeywords):
+    """The keys of a ``[[fit]]`` table."""
 
 
-class ForecastStepKeywords(StepKeywords, own.ProjectionKeywords, own.ForecastTableKeywords, total=False):
-    years_ahead: Annotated[int, Setting("The horizon in years, whatever the period.", kind=int, limits=PERIODS)]
+class ForecastStepKeywords(StepKeywords, ProjectionKeywords, ForecastTableKeywords, total=False):
+    """The keys of a ``[[forecast]]`` table."""
+
+    years_ahead: Annotated[int, Setting("The horizon in years, whatever the period.", kind=int, limits=PERIOD_LIMITS)]
 
 
 class Step(Settings):
-    """One table. The first of its ``groups`` has its keys."""
+    """The settings in one ``[[fit]]`` or ``[[forecast]]`` table."""
 
     command: ClassVar[str]
+    name: str
+    figures: tuple[str, ...]
+    figure_format: ImageFormat
+    figure_age: tuple[int, ...]
 
     def check_together(self) -> None:
         super().check_together()
         if not self.model:
             raise InputError(f"a [[{self.command}]] needs a model. Add model = \"NAME\"; 'mortbench list' shows them.")
-        if not self.figures and self.given().keys() & declared(own.FigureKeywords):
+        if not self.figures and self.given().keys() & declared(FigureKeywords):
             raise InputError('figure-format and figure-age apply to figures. Add, for instance, figures = ["rates"].')
 
     @property
     def stem(self) -> str:
-        """What its files' names start with."""
+        """The start of the name of each file that the step writes."""
         return f"{self.command}-{self.name}"
 
     @property
     def keys(self) -> list[str]:
-        return list(declared(self.groups[0]))
+        """The keys that this kind of step accepts."""
+        return list(declared(self.keywords))
 
     def as_table(self) -> dict[str, Any]:
-        """The keys that were given, as plain values for JSON."""
+        """Return the keys that were given, as plain values for JSON."""
         return self.recorded([key for key in self.given() if key in self.keys])
 
 
 class FitStep(Step):
-    command, groups = "fit", (FitStepKeywords, *Settings.groups)
+    """The settings in a ``[[fit]]`` table."""
+
+    command = "fit"
+    show: FitTable
+    across: InSample
 
 
 class ForecastStep(Step):
-    command, groups = "forecast", (ForecastStepKeywords, *Settings.groups)
+    """The settings in a ``[[forecast]]`` table."""
+
+    command = "forecast"
+    show: ForecastTable
+    years_ahead: int | None
+    age: int | None
+    basis: Basis | None
+    since: int | None
+    past: Past | None
+    interest: Any
+    term: int | None
+    defer: int | None
+    frequency: int | None
+    timing: Timing | None
 
     @property
     def table_options(self) -> dict[str, Any]:
-        return {name: value for name, value in self.given().items() if name in declared(own.ValuationKeywords)}
+        """The options that were given for the table that ``show`` names."""
+        return {name: value for name, value in self.given().items() if name in declared(ValuationKeywords)}
 
     def check_together(self) -> None:
         super().check_together()
@@ -87,26 +131,29 @@ class ForecastStep(Step):
         check_table_options(self.show, self.table_options, lambda key, value: f"{key} = {json.dumps(value)}")
 
 
-def _unlocated(command: str, position: int) -> Callable[[str], str]:
+def _locate_by_position(command: str, position: int) -> Locate:
     return lambda key: f"{command} {position + 1}: "
 
 
-def parse_steps(settings: Settings, places: Callable[[str, int], Callable[[str], str]] = _unlocated) -> list[Step]:
-    """The fits and then the forecasts. ``places`` says where the keys of a command's nth table stand."""
+def parse_steps(settings: Settings, places: Callable[[str, int], Locate] = _locate_by_position) -> list[Step]:
+    """Check and return the steps, fits first. ``places`` locates the keys of a command's nth table."""
     found: dict[str, Step] = {}
-    for kind in (FitStep, ForecastStep):
+    for kind, keywords in ((FitStep, FitStepKeywords), (ForecastStep, ForecastStepKeywords)):
         for position, table in enumerate(getattr(settings, kind.command)):
             place = places(kind.command, position)
             if not isinstance(table, dict):
                 raise InputError(f"{place('')}{table!r} is not a table. Write [[{kind.command}]] above its keys.")
-            step: Step = kind.parse({"name": str(position + 1)} | table, kind.groups[0], place)
+            step: Step = kind.parse({"name": str(position + 1)} | table, keywords, place)
             if found.setdefault(step.stem, step) is not step:
                 raise InputError(f"{place('name')}two of [[{kind.command}]] are called '{step.name}'. Rename one.")
     return list(found.values())
 
 
-def _beside(folder: Path, name: Any, *, only_if_there: bool = False) -> Any:
-    """Paths in a suite are relative to the suite. A bare word with no such file is a dataset's name."""
+def _relative_to_suite(folder: Path, name: Any, *, only_if_there: bool = False) -> Any:
+    """Resolve a path from the suite's folder.
+
+    With ``only_if_there``, a bare word that names no file is left alone, since it may be a dataset's name.
+    """
     if not isinstance(name, str):
         return name
     path = folder / Path(name).expanduser()
@@ -114,36 +161,39 @@ def _beside(folder: Path, name: Any, *, only_if_there: bool = False) -> Any:
 
 
 def suite_path(given: str | Path) -> Path:
-    """The file itself, or the ``suite.toml`` of a folder."""
+    """Return the given file, or the ``suite.toml`` in the given folder."""
     return Path(given) / "suite.toml" if Path(given).is_dir() else Path(given)
 
 
-def _place(path: Path, text: str, command: str | None = None, position: int = 0) -> Callable[[str], str]:
-    """Where a key stands: at the top of the suite, or in a command's nth table."""
+def _locate_keys(path: Path, text: str, command: str | None = None, position: int = 0) -> Locate:
+    """Make a function that says where a key stands, at the top of the suite or in a command's nth table."""
     headers = list(re.finditer(r"^[ \t]*\[+[ \t]*(fit|forecast)[ \t]*\]", text, re.MULTILINE))
-    own = [header.start() for header in headers if header[1] == command][position : position + 1]
-    start = own[0] if own else 0
-    end = next((header.start() for header in headers if header.start() > start), len(text)) if own else len(text)
+    starts = [header.start() for header in headers if header[1] == command]
+    has_header = position < len(starts)
+    start, end = 0, len(text)
+    if has_header:
+        start = starts[position]
+        end = next((header.start() for header in headers if header.start() > start), end)
 
     def place(key: str) -> str:
         found = re.compile(rf"^[ \t\[\"']*{re.escape(key)}\b", re.MULTILINE).search(text, start, end)
-        if command is not None and not own:  # written inline, with no header to count from
+        if command is not None and not has_header:  # The table is written inline.
             return f"{path}, {command} {position + 1}: "
-        if not found and not own:
+        if not found and not has_header:
             return f"{path}: "
         return f"{path}, line {text.count(chr(10), 0, found.start() if found else start) + 1}: "
 
     return place
 
 
-def _data_beside(path: Path, data: tuple[Any, ...], place: Callable[[str], str]) -> tuple[str, ...]:
+def _data_paths(path: Path, data: tuple[Any, ...], place: Locate) -> tuple[str, ...]:
     if wrong := [source for source in data if not isinstance(source, str)]:
         raise InputError(f"{place('data')}data holds {wrong[0]!r}. Give paths or dataset names, in quotes.")
-    return tuple(_beside(path.parent, source, only_if_there=True) for source in data)
+    return tuple(_relative_to_suite(path.parent, source, only_if_there=True) for source in data)
 
 
 def read_suite(given: str | Path) -> Settings:
-    """The settings in a suite."""
+    """Read and check a suite's settings."""
     path = suite_path(given)
     if path.suffix.lower() in (".csv", ".gz", ".txt", ".xlsx", ".zip", ".parquet"):
         raise InputError(f"{path}: a suite is a TOML file. To run on data, write --data {path}")
@@ -160,28 +210,33 @@ def read_suite(given: str | Path) -> Settings:
     if not values:
         raise InputError(f"{path} is empty. Give it some keys, or run with no suite for the bundled one.")
     check_format(values.pop("format", 1), SUITE_FORMAT, path)
-    place = _place(path, text)
+    place = _locate_keys(path, text)
     settings = parse_settings(values, place=place)
     if empty := [name for name in ("data", "model", "forecaster", "metric") if settings.given().get(name) == ()]:
         raise InputError(f"{place(empty[0])}{empty[0]} is an empty list. Name at least one, or drop the key.")
-    places = partial(_place, path, text)
-    parse_steps(settings, places)  # here, a mistake can be given its line
+    # The steps are checked now, while a mistake can still be given its line.
+    parse_steps(settings, partial(_locate_keys, path, text))
+    return _with_paths_resolved(settings, path, text)
+
+
+def _with_paths_resolved(settings: Settings, path: Path, text: str) -> Settings:
+    """Make every path in a suite's settings and steps relative to the suite's folder."""
 
     def steps(command: str) -> Iterator[dict[str, Any]]:
         for position, table in enumerate(getattr(settings, command)):
-            data = _data_beside(path, many(table.get("data", ())), places(command, position))
-            paths = {"data": data, "covariates": _beside(path.parent, table.get("covariates"))}
-            for key in ("base", "interest"):  # each may be a file
+            data = _data_paths(path, as_list(table.get("data", ())), _locate_keys(path, text, command, position))
+            paths = {"data": data, "covariates": _relative_to_suite(path.parent, table.get("covariates"))}
+            for key in ("base", "interest"):  # Either may name a file.
                 if isinstance(value := table.get(key), str) and (path.parent / value).exists():
-                    paths[key] = _beside(path.parent, value)
+                    paths[key] = _relative_to_suite(path.parent, value)
             yield table | {name: value for name, value in paths.items() if value}
 
     located = {
-        "data": _data_beside(path, settings.data, place),
-        "covariates": _beside(path.parent, settings.covariates),
+        "data": _data_paths(path, settings.data, _locate_keys(path, text)),
+        "covariates": _relative_to_suite(path.parent, settings.covariates),
         "fit": tuple(steps("fit")),
         "forecast": tuple(steps("forecast")),
-        "plugin": tuple(_beside(path.parent, file) for file in settings.plugin),
-        "out": _beside(path.parent, settings.out),
+        "plugin": tuple(_relative_to_suite(path.parent, file) for file in settings.plugin),
+        "out": _relative_to_suite(path.parent, settings.out),
     }
     return settings.changed(**{name: value for name, value in located.items() if value})

@@ -35,9 +35,9 @@ from mortbench._pictures.figures.files import (
     surface_labels,
 )
 from mortbench._plugins.entries import Entry
-from mortbench._suites.choices import Choice, entries, open_registry
+from mortbench._suites.choices import entries, open_registry
 from mortbench._suites.keywords import ForecastKeywords, with_settings
-from mortbench._suites.settings import parse_settings
+from mortbench._suites.settings import Choice, parse_settings
 from mortbench._support.arrays import Floats
 from mortbench._support.errors import Failure, InputError, unknown
 from mortbench._support.messages import listed, log

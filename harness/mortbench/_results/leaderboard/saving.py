@@ -16,9 +16,9 @@ from mortbench._results.leaderboard.text import markdown
 from mortbench._results.scoring.metrics import Scorer, scorer
 from mortbench._results.store.manifest import MANIFEST, MetricRecord, finish_publishing, publishing, read_manifest
 from mortbench._results.store.reader import CELL_KEYS, FORECASTS, OBSERVED, QUANTILES, Store
-from mortbench._suites.choices import Choice, open_registry
+from mortbench._suites.choices import open_registry
 from mortbench._suites.keywords import ReopenKeywords
-from mortbench._suites.settings import SCORING, parse_settings
+from mortbench._suites.settings import SCORING, Choice, parse_settings
 from mortbench._support.errors import InputError, unknown
 from mortbench._support.messages import listed, log
 from mortbench._support.text_tables import from_text, to_csv
