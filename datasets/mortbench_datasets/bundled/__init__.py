@@ -6,14 +6,14 @@ from importlib.resources import files
 import numpy as np
 
 import mortbench as mb
-from mortbench_datasets.credits import HMD
+from mortbench_datasets.readers.hmd import HMD_CREDIT
 
-_USA_CREDIT = f"{HMD} This copy is from September 2024; HMD revises its data, so get current files from it."
+_USA_CREDIT = f"{HMD_CREDIT} This copy is from September 2024; HMD revises its data, so get current files from it."
 _DENMARK_CREDIT = "Statistics Denmark; person-years computed by Bendix Carstensen for the R package Epi."
 
 
 def _surfaces(file: str, *grids: str) -> list[mb.Surface]:
-    """Read full grids sorted by sex, year and age, without pandas: a default run should not wait for its import."""
+    """Read full grids sorted by sex, year and age. It uses no pandas, so that a default run need not import that."""
     lines = (files(__name__) / file).read_text(encoding="utf-8").replace("+,", ",").splitlines()[1:]
     numbers = np.loadtxt(lines, delimiter=",", usecols=range(2, 4 + len(grids)))
     years, ages = np.unique(numbers[:, 0]), np.unique(numbers[:, 1])

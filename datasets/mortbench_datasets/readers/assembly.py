@@ -1,4 +1,8 @@
-"""From cell sets to surfaces: one grid a measure, checked, and then deaths with exposures or else rates."""
+"""Assembling series into surfaces.
+
+The series are grouped by surface, and each measure becomes a checked grid by age and year. The surface is made from
+deaths and exposures if it has both, or else from its rates or its probabilities.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -8,21 +12,33 @@ from typing import Any
 import numpy as np
 
 import mortbench as mb
-from mortbench_datasets.readers import axes, regrouping, units
-from mortbench_datasets.readers.cell_sets import CellSet, Identity
-from mortbench_datasets.readers.grids import by_measure, grid, sources
-from mortbench_datasets.readers.notes import Notes, some
-from mortbench_datasets.readers.person_years import ENDS, at_both_ends
-from mortbench_datasets.readers.sheets import Array
+from mortbench_datasets.readers.axes import (
+    distinct_intervals,
+    needs_regrouping,
+    regrouped,
+    shared_age_groups,
+    shared_periods,
+    with_open_starts,
+)
+from mortbench_datasets.readers.base import Array, Notes, listed
+from mortbench_datasets.readers.plausibility import are_possible_rates
+from mortbench_datasets.readers.series import DataSeries, SurfaceKey, by_measure, concatenated, fill_grid, source_names
+
+_YEAR_ENDS = ("opening population", "closing population")
+"""The exposure is the mean of these two measures."""
 
 _MOST_CELLS = 100_000_000
-_DISAGREEMENT = 0.15  # on the log scale; rounding and q for m give less
+_DISAGREEMENT = 0.15  # This is on the log scale. Rounding, or q in place of m, differs by less.
 _LAST_DIGITS = 1e-14
 
 
 @dataclass(frozen=True, kw_only=True)
-class ReaderFacts:
-    """What a reader knows beyond the cells. With ``complete``, every year must have a row for every age."""
+class AssemblyOptions:
+    """What a reader knows beyond the cells.
+
+    With ``complete``, every year must have a row for every age. ``exposure_cure`` is the advice for deaths that have no
+    exposures.
+    """
 
     period: int | None = None
     open_age: bool = False
@@ -30,42 +46,104 @@ class ReaderFacts:
     exposure_cure: str = "Add the exposures, as a column or with another --data, or give rates"
 
 
-class _NoSharedYear(mb.InputError):
+class _NoSharedYearError(mb.InputError):
     """One surface's deaths and exposures are for different years."""
 
 
-def _shared_years(cell_sets: list[CellSet], years: Array, notes: Notes) -> Array:
-    """The years that have both deaths and exposures."""
-    measures = by_measure(cell_sets)
-    counts = [own for measure, own in measures.items() if measure in ("deaths", "exposure", *ENDS)]
+def _shifted(series: DataSeries, measure: str, years: int) -> DataSeries:
+    return replace(series, measure=measure, years=series.years + np.array([years, 0]))
+
+
+def _years_of_measure(series_list: Sequence[DataSeries], measure: str) -> set[float]:
+    return {year for each in series_list if each.measure == measure for year in np.unique(each.years[:, 0]).tolist()}
+
+
+def _with_opening_and_closing_counts(series_list: list[DataSeries], notes: Notes) -> list[DataSeries]:
+    """Use each count at the turn of a year as the closing population of one year and the opening one of the next."""
+    starts, ends = ([each for each in series_list if each.counted == moment] for moment in ("start", "end"))
+    if not starts and not ends:
+        return series_list
+    others = [each for each in series_list if each.counted not in ("start", "end")]
+    if any(each.measure == "exposure" for each in others):
+        return others
+    opening, closing = _YEAR_ENDS
+    found = [_shifted(each, opening, 0) for each in starts] or [_shifted(each, opening, 1) for each in ends]
+    found += [_shifted(each, closing, 0) for each in ends] or [_shifted(each, closing, -1) for each in starts]
+    when = "1 January" if starts else "31 December"
+    if (
+        not _years_of_measure(found, opening)
+        & _years_of_measure(found, closing)
+        & set(concatenated(others, "years")[:, 0].tolist())
+    ):
+        notes.warn(
+            f"the population of {when} is used as the exposure, because no year has a count at its start and its end"
+        )
+        return others + (starts or ends)
+    notes.add(f"exposures are the mean of the populations at each year's start and end, from the counts of {when}")
+    return others + found
+
+
+def _check_ending(series: DataSeries, present: Array, row: int, column: int, notes: Notes) -> None:
+    """Report a table that stops in the middle of a year or of an age, since it has probably lost its end."""
+    older, later = present[row + 1 :], present[:, column + 1 :]
+    stops_in_year = column and older[:, :column].all(axis=1).any() and not older[:, column].any()
+    stops_in_age = row and later[:row].all(axis=0).any() and not later[row].any()
+    if stops_in_year or stops_in_age:
+        if not series.terminated:
+            raise mb.InputError(
+                f"{series.place(-1)}: the file looks truncated, because it stops in mid-line, at "
+                f"{series.cell(-1)}. Download or save it again; or, if it is whole, add a line end."
+            )
+        notes.add("the rows stop early, at {}: check that the file is not truncated", series.cell(-1))
+
+
+def _measure_grid(
+    series_list: Sequence[DataSeries], ages: Array, years: Array, notes: Notes, *, complete: bool
+) -> Array:
+    """Lay out one measure by age and year. With ``complete``, every year must have a row for every age."""
+    rows = np.searchsorted(ages, concatenated(series_list, "ages")[:, 0])
+    columns = np.searchsorted(years, concatenated(series_list, "years")[:, 0])
+    values, present = fill_grid(series_list, rows, columns, (len(ages), len(years)), notes)
+    if complete and not present.all():
+        column, row = np.argwhere(~present.T)[0]
+        raise mb.InputError(
+            f"{source_names(series_list)} has no row for age {ages[row]:g} in {years[column]:g}, so it is truncated "
+            "or was edited. Download it again."
+        )
+    for series, end in zip(series_list, np.cumsum([len(series.values) for series in series_list]) - 1, strict=True):
+        if series.lines[-1] == series.last_line:
+            _check_ending(series, present, rows[end], columns[end], notes)
+    return values
+
+
+def _shared_years(series_list: list[DataSeries], years: Array, notes: Notes) -> Array:
+    """Keep the years that have both deaths and exposures, unless there are rates for the others."""
+    measures = by_measure(series_list)
+    counts = [own for measure, own in measures.items() if measure in ("deaths", "exposure", *_YEAR_ENDS)]
     if "deaths" not in measures or len(counts) < 2 or "rate" in measures:
         return years
-    both = np.logical_and.reduce([_is_in(own, years) for own in counts])
+    both = np.logical_and.reduce([np.isin(years, _starts(own)) for own in counts])
     if not both.any():
-        raise _NoSharedYear(f"{sources(cell_sets)}: deaths and exposures have no year in common. Give matching files.")
-    lacking = years[~both & _is_given(cell_sets, years)]
+        raise _NoSharedYearError(
+            f"{source_names(series_list)}: deaths and exposures have no year in common. Give matching files."
+        )
+    lacking = years[~both & _has_own_cells(series_list, years)]
     if lacking.size:
         notes.add("left out, because they lack deaths or exposures: {}", *lacking.astype(int))
     return years[both]
 
 
-def _is_given(cell_sets: list[CellSet], years: Array) -> Array:
-    """Which years are more than the far side of a population's count."""
-    return _is_in([each for each in cell_sets if each.measure not in ENDS], years)
+def _has_own_cells(series_list: list[DataSeries], years: Array) -> Array:
+    """Mark the years that have some cell other than an opening or closing population."""
+    return np.isin(years, _starts([each for each in series_list if each.measure not in _YEAR_ENDS]))
 
 
-def _starts(cell_sets: list[CellSet]) -> set[float]:
-    return {start for cell_set in cell_sets for start, _ in axes.distinct(cell_set.years)}
-
-
-def _is_in(cell_sets: list[CellSet], years: Array) -> Array:
-    """Which years these cell sets have."""
-    starts = _starts(cell_sets)
-    return np.array([year in starts for year in years.tolist()], dtype=bool)
+def _starts(series_list: list[DataSeries]) -> list[float]:
+    return [start for series in series_list for start, _ in distinct_intervals(series.years)]
 
 
 def _check_agreement(given: Array, deaths: Array, rates: Array, label: str, notes: Notes) -> None:
-    """Rates beside counts are a test of how both were read."""
+    """Compare the rates that a table gives with its deaths over exposure, as a test of how both were read."""
     comparable = (given > 0) & (deaths > 0) & (rates > 0)
     if comparable.any() and abs(np.median(np.log(given[comparable]) - np.log(rates[comparable]))) > _DISAGREEMENT:
         notes.warn(
@@ -77,84 +155,88 @@ def _check_agreement(given: Array, deaths: Array, rates: Array, label: str, note
         notes.add("some rates given for {} are not deaths over exposure; the counts were used", label)
 
 
-def _from_counts(grids: dict[str, Array], shell: mb.Surface, origin: str, notes: Notes) -> mb.Surface:
+def _from_counts(grids: dict[str, Array], empty: mb.Surface, origin: str, notes: Notes) -> mb.Surface:
     deaths, exposures = grids["deaths"], grids["exposure"]
     with np.errstate(over="ignore"):
         rates = deaths / np.where(exposures > 0, exposures, np.nan)
-    is_possible = units.is_possible(rates, np.broadcast_to(shell.ages[:, None], rates.shape))
+    is_possible = are_possible_rates(rates, np.broadcast_to(empty.ages[:, None], rates.shape))
     if np.isinf(rates).any() or (not is_possible and 10 * (rates > 1).sum() > (rates > 0).sum()):
         row, column = np.unravel_index(np.nanargmax(rates), rates.shape)
         raise mb.InputError(
-            f"{origin}: deaths are too many for the exposures; {shell.label} has {deaths[row, column]:g} deaths in "
-            f"{exposures[row, column]:g} person-years at age {shell.ages[row]} in {shell.years[column]}. Check that "
+            f"{origin}: deaths are too many for the exposures; {empty.label} has {deaths[row, column]:g} deaths in "
+            f"{exposures[row, column]:g} person-years at age {empty.ages[row]} in {empty.years[column]}. Check that "
             "the two are not swapped. If exposures are in thousands, give --read exposure_unit=1000."
         )
     if (given := grids.get("rate")) is not None:
-        _check_agreement(given, deaths, rates, shell.label, notes)
+        _check_agreement(given, deaths, rates, empty.label, notes)
         rates = np.where(np.isnan(rates) | np.isclose(given, rates, rtol=_LAST_DIGITS, atol=0), given, rates)
-    return replace(shell, deaths=deaths, exposures=exposures, rates=rates)
+    return replace(empty, deaths=deaths, exposures=exposures, rates=rates)
 
 
-def _from_probabilities(dying: Array, shell: mb.Surface, origin: str, notes: Notes) -> mb.Surface:
+def _from_probabilities(dying: Array, empty: mb.Surface, origin: str, notes: Notes) -> mb.Surface:
     if (dying > 1).any():
         row, column = np.argwhere(dying > 1)[0]
         raise mb.InputError(
-            f"{origin}: the probability of {shell.label} at age {shell.ages[row]} in {shell.years[column]} is "
+            f"{origin}: the probability of {empty.label} at age {empty.ages[row]} in {empty.years[column]} is "
             f"{dying[row, column]:g}, above 1. Correct it, or state the unit, as in --read per=1000."
         )
     notes.add("probabilities of dying (q) were turned into central rates (m)")
     oldest = dying[-1][~np.isnan(dying[-1])]
-    if len(shell.ages) > 1 and (oldest == 1).all():
-        notes.add("age {} was left out: everyone in it dies, so its probability gives no rate", shell.age_labels[-1])
-        shell, dying = shell.select(ages=shell.ages[:-1]), dying[:-1]
+    if len(empty.ages) > 1 and (oldest == 1).all():
+        notes.add("age {} was left out: everyone in it dies, so its probability gives no rate", empty.age_labels[-1])
+        empty, dying = empty.select(ages=empty.ages[:-1]), dying[:-1]
     # An open group whose probability is below 1 can only have a yearly one.
-    return replace(shell, rates=np.where(np.isinf(shell.widths)[:, None], mb.q_to_m(dying), mb.q_to_m(dying, shell)))
+    return replace(empty, rates=np.where(np.isinf(empty.widths)[:, None], mb.q_to_m(dying), mb.q_to_m(dying, empty)))
 
 
-def _grids(cell_sets: list[CellSet], facts: ReaderFacts, notes: Notes) -> tuple[dict[str, Array], dict[str, Any]]:
-    """Each measure by age and year, and the axes that they share."""
-    cell_sets = at_both_ends(regrouping.with_open_starts(cell_sets), notes)
-    years, period = axes.periods(cell_sets, facts.period, notes)
-    years = _shared_years(cell_sets, years, notes)
-    if any(cell_set.measure in ENDS for cell_set in cell_sets):
-        years = years[_is_given(cell_sets, years)]
-    if not _starts(cell_sets) <= set(years.tolist()):
-        cell_sets = [cell_set.where(np.isin(cell_set.years[:, 0], years)) for cell_set in cell_sets]
-    cell_sets = [cell_set for cell_set in cell_sets if cell_set.values.size]
-    if regrouping.differ(cell_sets):
-        cell_sets = regrouping.regrouped(cell_sets, years, facts.open_age, notes)
-    ages, widths = axes.age_groups(cell_sets, notes)
-    widths[-1] = np.inf if facts.open_age else widths[-1]
-    measures = by_measure(cell_sets)
-    grids = {measure: grid(own, ages, years, notes, complete=facts.complete) for measure, own in measures.items()}
-    if grids.keys() >= set(ENDS):
-        grids["exposure"] = (grids[ENDS[0]] + grids[ENDS[1]]) / 2
+def _grids(
+    series_list: list[DataSeries], options: AssemblyOptions, notes: Notes
+) -> tuple[dict[str, Array], dict[str, Any]]:
+    """Return each measure's grid by age and year, and the axes that they share as keywords of `mb.Surface`."""
+    series_list = _with_opening_and_closing_counts(with_open_starts(series_list), notes)
+    years, period = shared_periods(series_list, options.period, notes)
+    years = _shared_years(series_list, years, notes)
+    if any(series.measure in _YEAR_ENDS for series in series_list):
+        years = years[_has_own_cells(series_list, years)]
+    if not set(_starts(series_list)) <= set(years.tolist()):
+        series_list = [series.keep_cells(np.isin(series.years[:, 0], years)) for series in series_list]
+    series_list = [series for series in series_list if series.values.size]
+    if needs_regrouping(series_list):
+        series_list = regrouped(series_list, years, options.open_age, notes)
+    ages, widths = shared_age_groups(series_list, notes)
+    widths[-1] = np.inf if options.open_age else widths[-1]
+    measures = by_measure(series_list)
+    grids = {
+        measure: _measure_grid(own, ages, years, notes, complete=options.complete) for measure, own in measures.items()
+    }
+    if grids.keys() >= set(_YEAR_ENDS):
+        grids["exposure"] = (grids[_YEAR_ENDS[0]] + grids[_YEAR_ENDS[1]]) / 2
     return grids, {"ages": ages, "widths": widths, "years": years, "period": period}
 
 
-def _surface(identity: Identity, cell_sets: list[CellSet], facts: ReaderFacts, notes: Notes) -> mb.Surface:
-    grids, shared = _grids(cell_sets, facts, notes)
+def _surface(identity: SurfaceKey, series_list: list[DataSeries], options: AssemblyOptions, notes: Notes) -> mb.Surface:
+    grids, shared = _grids(series_list, options, notes)
     blank = np.full((len(shared["ages"]), len(shared["years"])), np.nan)
-    shell = mb.Surface(**identity._asdict(), **shared, rates=blank)
+    empty = mb.Surface(**identity._asdict(), **shared, rates=blank)
     if "deaths" in grids and "exposure" in grids:
-        return _from_counts(grids, shell, sources(cell_sets), notes)
+        return _from_counts(grids, empty, source_names(series_list), notes)
     if (rates := grids.get("rate")) is None:
-        return _from_probabilities(grids["probability"], shell, sources(cell_sets), notes)
+        return _from_probabilities(grids["probability"], empty, source_names(series_list), notes)
     if "deaths" in grids:
         notes.add("exposures were worked out as deaths over the rate")
         exposures = grids["deaths"] / np.where((rates > 0) & (grids["deaths"] > 0), rates, np.nan)
-        return replace(shell, rates=rates, deaths=grids["deaths"], exposures=exposures)
+        return replace(empty, rates=rates, deaths=grids["deaths"], exposures=exposures)
     if "exposure" in grids:
         notes.add("deaths were worked out as the rate times the exposure")
-        return replace(shell, rates=rates, deaths=rates * grids["exposure"], exposures=grids["exposure"])
-    return replace(shell, rates=rates)
+        return replace(empty, rates=rates, deaths=rates * grids["exposure"], exposures=grids["exposure"])
+    return replace(empty, rates=rates)
 
 
-def _usual_spellings(cell_sets: Sequence[CellSet], label: str, notes: Notes) -> dict[str, str]:
-    """Each name's commonest spelling, among those that differ only in letter case, spaces or a full stop."""
+def _usual_spellings(series_list: Sequence[DataSeries], label: str, notes: Notes) -> dict[str, str]:
+    """Map each name to the commonest of the spellings that differ only in letter case, spaces or a full stop."""
     cells = Counter[str]()
-    for cell_set in cell_sets:
-        cells[getattr(cell_set.identity, label)] += len(cell_set.values)
+    for series in series_list:
+        cells[getattr(series.identity, label)] += len(series.values)
     usual: dict[str, str] = {}
     spellings = {}
     for name in sorted(cells, key=lambda name: (-cells[name], name)):
@@ -164,24 +246,26 @@ def _usual_spellings(cell_sets: Sequence[CellSet], label: str, notes: Notes) -> 
     return spellings
 
 
-def _usable(cell_sets: Sequence[CellSet], facts: ReaderFacts, notes: Notes) -> dict[Identity, list[CellSet]]:
-    """The cell sets of each surface that can have rates. Exposures without a cause serve every cause."""
-    found: dict[Identity, list[CellSet]] = {}
-    populations, causes = (_usual_spellings(cell_sets, label, notes) for label in ("population", "cause"))
-    for cell_set in cell_sets:
-        population, sex, cause = cell_set.identity
-        own = found.setdefault(Identity(populations[population], sex, causes[cause]), [])
-        if not np.isnan(cell_set.values).all():
-            own.append(cell_set)
-    usable, lent, lacking = {}, set(), {}
+def _series_by_surface(
+    series_list: Sequence[DataSeries], options: AssemblyOptions, notes: Notes
+) -> dict[SurfaceKey, list[DataSeries]]:
+    """Group the series of each surface that can have rates. Exposures without a cause serve every cause."""
+    found: dict[SurfaceKey, list[DataSeries]] = {}
+    populations, causes = (_usual_spellings(series_list, label, notes) for label in ("population", "cause"))
+    for series in series_list:
+        population, sex, cause = series.identity
+        own = found.setdefault(SurfaceKey(populations[population], sex, causes[cause]), [])
+        if not np.isnan(series.values).all():
+            own.append(series)
+    usable, shared_exposures, lacking = {}, set(), {}
     for identity, own in found.items():
-        measures = {cell_set.measure for cell_set in own}
-        lender = identity._replace(cause="all")
-        offered = [cell_set for cell_set in found.get(lender, []) if cell_set.measure == "exposure"]
+        measures = {series.measure for series in own}
+        all_causes = identity._replace(cause="all")
+        offered = [series for series in found.get(all_causes, []) if series.measure == "exposure"]
         if offered and (
-            measures == {"deaths"} or (measures == {"deaths", "rate"} and len(offered) == len(found[lender]))
+            measures == {"deaths"} or (measures == {"deaths", "rate"} and len(offered) == len(found[all_causes]))
         ):
-            lent.add(lender)
+            shared_exposures.add(all_causes)
             usable[identity] = own + offered
         elif measures == {"deaths"}:
             lacking[identity] = own
@@ -189,26 +273,28 @@ def _usable(cell_sets: Sequence[CellSet], facts: ReaderFacts, notes: Notes) -> d
             usable[identity] = own
     if lacking and not usable:
         own = next(iter(lacking.values()))
-        others = some(cell_set.identity for cell_set in cell_sets if cell_set.measure == "exposure")
+        others = listed(series.identity for series in series_list if series.measure == "exposure")
         raise mb.InputError(
-            f"{sources(own)} has deaths but no exposures for {some(lacking)}, so there are no death rates. "
+            f"{source_names(own)} has deaths but no exposures for {listed(lacking)}, so there are no death rates. "
             + (f"There are exposures for {others}. " if others else "")
-            + f"{facts.exposure_cure}."
+            + f"{options.exposure_cure}."
         )
     for identity in found:
         if identity in lacking:
             notes.add("left out, with deaths but no population: {}", identity)
-        elif identity not in usable and identity not in lent:
+        elif identity not in usable and identity not in shared_exposures:
             notes.add("left out, with neither deaths nor rates: {}", identity)
     return usable
 
 
-def assemble(cell_sets: Sequence[CellSet], origin: str, facts: ReaderFacts, notes: Notes) -> list[mb.Surface]:
-    """Every surface. ``origin`` names the files."""
-    usable = _usable(cell_sets, facts, notes)
+def assemble(
+    series_list: Sequence[DataSeries], origin: str, options: AssemblyOptions, notes: Notes
+) -> list[mb.Surface]:
+    """Make every surface that the series allow. ``origin`` names the files in messages."""
+    usable = _series_by_surface(series_list, options, notes)
     if not usable:
-        if people := some(cell_set.identity for cell_set in cell_sets if cell_set.measure == "exposure"):
-            when = {"start": " on 1 January", "end": " on 31 December"}.get(cell_sets[0].counted or "", "")
+        if people := listed(series.identity for series in series_list if series.measure == "exposure"):
+            when = {"start": " on 1 January", "end": " on 31 December"}.get(series_list[0].counted or "", "")
             raise mb.InputError(
                 f"{origin} has only exposures (the population{when} of {people}), and neither deaths nor rates. "
                 "Add the deaths, as a column or with another --data."
@@ -217,8 +303,8 @@ def assemble(cell_sets: Sequence[CellSet], origin: str, facts: ReaderFacts, note
     surfaces, cells = [], 0
     for identity, own in usable.items():
         try:
-            surfaces.append(_surface(identity, own, facts, notes))
-        except _NoSharedYear as error:
+            surfaces.append(_surface(identity, own, options, notes))
+        except _NoSharedYearError as error:
             if not surfaces and identity == next(reversed(usable)):
                 raise mb.InputError(str(error)) from None
             notes.add("left out, with no year that has both deaths and population: {}", identity)

@@ -1,41 +1,53 @@
-"""The one set of age groups and of periods that a surface's cell sets share."""
+"""Finding the one set of periods and of age groups that the series of a surface share.
+
+Where ages are grouped differently from year to year, or for deaths and for population, they are folded into the finest
+groups that all have in common.
+"""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
 
 import mortbench as mb
-from mortbench_datasets.readers.cell_sets import CellSet, age_text
-from mortbench_datasets.readers.notes import Notes
-from mortbench_datasets.readers.sheets import Array
+from mortbench_datasets.readers import labels
+from mortbench_datasets.readers.base import Array, Notes
+from mortbench_datasets.readers.series import DataSeries, age_text, by_measure, concatenated, fill_grid
 
 _STRAY_DISTANCE = 15
 
+_USUAL_OPEN_AGE = 100
+_LOWEST_FOLD = 80  # If a few years' open groups start below this, they are blanked and do not coarsen the others.
+_CROWDED_AGE = 95  # An open group that starts below this age outnumbers the single age before it.
+_YOUNGEST_OPEN = 60
+_OPEN_END = 999  # This stands for the end of an open group.
+_RATIOS = ("rate", "probability")
+
 
 @lru_cache(maxsize=8)
-def _distinct(intervals: bytes) -> tuple[tuple[float, float], ...]:
-    """Kept, because the surfaces of one file mostly share their ages and years."""
+def _cached_distinct(intervals: bytes) -> tuple[tuple[float, float], ...]:
+    """Do the work of `distinct_intervals` once for all the surfaces of a file that have the same ages or years."""
     starts, lengths = np.frombuffer(intervals).reshape(-1, 2).T
     codes = np.unique((starts * 1000 + np.nan_to_num(lengths, nan=0, posinf=999)).astype(np.int64)).tolist()
     return tuple((code // 1000, np.inf if code % 1000 == 999 else code % 1000) for code in codes)
 
 
-def distinct(intervals: Array) -> tuple[tuple[float, float], ...]:
-    """The intervals without repeats, in order, with a length of 0 where it is not known."""
-    return _distinct(np.asarray(intervals, float).tobytes())
+def distinct_intervals(intervals: Array) -> tuple[tuple[float, float], ...]:
+    """List the intervals in order and without repeats, with a length of 0 where it is not known."""
+    return _cached_distinct(np.asarray(intervals, float).tobytes())
 
 
-def place_of(cell_sets: Sequence[CellSet], axis: str, start: float, length: float | None = None) -> str:
-    """Where an interval first occurs."""
-    found = [(cell_set, getattr(cell_set, axis)) for cell_set in cell_sets]
-    hits = [(cell_set, (each[:, 0] == start) & (each[:, 1] == length if length else True)) for cell_set, each in found]
-    return next(cell_set.place(int(np.argmax(hit))) for cell_set, hit in hits if hit.any())
+def _place_of(series_list: Sequence[DataSeries], axis: str, start: float, length: float | None = None) -> str:
+    """Name the file and line where an age or a year first occurs."""
+    found = [(series, getattr(series, axis)) for series in series_list]
+    hits = [(series, (each[:, 0] == start) & (each[:, 1] == length if length else True)) for series, each in found]
+    return next(series.place(int(np.argmax(hit))) for series, hit in hits if hit.any())
 
 
-def implied_widths(starts: list[float]) -> list[float]:
-    """The step to the next age, unless it is longer than the steps on both sides, which shows a gap."""
+def _implied_widths(starts: list[float]) -> list[float]:
+    """Take each group to reach the next age, unless that step is longer than both its neighbours, as a gap is."""
     steps = [later - earlier for earlier, later in pairwise(starts)]
     widths = list(steps)
     for place in range(1, len(steps) - 1):
@@ -43,23 +55,23 @@ def implied_widths(starts: list[float]) -> list[float]:
     return [*widths, 5 if starts == [0, 1, 5] else widths[-1] if widths else 1]
 
 
-def _groups(cell_sets: Sequence[CellSet]) -> list[tuple[float, float]]:
-    groups = sorted({group for cell_set in cell_sets for group in distinct(cell_set.ages)})
+def _stated_groups(series_list: Sequence[DataSeries]) -> list[tuple[float, float]]:
+    groups = sorted({group for series in series_list for group in distinct_intervals(series.ages)})
     stated = {start for start, width in groups if width}
     return [group for group in groups if group[1] or group[0] not in stated]
 
 
-def overlap(cell_sets: Sequence[CellSet]) -> bool:
-    """Whether any age group reaches into another."""
-    return any(one[0] + one[1] > other[0] for one, other in pairwise(_groups(cell_sets)))
+def _groups_overlap(series_list: Sequence[DataSeries]) -> bool:
+    """Tell whether any age group reaches into another."""
+    return any(one[0] + one[1] > other[0] for one, other in pairwise(_stated_groups(series_list)))
 
 
-def age_groups(cell_sets: Sequence[CellSet], notes: Notes) -> tuple[Array, Array]:
-    """Lower bounds and widths of groups that do not overlap. A gap between them becomes groups with no data."""
-    groups = _groups(cell_sets)
+def shared_age_groups(series_list: Sequence[DataSeries], notes: Notes) -> tuple[Array, Array]:
+    """Return the starts and widths of age groups that do not overlap. A gap becomes groups with no data."""
+    groups = _stated_groups(series_list)
     stated = {start: width for start, width in groups if width}
     starts = [start for start, _ in groups]
-    widths = [stated.get(start, implied) for start, implied in zip(starts, implied_widths(starts), strict=True)]
+    widths = [stated.get(start, implied) for start, implied in zip(starts, _implied_widths(starts), strict=True)]
     complete = dict(zip(starts, widths, strict=True))
     for start, width, following in zip(starts, widths, starts[1:], strict=False):
         if gap := following - start - width:
@@ -70,18 +82,20 @@ def age_groups(cell_sets: Sequence[CellSet], notes: Notes) -> tuple[Array, Array
     return np.array(ages), np.array([complete[age] for age in ages], float)
 
 
-def _check_strays(cell_sets: Sequence[CellSet], years: Array, rows: Array) -> None:
+def _check_stray_years(series_list: Sequence[DataSeries], years: Array, rows: Array) -> None:
     if len(years) > 2:
         for end, neighbour in ((0, 1), (-1, -2)):
             if abs(years[end] - years[neighbour]) > _STRAY_DISTANCE and 4 * rows[end] <= np.median(rows):
                 raise mb.InputError(
-                    f"{place_of(cell_sets, 'years', years[end])}: the year {years[end]:g} lies far from the others, "
+                    f"{_place_of(series_list, 'years', years[end])}: the year {years[end]:g} lies far from the others, "
                     f"which reach {years[neighbour]:g}, and has few rows. Correct it, or delete those rows."
                 )
 
 
-def _stated_period(cell_sets: Sequence[CellSet], spans: list[tuple[float, float]], notes: Notes) -> tuple[Array, int]:
-    """Periods of the usual length. A shorter one at either end is a part of a period, and is left out."""
+def _stated_period(
+    series_list: Sequence[DataSeries], spans: list[tuple[float, float]], notes: Notes
+) -> tuple[Array, int]:
+    """Keep the periods of the usual length. A shorter one at either end is incomplete, and is left out."""
     lengths = [int(length) or 1 for _, length in spans]
     starts = np.array([start for start, _ in spans])
     if len(set(lengths)) == 1 and lengths[0] > 1 and (np.diff(starts) == 1).any():
@@ -93,7 +107,7 @@ def _stated_period(cell_sets: Sequence[CellSet], spans: list[tuple[float, float]
         is_part = lengths[place] < period and place in (0, len(spans) - 1)
         if start + lengths[place] > following or (lengths[place] != period and not is_part):
             raise mb.InputError(
-                f"{place_of(cell_sets, 'years', start, length)}: the period {age_text((start, length))} overlaps "
+                f"{_place_of(series_list, 'years', start, length)}: the period {age_text((start, length))} overlaps "
                 "another or differs in length. Keep periods of one length; or, to let each stand for its first year, "
                 "give --read period=1."
             )
@@ -102,23 +116,215 @@ def _stated_period(cell_sets: Sequence[CellSet], spans: list[tuple[float, float]
     return np.array([span[0] for span, length in zip(spans, lengths, strict=True) if length == period]), period
 
 
-def periods(cell_sets: Sequence[CellSet], period: int | None, notes: Notes) -> tuple[Array, int]:
-    """First years, and the periods' length: as stated, or as the labels or the steps between the years show."""
-    years, rows = np.unique(np.concatenate([cell_set.years[:, 0] for cell_set in cell_sets]), return_counts=True)
-    _check_strays(cell_sets, years, rows)
+def shared_periods(series_list: Sequence[DataSeries], period: int | None, notes: Notes) -> tuple[Array, int]:
+    """Return each period's first year, and their length as the user, the labels or the steps between years give it."""
+    years, rows = np.unique(np.concatenate([series.years[:, 0] for series in series_list]), return_counts=True)
+    _check_stray_years(series_list, years, rows)
     steps = np.diff(years)
     if period is not None:
         if (steps < period).any():
             year = years[np.argmax(steps < period) + 1]
             raise mb.InputError(
-                f"{place_of(cell_sets, 'years', year)}: {year:g} lies inside the {period}-year period before it. "
+                f"{_place_of(series_list, 'years', year)}: {year:g} lies inside the {period}-year period before it. "
                 "Change --read period."
             )
         return years, period
-    spans = sorted({span for cell_set in cell_sets for span in distinct(cell_set.years)})
+    spans = sorted({span for series in series_list for span in distinct_intervals(series.years)})
     if any(length for _, length in spans):
-        return _stated_period(cell_sets, spans, notes)
+        return _stated_period(series_list, spans, notes)
     if len(steps) > 1 and (step := int(steps.min())) in (5, 10) and not (steps % step).any():
         notes.add(f"years {step} apart were read as {step}-year periods; for single years, give --read period=1")
         return years, step
     return years, 1
+
+
+def _open_start(ages: Array, values: Array, oldest: float) -> float:
+    """Find where one year's open group starts: after the last age with a value, unless ages were left out."""
+    if not len(ages):
+        return _USUAL_OPEN_AGE
+    last = np.argmax(ages[:, 0])
+    width = np.fmax(ages[last, 1], 1)
+    start = float(ages[last, 0] + width)
+    has_gap = start < _YOUNGEST_OPEN or (start < _CROWDED_AGE and 2 * oldest < values[last])
+    return _USUAL_OPEN_AGE if has_gap else start
+
+
+def with_open_starts(series_list: list[DataSeries]) -> list[DataSeries]:
+    """Give a starting age to each open group whose label has none, as in Eurostat's tables."""
+    if not any((series.ages[:, 0] == labels.OPEN_START).any() for series in series_list):
+        return series_list
+    found = []
+    for own in by_measure(series_list).values():
+        years, ages, values = concatenated(own, "years")[:, 0], concatenated(own, "ages"), concatenated(own, "values")
+        is_closed = ~np.isinf(ages[:, 1]) & ~np.isnan(values)
+        for series in own:
+            series = series.keep_cells(np.asarray((series.ages[:, 0] >= 0) | ~np.isnan(series.values)))
+            for cell in np.flatnonzero(series.ages[:, 0] == labels.OPEN_START):
+                same_year = is_closed & (years == series.years[cell, 0])
+                series.ages[cell, 0] = _open_start(ages[same_year], values[same_year], series.values[cell])
+            found.append(series)
+    return [series for series in found if series.values.size]
+
+
+def _regular_step(series_list: Sequence[DataSeries]) -> float:
+    """Return the step between ages that state no width, such as 5 in 0, 1, 5, 10, 15, or 0 if it varies."""
+    ages = concatenated(series_list, "ages")
+    steps = np.diff(np.unique(ages[np.isnan(ages[:, 1]) & (ages[:, 0] >= 5), 0]))
+    return float(steps[0]) if len(steps) > 1 and (steps == steps[0]).all() else 0
+
+
+def needs_regrouping(series_list: Sequence[DataSeries]) -> bool:
+    """Tell whether the series' age groups overlap, or differ from one measure to another."""
+    measures = by_measure(series_list)
+    is_alike = len(series_list) == len(measures) and all(
+        np.array_equal(series.ages[:, 0], series_list[0].ages[:, 0]) for series in series_list[1:]
+    )
+    return _groups_overlap(series_list) or (not is_alike and len(set(map(_regular_step, measures.values())) - {0}) > 1)
+
+
+@dataclass
+class _AgeTable:
+    """One measure by its own age groups and by year. A group runs from its start to just before its end."""
+
+    series_list: list[DataSeries]
+    starts: Array
+    ends: Array
+    values: Array
+
+    def text(self, row: int) -> str:
+        return age_text(
+            (self.starts[row], np.inf if self.ends[row] == _OPEN_END else self.ends[row] - self.starts[row])
+        )
+
+    def inside(self, start: float, end: float) -> Array:
+        return np.asarray((self.starts >= start) & (self.ends <= end))
+
+    def covers(self, rows: Array, start: float, end: float) -> bool:
+        reached = start
+        for row in np.flatnonzero(rows):
+            reached = max(reached, self.ends[row]) if self.starts[row] <= reached else reached
+        return reached == end
+
+
+def _age_table(series_list: list[DataSeries], years: Array, open_age: bool, notes: Notes) -> _AgeTable:
+    starts, widths = concatenated(series_list, "ages").T
+    distinct = np.unique(starts)
+    implied = np.array(_implied_widths(distinct.tolist()), float)
+    if open_age or np.isinf(widths[starts == distinct[-1]]).any():
+        implied[-1] = np.inf
+    if _regular_step(series_list) == 1:  # The ages are single years, whatever subtotals lie among them.
+        implied[:-1] = 1
+    ends = np.minimum(
+        starts + np.where(np.isnan(widths), implied[np.searchsorted(distinct, starts)], widths), _OPEN_END
+    )
+    codes, rows = np.unique(starts * 1000 + ends, return_inverse=True)
+    columns = np.searchsorted(years, concatenated(series_list, "years")[:, 0])
+    values, _ = fill_grid(series_list, rows, columns, (len(codes), len(years)), notes)
+    return _AgeTable(series_list, codes // 1000, codes % 1000, values)
+
+
+def _overlap_error(table: _AgeTable, one: int, other: int) -> mb.InputError:
+    first, second = (_place_of(table.series_list, "ages", table.starts[row]) for row in (one, other))
+    return mb.InputError(
+        f"{first}: the age group {table.text(one)} of {table.series_list[0].identity} overlaps {table.text(other)} "
+        f"({second}). Leave one out with --read drop=LABEL."
+    )
+
+
+def _drop_subtotals(table: _AgeTable, notes: Notes) -> None:
+    """In each year, blank the groups that finer ones add up to. Those that remain must not overlap."""
+    patterns, kinds = np.unique(~np.isnan(table.values), axis=1, return_inverse=True)
+    for kind, known in enumerate(patterns.T):
+        for row in np.flatnonzero(known & (table.ends - table.starts > 1)).tolist():
+            parts = table.inside(table.starts[row], table.ends[row]) & (np.arange(len(known)) != row)
+            if (parts & known).any() and table.covers(parts, table.starts[row], table.ends[row]):
+                known[row], table.values[row, kinds.ravel() == kind] = False, np.nan
+                notes.add("left out, because finer age groups add up to them: {}", table.text(row))
+        for one, other in pairwise(np.flatnonzero(known).tolist()):
+            if table.ends[one] > table.starts[other]:
+                raise _overlap_error(table, one, other)
+
+
+def _drop_early_open_groups(tables: Sequence[_AgeTable], years: Array, notes: Notes) -> None:
+    for table in tables:
+        known = ~np.isnan(table.values)
+        is_early = (table.ends == _OPEN_END) & (table.starts < _LOWEST_FOLD)
+        in_years = known[is_early].any(axis=0)
+        if in_years.any() and 2 * in_years.sum() < known.any(axis=0).sum():
+            table.values[is_early] = np.nan
+            notes.add("the oldest ages are missing where the open group starts early: {}", *years[in_years].astype(int))
+
+
+def _shared_groups(tables: Sequence[_AgeTable]) -> list[tuple[float, float]]:
+    """Find the finest age groups that every year's and every measure's groups add up to."""
+    used = [(table, ~np.isnan(table.values).all(axis=1)) for table in tables]
+    starts = np.concatenate([table.starts[rows] for table, rows in used])
+    ends = np.concatenate([table.ends[rows] for table, rows in used])
+    cuts = [cut for cut in np.union1d(starts, ends) if not ((starts < cut) & (cut < ends)).any()]
+    return [(start, end) for start, end in pairwise(cuts) if start in starts]
+
+
+def _open_rate(table: _AgeTable, rows: Array, column: int) -> float:
+    """Return an open group's rate, which is one over the life expectancy at its start."""
+    widths = np.where(table.ends[rows] == _OPEN_END, np.inf, table.ends[rows] - table.starts[rows])
+    rates = table.values[rows, column, None]
+    if not rates[-1] > 0 or np.isfinite(widths[-1]):
+        return np.nan
+    oldest = mb.Surface(population="", sex="total", ages=table.starts[rows], widths=widths, years=[0], rates=rates)
+    return float(1 / mb.life_expectancy(oldest, complete=True)[0])
+
+
+def _merged_ratios(table: _AgeTable, rows: Array, end: float) -> Array:
+    """Merge rates or probabilities. They have no weights, so only an open group can be made, by the life table."""
+    known = ~np.isnan(table.values) & rows[:, None]
+    own = table.series_list[0]
+    merged = np.where(known.any(axis=0), np.nansum(table.values[rows], axis=0), np.nan)
+    for column in np.flatnonzero(known.sum(axis=0) > 1).tolist():
+        if end != _OPEN_END or own.identity.cause != "all":
+            parts = np.flatnonzero(rows)
+            widest = parts[np.argmax((table.ends - table.starts)[parts])]
+            raise _overlap_error(table, widest, parts[parts != widest][-1])
+        merged[column] = 1 if own.measure == "probability" else _open_rate(table, known[:, column], column)
+    return merged
+
+
+def _merged(table: _AgeTable, start: float, end: float) -> Array:
+    """Return one wider group's value in each year, or NaN where some of its parts are not known."""
+    rows = table.inside(start, end)
+    known = ~np.isnan(table.values[rows])
+    is_ratio = table.series_list[0].measure in _RATIOS
+    if end == _OPEN_END:  # Nobody is counted at some of the highest ages, so gaps do no harm there.
+        reaches_end = known[table.ends[rows] == _OPEN_END].any(axis=0) | (table.ends.max() >= _USUAL_OPEN_AGE)
+        is_whole = known[table.starts[rows] == start].any(axis=0) & reaches_end
+    else:
+        is_whole = (table.ends - table.starts)[rows] @ known == end - start
+    sums = _merged_ratios(table, rows, end) if is_ratio else np.nansum(table.values[rows], axis=0)
+    return np.where(is_whole, sums, np.nan)
+
+
+def regrouped(series_list: list[DataSeries], years: Array, open_age: bool, notes: Notes) -> list[DataSeries]:
+    """Return one series for each measure, all on the finest age groups that they share."""
+    measures = by_measure(series_list)
+    if "deaths" in measures and len(measures.keys() - set(_RATIOS)) > 1:
+        measures = {measure: own for measure, own in measures.items() if measure not in _RATIOS}
+    tables = [_age_table(own, years, open_age, notes) for own in measures.values()]
+    for table in tables:
+        _drop_subtotals(table, notes)
+    _drop_early_open_groups(tables, years, notes)
+    groups = _shared_groups(tables)
+    ages = np.array([(start, np.inf if end == _OPEN_END else end - start) for start, end in groups])
+    for group, age in zip(groups, ages, strict=True):
+        if any((~np.isnan(table.values[table.inside(*group)])).sum(axis=0).max() > 1 for table in tables):
+            notes.add("ages were folded into the groups that all years and files share: {}", age_text(age))
+    spans = np.column_stack([years, np.full(len(years), np.nan)])
+    return [
+        replace(
+            table.series_list[0],
+            lines=np.full(len(ages) * len(years), table.series_list[0].lines[0]),
+            years=np.tile(spans, (len(ages), 1)),
+            ages=np.repeat(ages, len(years), axis=0),
+            values=np.concatenate([_merged(table, *group) for group in groups]),
+            last_line=0,
+        )
+        for table in tables
+    ]

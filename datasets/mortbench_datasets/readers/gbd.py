@@ -1,4 +1,4 @@
-"""Downloads from the results tool of the Global Burden of Disease study."""
+"""The reader of downloads from the results tool of the Global Burden of Disease study."""
 
 import re
 from collections.abc import Sequence
@@ -8,28 +8,42 @@ from pathlib import Path
 import numpy as np
 
 import mortbench as mb
-from mortbench_datasets.credits import GBD
-from mortbench_datasets.readers import axes, labels
-from mortbench_datasets.readers.assembly import ReaderFacts, assemble
-from mortbench_datasets.readers.cell_sets import CellSet, Identity, Keys, Values, age_text, numbers, split
-from mortbench_datasets.readers.notes import Notes, some
-from mortbench_datasets.readers.opening import TableReader
-from mortbench_datasets.readers.sheets import (
+from mortbench_datasets.readers import labels
+from mortbench_datasets.readers.assembly import AssemblyOptions, assemble
+from mortbench_datasets.readers.axes import distinct_intervals
+from mortbench_datasets.readers.base import (
     Array,
+    BaseReader,
     Frame,
-    find,
+    Notes,
+    column_keys,
+    disambiguated,
+    find_column,
     is_among,
-    key,
-    keys,
-    named_apart,
-    need,
+    listed,
+    name_key,
     relabelled,
-    source,
+    require_column,
+    source_of,
+)
+from mortbench_datasets.readers.series import (
+    DataSeries,
+    KeyColumns,
+    SurfaceKey,
+    ValueColumn,
+    age_text,
+    column_numbers,
+    split_into_series,
+)
+
+GBD_CREDIT = (
+    "Global Burden of Disease Collaborative Network. Global Burden of Disease Study{} Results. Seattle, United States: "
+    "Institute for Health Metrics and Evaluation (IHME). vizhub.healthdata.org/gbd-results. For non-commercial use."
 )
 
 _PER = 100_000
 _LABELS = ("measure", "metric", "location", "sex", "age", "cause")
-_SHOWN = {"value": "val", "causeofdeathorinjury": "cause", "riskfactor": "rei"}
+_ON_SCREEN_NAMES = {"value": "val", "causeofdeathorinjury": "cause", "riskfactor": "rei"}
 _INFANCY = (
     ("0-6 days", "7-27 days", "1-5 months", "6-11 months"),
     ("0-6 days", "7-27 days", "28-364 days"),
@@ -37,49 +51,49 @@ _INFANCY = (
     ("<28 days", "28-364 days"),
     ("early neonatal", "late neonatal", "post neonatal"),
 )
-_RULES = ReaderFacts(exposure_cure="Download it again with the metrics Number and Rate")
-Group = tuple[float, float]
+_ASSEMBLY = AssemblyOptions(exposure_cure="Download it again with the metrics Number and Rate")
+_AgeGroup = tuple[float, float]
 
 
 def _as_download(table: Frame) -> Frame:
-    """The table that the tools show, with the columns of a download. One heading may hold the measure and metric."""
-    if "val" in keys(table):
+    """Give a table copied from the screen the columns of a download. One heading may hold measure and metric."""
+    if "val" in column_keys(table):
         return table
-    table = table.rename(columns=lambda name: _SHOWN.get(key(name), name))
-    if not {"metric", "metricname"} & keys(table):
-        said = need(table, "measure")
+    table = table.rename(columns=lambda name: _ON_SCREEN_NAMES.get(name_key(name), name))
+    if not {"metric", "metricname"} & column_keys(table):
+        said = require_column(table, "measure")
         metrics = relabelled(
             said, lambda text: "Rate" if "per 100" in text else "Percent" if "ercent" in text else "Number"
         )
         measures = relabelled(said, lambda text: "Deaths" if "death" in text.lower() else text)
         table = table.assign(**{str(said.name): measures, "metric": metrics})
-    return table[need(table, "year").notna().to_numpy()]
+    return table[require_column(table, "year").notna().to_numpy()]
 
 
-def _deaths(table: Frame, notes: Notes) -> Frame:
-    """The rows of death counts and rates, under the plain names of the columns."""
-    if not all({label, f"{label}name", f"{label}groupname"} & keys(table) for label in _LABELS):
-        raise mb.InputError(f"{source(table)} has GBD's ids without its names. Download it again with names.")
-    found = {label: need(table, f"{label}name", f"{label}groupname", label) for label in _LABELS}
-    found["location"] = named_apart(found["location"], find(table, "locationid"))
-    if (risk := find(table, "reiname", "rei")) is not None:
+def _death_rows(table: Frame, notes: Notes) -> Frame:
+    """Keep the rows of death counts and rates, and give the columns plain names."""
+    if not all({label, f"{label}name", f"{label}groupname"} & column_keys(table) for label in _LABELS):
+        raise mb.InputError(f"{source_of(table)} has GBD's ids without its names. Download it again with names.")
+    found = {label: require_column(table, f"{label}name", f"{label}groupname", label) for label in _LABELS}
+    found["location"] = disambiguated(found["location"], find_column(table, "locationid"))
+    if (risk := find_column(table, "reiname", "rei")) is not None:
         found["cause"] = found["cause"] + ", attributable to " + risk
-    rows = table[[]].assign(**found, year=need(table, "year", "yearid"), val=need(table, "val"))
+    rows = table[[]].assign(**found, year=require_column(table, "year", "yearid"), val=require_column(table, "val"))
     for label, wanted in (("measure", ("deaths",)), ("metric", ("number", "rate"))):
         keep = is_among(rows[label], *wanted) | rows[label].isna().to_numpy()
         if not keep.any():
             raise mb.InputError(
-                f"{source(table)} holds {some(rows[label])}, not numbers or rates of deaths. "
+                f"{source_of(table)} holds {listed(rows[label])}, not numbers or rates of deaths. "
                 "Download it again with the measure Deaths and the metrics Number and Rate."
             )
         if label == "measure" and not keep.all():
             notes.add("left out, because they are not deaths: {}", *rows[label][~keep].unique())
         rows = rows[keep]
-    return rows.assign(val=numbers(rows, rows["val"], notes), is_rate=is_among(rows["metric"], "rate"))
+    return rows.assign(val=column_numbers(rows, rows["val"], notes), is_rate=is_among(rows["metric"], "rate"))
 
 
-def _infants(parts: Frame, notes: Notes) -> Frame:
-    """Rows for the first year of life, from the counts and rates of all its parts."""
+def _infant_rows(parts: Frame, notes: Notes) -> Frame:
+    """Make the rows for the first year of life from the counts and rates of all its parts."""
     names = next((each for each in _INFANCY if all(is_among(parts["age"], name).any() for name in each)), ())
     cell = ["location", "sex", "cause", "year"]
     parts = parts[is_among(parts["age"], *names)].reset_index().drop_duplicates([*cell, "age", "is_rate"])
@@ -101,58 +115,62 @@ def _infants(parts: Frame, notes: Notes) -> Frame:
     return rows.assign(age="<1 year", is_rate=rows["metric"] == "rate")
 
 
-def _cell_sets(table: Frame, notes: Notes) -> list[CellSet]:
-    rows = _deaths(_as_download(table), notes)
+def _read_series(table: Frame, notes: Notes) -> list[DataSeries]:
+    rows = _death_rows(_as_download(table), notes)
     in_infancy = is_among(rows["age"], *(name for names in _INFANCY for name in names), "neonatal")
     tables = [rows[~in_infancy]]
     if in_infancy.any() and not is_among(rows["age"], "<1 year").any():
-        tables.append(_infants(rows[in_infancy], notes))
-    cell_sets: list[CellSet] = []
+        tables.append(_infant_rows(rows[in_infancy], notes))
+    series_list: list[DataSeries] = []
     for each in tables:
         for measure, part in (("deaths", each[~each["is_rate"]]), ("rate", each[each["is_rate"]])):
-            where = Keys(population=part["location"], **{name: part[name] for name in ("sex", "cause", "year", "age")})
-            cell_sets += split(part, where, [Values(part["val"], measure, 1 / _PER if measure == "rate" else 1)], notes)
-    if not cell_sets:
+            where = KeyColumns(
+                population=part["location"], **{name: part[name] for name in ("sex", "cause", "year", "age")}
+            )
+            series_list += split_into_series(
+                part, where, [ValueColumn(part["val"], measure, 1 / _PER if measure == "rate" else 1)], notes
+            )
+    if not series_list:
         raise mb.InputError(
-            f"{source(table)} has no age groups, only {some(rows['age'])}, so there are no death rates by age. "
+            f"{source_of(table)} has no age groups, only {listed(rows['age'])}, so there are no death rates by age. "
             "Download it again with the five-year age groups."
         )
-    return cell_sets
+    return series_list
 
 
-def _finest(groups: list[Group]) -> list[Group]:
-    """The most groups that do not overlap; of several such sets, the one that covers the most ages."""
+def _finest_groups(groups: list[_AgeGroup]) -> list[_AgeGroup]:
+    """Choose the most age groups that do not overlap. Of several such sets, take the one with the most ages."""
 
-    def worth(chain: list[Group]) -> tuple[int, float]:
+    def worth(chain: list[_AgeGroup]) -> tuple[int, float]:
         return len(chain), sum(min(width, labels.OLDEST_AGE - start) for start, width in chain)
 
-    chains: list[list[Group]] = []
+    chains: list[list[_AgeGroup]] = []
     for group in groups:
         before = (chain for chain in chains if sum(chain[-1]) <= group[0])
         chains.append([*max(before, key=worth, default=[]), group])
     return max(chains, key=worth)
 
 
-def _one_set_of_ages(cell_sets: list[CellSet], notes: Notes) -> list[CellSet]:
-    offered: dict[Identity, set[Group]] = {}
-    for cell_set in cell_sets:
-        offered.setdefault(cell_set.identity, set()).update(
-            (age, width or 1) for age, width in axes.distinct(cell_set.ages)
+def _one_set_of_ages(series_list: list[DataSeries], notes: Notes) -> list[DataSeries]:
+    offered: dict[SurfaceKey, set[_AgeGroup]] = {}
+    for series in series_list:
+        offered.setdefault(series.identity, set()).update(
+            (age, width or 1) for age, width in distinct_intervals(series.ages)
         )
-    finest = {groups: dict(_finest(sorted(groups))) for groups in set(map(frozenset, offered.values()))}
+    finest = {groups: dict(_finest_groups(sorted(groups))) for groups in set(map(frozenset, offered.values()))}
     for groups, chosen in sorted(finest.items(), key=lambda item: sorted(item[0])):
         if others := sorted(groups - set(chosen.items())):
             notes.add("left out, because they overlap finer age groups: {}", *map(age_text, others))
     kept = []
-    for cell_set in cell_sets:
-        chosen = finest[frozenset(offered[cell_set.identity])]
+    for series in series_list:
+        chosen = finest[frozenset(offered[series.identity])]
         widths = np.array([chosen.get(age, 0) for age in range(labels.OLDEST_AGE + 1)])
-        kept.append(cell_set.where(widths[cell_set.ages[:, 0].astype(int)] == np.fmax(cell_set.ages[:, 1], 1)))
+        kept.append(series.keep_cells(widths[series.ages[:, 0].astype(int)] == np.fmax(series.ages[:, 1], 1)))
     return kept
 
 
 def _shared_exposures(surfaces: list[mb.Surface]) -> list[mb.Surface]:
-    """A rate of zero gives no exposure, but another cause in the same people may."""
+    """Fill in the exposures that a rate of zero cannot give from another cause in the same people."""
     people = [
         (each.population, each.sex, each.ages.tobytes(), each.widths.tobytes(), each.years.tobytes())
         for each in surfaces
@@ -169,11 +187,11 @@ def _shared_exposures(surfaces: list[mb.Surface]) -> list[mb.Surface]:
     ]
 
 
-class Gbd(TableReader):
+class Gbd(BaseReader):
     """IHME Global Burden of Disease results, as CSV or zip: a surface for each location, sex and cause."""
 
     def recognises(self, path: Path) -> bool:
-        names = {re.sub("(name|id)$", "", name) for name in keys(self.preview(path))}
+        names = {re.sub("(name|id)$", "", name) for name in column_keys(self.preview(path))}
         is_shown = {"location", "measure", "value"} <= names and (
             "causeofdeathorinjury" in names or {"metric", "cause"} <= names
         )
@@ -181,9 +199,9 @@ class Gbd(TableReader):
 
     def read(self, paths: Sequence[Path]) -> mb.Dataset:
         notes = Notes()
-        cell_sets = [cell_set for path in paths for cell_set in _cell_sets(self.whole(path, self.preview(path)), notes)]
-        self.check_filters(some(paths))
+        series_list = [series for path in paths for series in _read_series(self.whole(path, self.preview(path)), notes)]
+        self.check_filters(listed(paths))
         notes.add(f"GBD's rates are per {_PER:,}")
-        surfaces = _shared_exposures(assemble(_one_set_of_ages(cell_sets, notes), some(paths), _RULES, notes))
+        surfaces = _shared_exposures(assemble(_one_set_of_ages(series_list, notes), listed(paths), _ASSEMBLY, notes))
         study = re.search(r"GBD_(\d{4})", paths[0].name)
-        return notes.dataset(surfaces, GBD.format(f" {study[1]}" if study else ""))
+        return notes.dataset(surfaces, GBD_CREDIT.format(f" {study[1]}" if study else ""))

@@ -1,22 +1,26 @@
-"""The ways in which people write ages, years, sexes and causes."""
+"""Parsing the labels with which people write ages, years, sexes and causes.
+
+The words that occur in them, in many languages, are listed in vocabulary.toml. A list there is named by its section and
+key, as in ``sexes.female``.
+"""
 
 import math
 import re
+import tomllib
 import unicodedata
 from contextlib import suppress
 from functools import cache, lru_cache
-
-from mortbench_datasets.readers.vocabulary import entries, is_entry, mended, mention, pattern
+from importlib.resources import files
 
 Interval = tuple[float, float]
-"""A start and a length in years. The length is NaN where a label does not give it, and infinite for an open group."""
+"""An interval is a start and a length in years. The length is NaN if unknown, and infinite for an open group."""
 
 OLDEST_AGE = 130
 YEARS = range(1500, 2301)
 OPEN_START = -1
-"""Stands for the start of an open group whose label does not give it."""
+"""This stands for the start of an open group whose label does not give it."""
 
-_LETTERS = str.maketrans({"ø": "o", "æ": "ae", "ł": "l", "_": " ", "\u2019": "'"})
+_PLAIN_LETTERS = str.maketrans({"ø": "o", "æ": "ae", "ł": "l", "_": " ", "\u2019": "'"})
 _MONTH = "(jan|feb|ma[ry]|mai|apr|ju[nl]|aug|sep|o[ck]t|nov|de[cz])[a-z]*"
 _DATE = rf"\d+[-/.]\d+[-/.]\d+.*|\d+[-/. ]+{_MONTH}.*|{_MONTH}[-/. ]+\d+.*|[1-4]\d{{4}}|0\d\.\d\d\."
 _FOOTNOTE = r" ?(\*+|\[note \d+\]|(?<=[a-z+]) ?\(\d\))$"
@@ -25,24 +29,70 @@ _AGE_WORDS = (
 )
 _NO_GROUP = r"({axes.age},? )?({subjects.total}|{labels.no_age}|{labels.unknown})(,? all)?( {axes.age}| years)?( \d+)*"
 _YEAR_WORDS = r"^(year|yr|x|y|mid)[ -]?|(\.0+| ?\((p|r|provisional.*)\)| ?\*+| ?\[\w+\]|jj00| ?[pr])$"
-_DAYS = {"01-01": "start", "07-01": "middle", "06-30": "middle", "12-31": "end"}
+_TIMES_OF_YEAR = {"01-01": "start", "07-01": "middle", "06-30": "middle", "12-31": "end"}
+
+
+@cache
+def _vocabulary() -> dict[str, dict[str, str]]:
+    return tomllib.loads((files(__package__) / "vocabulary.toml").read_text(encoding="utf-8"))
+
+
+@cache
+def entries(name: str) -> tuple[str, ...]:
+    """Return the entries of one list of the vocabulary."""
+    section, key = name.split(".")
+    return tuple(entry.strip() for entry in _vocabulary()[section][key].split(","))
+
+
+@cache
+def pattern(template: str) -> re.Pattern[str]:
+    """Compile a regular expression in which each ``{section.key}`` stands for any entry of that list."""
+
+    def any_entry(name: re.Match[str]) -> str:
+        longest_first = sorted(entries(name[1]), key=len, reverse=True)
+        return "(?:" + re.sub(r"(?<!\\)\((?!\?)", "(?:", "|".join(longest_first)) + ")"
+
+    return re.compile(re.sub(r"\{([a-z_]+\.[a-z_]+)\}", any_entry, template))
+
+
+def find_mention(name: str, text: str) -> str | None:
+    """Return the first words of a `plain` text that are in the named list, or None."""
+    found = pattern(rf"\b{{{name}}}\b").search(text)
+    return found[0] if found else None
+
+
+def is_entry(name: str, text: str) -> bool:
+    """Tell whether the whole of a `plain` text is in the named list."""
+    return bool(pattern(f"{{{name}}}").fullmatch(text))
+
+
+@cache
+def _all_words() -> list[str]:
+    texts = (text for section in _vocabulary().values() for text in section.values())
+    return sorted({word for text in texts for word in re.findall("[a-z]{2,}", text)})
+
+
+def _repaired_word(word: str) -> str:
+    """Find the known word that this one was before a wrong encoding turned its accented letters into U+FFFD."""
+    shape = re.compile(re.sub("\ufffd+", "[aeiou]", re.escape(word)))
+    return next(filter(shape.fullmatch, _all_words()), word)
 
 
 @lru_cache(maxsize=8192, typed=True)
 def plain(label: object) -> str:
-    """Lower case, without accents, and with one kind of dash and space."""
+    """Spell a label in lower case, without accents, and with one kind of dash and of space."""
     text = str(label)
     if not text.isascii():
         with suppress(UnicodeError):
-            text = text.encode("cp1252").decode()  # UTF-8 that was once opened as Western text
+            text = text.encode("cp1252").decode()  # This repairs UTF-8 that was once opened as Western text.
         text = re.sub("[\u2010-\u2015\u2212]", "-", unicodedata.normalize("NFKD", text.casefold()))
         text = "".join(letter for letter in text if not unicodedata.combining(letter))
         if "\ufffd" in text:
-            text = re.sub("[a-z\ufffd]+", lambda word: mended(word[0]), text)
-    return " ".join(text.lower().translate(_LETTERS).split())
+            text = re.sub("[a-z\ufffd]+", lambda word: _repaired_word(word[0]), text)
+    return " ".join(text.lower().translate(_PLAIN_LETTERS).split())
 
 
-def _closed_group(text: str) -> Interval | None:
+def _closed_age_group(text: str) -> Interval | None:
     if found := pattern(r"{ages.under} ?(\d+|{ages.one})s?").fullmatch(text):
         return 0, int(found[1]) if found[1].isdigit() else 1
     if found := pattern(r"{ages.up_to} ?(\d+)").fullmatch(text):
@@ -66,11 +116,11 @@ def _age_bounds(text: str) -> Interval | None:
     after = r"(\d+) ?(?:\+|p|-|(?:{labels.and}\.? ?)?(?:{ages.over}|\+)|- ?(?:inf\w*|w))"
     if found := pattern(after + r"|{ages.at_least} ?(\d+)").fullmatch(text):
         return int(found[1] or found[2]), math.inf
-    return _closed_group(text)
+    return _closed_age_group(text)
 
 
-def _age_text(label: object) -> str:
-    """Without what surrounds the age itself: brackets, a footnote's mark, or the name of the dimension."""
+def _bare_age_label(label: object) -> str:
+    """Strip what surrounds an age: brackets, a footnote's mark, or the name of the dimension."""
     text = re.sub(_FOOTNOTE, "", plain(label)[:100].removesuffix(".0")).replace("&lt;", "<").replace("&gt;", ">")
     text = re.sub(r"^x(\d+)\.(\d*)$", r"\1-\2", text)  # R turns the headings 1-4 and 85+ into X1.4 and X85.
     text = re.sub(r"^\[([^,;-]*)[\])]$|^\(([^,;]*)\)$", r"\1\2", text)
@@ -82,8 +132,8 @@ def _age_text(label: object) -> str:
 
 @lru_cache(maxsize=4096)
 def parse_age(label: object) -> Interval | None:
-    """An age group, or None for a total or an unknown age. A ValueError says what is wrong with any other label."""
-    text = _age_text(label)
+    """Parse an age group. A total or an unknown age gives None, and any other label a ValueError that says why."""
+    text = _bare_age_label(label)
     if text.isdecimal() and int(text) <= OLDEST_AGE:
         return float(text), math.nan
     if pattern(_NO_GROUP).fullmatch(text):
@@ -105,32 +155,32 @@ def parse_age(label: object) -> Interval | None:
     return (bounds[0], math.inf) if bounds[0] + bounds[1] > OLDEST_AGE else bounds
 
 
-def moment_in(text: str) -> str | None:
-    """``start``, ``middle`` or ``end``: the time of year that some plain words name."""
+def time_of_year_in(text: str) -> str | None:
+    """Return ``start``, ``middle`` or ``end`` if a `plain` text names that time of year."""
     spelt = re.sub(r"[\W_]+", " ", text).strip()
     if day := re.search(r"\b(31[./]12|0?1[./]0?1)(\.|\b)(?![./]?\d{1,3}\b)", text):
         return "end" if day[1].startswith("31") else "start"
-    return next((moment for moment in ("middle", "start", "end") if mention(f"moments.{moment}", spelt)), None)
+    return next((moment for moment in ("middle", "start", "end") if find_mention(f"moments.{moment}", spelt)), None)
 
 
-def dated(label: object) -> tuple[str, str] | None:
-    """The year of a date, and its time of year: ``start``, ``middle``, ``end`` or ``other``. None if it is no date."""
+def parse_date(label: object) -> tuple[str, str] | None:
+    """Return a date's year and its time of year (``start``, ``middle``, ``end`` or ``other``), or else None."""
     text = plain(label)
     if found := re.fullmatch(r"(\d{4})[-/](\d\d)[-/](\d\d)(?:[ t]00:00:00)?", text):
-        return found[1], _DAYS.get(f"{found[2]}-{found[3]}", "other")
+        return found[1], _TIMES_OF_YEAR.get(f"{found[2]}-{found[3]}", "other")
     if found := re.fullmatch(r"(\d\d?)[-./](\d\d?)[-./](\d{4})", text):
         first, second = found[1].zfill(2), found[2].zfill(2)
-        return found[3], _DAYS.get(f"{first}-{second}" if second > "12" else f"{second}-{first}", "other")
+        return found[3], _TIMES_OF_YEAR.get(f"{first}-{second}" if second > "12" else f"{second}-{first}", "other")
     if found := re.fullmatch(r"(\d\d?\w{0,2}\.? (?:de )?[a-z]{3,10}|[a-z]{3,9} \d\d?),? (?:de )?(\d{4})", text):
-        return found[2], moment_in(found[1]) or "other"
+        return found[2], time_of_year_in(found[1]) or "other"
     return None
 
 
 @lru_cache(maxsize=4096)
 def parse_year(label: object) -> Interval | None:
-    """A year or a period, counting its last year in; None for a total. Raises ValueError for any other label."""
+    """Parse a year, or a period that includes its last year. A total gives None, and anything else a ValueError."""
     text = re.sub(_YEAR_WORDS, "", plain(label))
-    if (date := dated(text)) and date[1] != "other":
+    if (date := parse_date(text)) and date[1] != "other":
         text = date[0]
     found = re.fullmatch(r"(\d{4})(?: ?(?:-|/|to|tot|bis|a|\.| ) ?(\d{4})|[-/](\d\d))?", text)
     if not found and pattern(_NO_GROUP).fullmatch(text):
@@ -147,7 +197,7 @@ def parse_year(label: object) -> Interval | None:
 
 
 def is_label(text: object, axis: str, *, or_total: bool = False) -> bool:
-    """Whether a text is an ``age`` or a ``year``."""
+    """Tell whether a text is a label of this axis, which is ``age`` or ``year``."""
     try:
         return (parse_age if axis == "age" else parse_year)(text) is not None or or_total
     except ValueError:
@@ -155,7 +205,7 @@ def is_label(text: object, axis: str, *, or_total: bool = False) -> bool:
 
 
 def without_shared_ends(intervals: list[Interval | None]) -> list[Interval | None]:
-    """Read 0-5, 5-10 and 1950-1955, 1955-1960 as five years each: there, a label's end is the next one's start."""
+    """Read 0-5, 5-10 and 1950-1955, 1955-1960 as five years each, since each ends where the next starts."""
     starts = {each[0] for each in intervals if each}
     spans = {each for each in intervals if each and 1 < each[1] < math.inf}
     shared = [start + length - 1 in starts and (length == 2 or start + 1 not in starts) for start, length in spans]
@@ -171,7 +221,7 @@ def _sexes() -> dict[str, str]:
 
 
 def parse_sex(label: object) -> str | None:
-    """``female``, ``male``, ``total``, or None for anything else."""
+    """Return ``female``, ``male`` or ``total``, or None for any other label."""
     text = pattern(r"[ -]*\b({labels.sex_word}|persons(?<=.{8}))$|[.+]$|^{labels.sex_word}[ :]+").sub("", plain(label))
     text = re.sub(_FOOTNOTE + r"|(?<=[a-z])( \d+)+$", "", text)
     named = [_sexes().get(word) for word in re.findall(r"[^\W\d]+", text) if not is_entry("labels.and", word)]
@@ -180,7 +230,7 @@ def parse_sex(label: object) -> str | None:
 
 
 def sex_in(text: str) -> str | None:
-    """The one sex that a title or a name mentions, if any."""
+    """Return the sex that a title or a name mentions, if it mentions only one."""
     words = re.findall("[a-z]+", plain(text).replace("isle of man", ""))
     named = {_sexes()[word] for word in words if word in _sexes() and len(word) > 2} - {"total"}
     if len(named) == 1:
@@ -189,6 +239,6 @@ def sex_in(text: str) -> str | None:
 
 
 def parse_cause(label: object) -> str:
-    """``all`` for every way of saying all causes."""
+    """Return ``all`` for every way of saying all causes, and any other label as it is."""
     every = r"{subjects.total}([ -](causes?|deaths)( of death| mortality| combined)?)?|{labels.all_causes}"
     return "all" if pattern(every).fullmatch(plain(label)) else str(label)

@@ -1,4 +1,4 @@
-"""The bulk files of the WHO Mortality Database: Morticd7 to Morticd10, pop and country_codes."""
+"""The reader of the WHO Mortality Database's bulk files: Morticd7 to Morticd10, pop and country_codes."""
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
@@ -7,14 +7,25 @@ from pathlib import Path
 import numpy as np
 
 import mortbench as mb
-from mortbench_datasets.credits import WHO
-from mortbench_datasets.readers.assembly import ReaderFacts, assemble
-from mortbench_datasets.readers.cell_sets import CellSet, Keys, Values, split
-from mortbench_datasets.readers.notes import Notes, some
-from mortbench_datasets.readers.opening import TableReader
-from mortbench_datasets.readers.sheets import Column, Frame, find, is_among, keys, need, relabelled, source
+from mortbench_datasets.readers.assembly import AssemblyOptions, assemble
+from mortbench_datasets.readers.base import (
+    BaseReader,
+    Column,
+    Frame,
+    Notes,
+    column_keys,
+    find_column,
+    is_among,
+    listed,
+    relabelled,
+    require_column,
+    source_of,
+)
+from mortbench_datasets.readers.series import DataSeries, KeyColumns, ValueColumn, split_into_series
 
-# For each Frmat code, the age at which each group starts. The last is open. Code 9 has no ages.
+WHO_CREDIT = "World Health Organization. WHO Mortality Database. For non-commercial use."
+
+# Each Frmat code stands for the ages at which the groups start. The last group is open. Code 9 has no ages.
 _FORMATS = {
     "0": (0, 1, 2, 3, 4, *range(5, 100, 5)),
     "1": (0, 1, 2, 3, 4, *range(5, 90, 5)),
@@ -26,16 +37,16 @@ _FORMATS = {
     "7": (0, 1, *range(5, 80, 10)),
     "8": (0, 1, *range(5, 70, 10)),
 }
-# Each list's code for all causes. In ICD-10, A000 and B00 are cholera and herpes.
+# Each ICD list has its own codes for all causes. In ICD-10, A000 and B00 are cholera and herpes.
 _ALL_CAUSES = {"07": ("A000", "B000"), "08": ("A000", "B000"), "09": ("B00",), "10": ("AAA", "1000"), "UE": ("CH00",)}
 _SEXES = {"1": "male", "2": "female", "9": "unknown"}
-_MOST_CAUSES = 2000  # counted once for each country
-_RULES = ReaderFacts(exposure_cure="Add the WHO's file of populations, pop, with another --data")
+_MOST_CAUSES = 2000  # A cause counts once for each country that has it.
+_ASSEMBLY = AssemblyOptions(exposure_cure="Add the WHO's file of populations, pop, with another --data")
 
 
 def _measure(table: Frame) -> str | None:
-    """``deaths`` or ``pop``, as the columns Deaths1 to Deaths26, or Pop1 to Pop26, show."""
-    names = keys(table)
+    """Return ``deaths`` for a table with the columns Deaths1 to Deaths26, and ``pop`` for Pop1 to Pop26."""
+    names = column_keys(table)
     numbered = [each for each in ("deaths", "pop") if {f"{each}{number}" for number in range(1, 27)} <= names]
     return numbered[0] if numbered and not {f"{numbered[0]}0", f"{numbered[0]}27"} & names else None
 
@@ -45,71 +56,72 @@ def _text(column: Column) -> Column:
 
 
 def _places(table: Frame, countries: dict[str, str]) -> Column:
-    """A country's name or code, with the codes of any part of it."""
-    places = relabelled(need(table, "country"), lambda code: countries.get(code, code)).astype("string")
-    for part in (find(table, "admin1"), find(table, "subdiv")):
+    """Name each row's place by its country's name or code, with the codes of any part of the country."""
+    places = relabelled(require_column(table, "country"), lambda code: countries.get(code, code)).astype("string")
+    for part in (find_column(table, "admin1"), find_column(table, "subdiv")):
         if part is not None and part.notna().any():
             places = places + (" " + _text(part)).fillna("")
     return places
 
 
 def _cause(pair: str) -> str:
-    """``all``, an ICD-10 code, or an older code after its list, since the lists give one code different meanings."""
-    listed, _, code = pair.partition(" ")
-    if code in _ALL_CAUSES.get(listed[:2], ()):
+    """Return ``all``, an ICD-10 code, or an older code after its list, since a code's meaning varies by list."""
+    revision, _, code = pair.partition(" ")
+    if code in _ALL_CAUSES.get(revision[:2], ()):
         return "all"
-    return code if listed.startswith("10") else pair
+    return code if revision.startswith("10") else pair
 
 
 def _with_causes(table: Frame, notes: Notes) -> Frame:
-    causes = relabelled(_text(need(table, "list")) + " " + _text(need(table, "cause")), _cause)
+    causes = relabelled(_text(require_column(table, "list")) + " " + _text(require_column(table, "cause")), _cause)
     table = table.assign(**{"named cause": causes})
     is_all = is_among(causes, "all")
-    if is_all.any() and causes.groupby(need(table, "country").to_numpy()).nunique().sum() > _MOST_CAUSES:
+    if is_all.any() and causes.groupby(require_column(table, "country").to_numpy()).nunique().sum() > _MOST_CAUSES:
         notes.add("of its many causes, only all causes together were read; --read keep=Cause=CODE reads another")
         return table[is_all]
     return table
 
 
-def _age_columns(table: Frame, prefix: str, starts: Sequence[int]) -> list[Values]:
-    """Column 1 is the total. Then come ages 0 to 4 singly, and from column 7 five years each."""
+def _age_columns(table: Frame, prefix: str, starts: Sequence[int]) -> list[ValueColumn]:
+    """Pick the age groups' columns. Column 1 is the total, 2 to 6 are ages 0 to 4, and the rest span five years."""
     names = [*(f"{start}-{end - 1}" for start, end in pairwise(starts)), f"{starts[-1]}+"]
     places = [start + 2 if start < 5 else start // 5 + 6 for start in starts]
     measure = "deaths" if prefix == "deaths" else "exposure"
     return [
-        Values(need(table, f"{prefix}{place}"), measure, age=name) for place, name in zip(places, names, strict=True)
+        ValueColumn(require_column(table, f"{prefix}{place}"), measure, age=name)
+        for place, name in zip(places, names, strict=True)
     ]
 
 
-def _cell_sets(table: Frame, prefix: str, countries: dict[str, str], notes: Notes) -> Iterator[CellSet]:
+def _read_series(table: Frame, prefix: str, countries: dict[str, str], notes: Notes) -> Iterator[DataSeries]:
     if prefix == "deaths":
         table = _with_causes(table, notes)
-        unknown = need(table, "deaths26")
+        unknown = require_column(table, "deaths26")
         if unknown.dtype.kind in "iuf" and (unknown > 0).any():
             notes.add("deaths at an unknown age were left out")
-    formats = relabelled(need(table, "frmat"), lambda code: code.lstrip("0") or "0")
+    formats = relabelled(require_column(table, "frmat"), lambda code: code.lstrip("0") or "0")
     if strange := set(formats.dropna()) - {*_FORMATS, "9"}:
         raise mb.InputError(
-            f"{source(table)} has the Frmat {some(sorted(strange))}, and the WHO's run from 00 to 09. Correct it."
+            f"{source_of(table)} has the Frmat {listed(sorted(strange))}, and the WHO's run from 00 to 09. Correct it."
         )
     if not (has_ages := is_among(formats, *_FORMATS)).all():
-        notes.add("left out, with no ages: rows for {}", *np.unique(need(table, "year")[~has_ages]))
+        notes.add("left out, with no ages: rows for {}", *np.unique(require_column(table, "year")[~has_ages]))
     for code, starts in _FORMATS.items():
         if len(rows := table[is_among(formats, code)]):
-            where = Keys(
+            where = KeyColumns(
                 population=_places(rows, countries),
-                sex=relabelled(need(rows, "sex"), lambda sex: _SEXES.get(sex, sex)),
+                sex=relabelled(require_column(rows, "sex"), lambda sex: _SEXES.get(sex, sex)),
                 cause=rows.get("named cause", "all"),
-                year=need(rows, "year"),
+                year=require_column(rows, "year"),
             )
-            yield from split(rows, where, _age_columns(rows, prefix, starts), notes)
+            yield from split_into_series(rows, where, _age_columns(rows, prefix, starts), notes)
 
 
-class Who(TableReader):
+class Who(BaseReader):
     """The WHO Mortality Database's bulk files: deaths by cause with population, and the countries' names."""
 
     def recognises(self, path: Path) -> bool:
-        """Whether it has the WHO's numbered columns, or is its list of countries."""
+        """Tell whether the file has the WHO's numbered columns, or is its list of countries."""
         preview = self.preview(path)
         codes = preview.iloc[:, 0]
         is_names = list(preview.columns) == ["country", "name"] and codes.dtype.kind == "i"
@@ -117,15 +129,15 @@ class Who(TableReader):
 
     def read(self, paths: Sequence[Path]) -> mb.Dataset:
         """Pair deaths with population by country, sex and year."""
-        notes, countries, cell_sets = Notes(), dict[str, str](), list[CellSet]()
+        notes, countries, series_list = Notes(), dict[str, str](), list[DataSeries]()
         measures = {path: _measure(self.preview(path)) for path in paths}
         for path in (path for path in paths if measures[path] is None):
             names = self.unfiltered(path, self.preview(path))
             countries |= dict(zip(_text(names["country"]), names["name"], strict=True))
         for path, prefix in measures.items():
             if prefix is not None:
-                cell_sets += _cell_sets(self.whole(path, self.preview(path)), prefix, countries, notes)
-        self.check_filters(some(paths))
+                series_list += _read_series(self.whole(path, self.preview(path)), prefix, countries, notes)
+        self.check_filters(listed(paths))
         if not countries:
             notes.add("countries are shown by the WHO's codes; add its file country_codes for their names")
-        return notes.dataset(assemble(cell_sets, some(paths), _RULES, notes), WHO)
+        return notes.dataset(assemble(series_list, listed(paths), _ASSEMBLY, notes), WHO_CREDIT)

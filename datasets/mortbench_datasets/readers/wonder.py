@@ -1,4 +1,4 @@
-"""Exports from CDC WONDER's databases of deaths."""
+"""The reader of exports from CDC WONDER's databases of deaths."""
 
 import re
 from collections.abc import Sequence
@@ -8,13 +8,26 @@ from pathlib import Path
 import numpy as np
 
 import mortbench as mb
-from mortbench_datasets.credits import WONDER
 from mortbench_datasets.readers import labels
-from mortbench_datasets.readers.assembly import ReaderFacts, assemble
-from mortbench_datasets.readers.cell_sets import CellSet, Keys, Values, split
-from mortbench_datasets.readers.notes import Notes, some
-from mortbench_datasets.readers.opening import TableReader
-from mortbench_datasets.readers.sheets import Column, Frame, find, is_among, key, keys, need, source
+from mortbench_datasets.readers.assembly import AssemblyOptions, assemble
+from mortbench_datasets.readers.base import (
+    BaseReader,
+    Column,
+    Frame,
+    Notes,
+    column_keys,
+    find_column,
+    is_among,
+    listed,
+    name_key,
+    require_column,
+    source_of,
+)
+from mortbench_datasets.readers.series import DataSeries, KeyColumns, ValueColumn, split_into_series
+
+_WONDER_CREDIT = (
+    "Centers for Disease Control and Prevention, National Center for Health Statistics. CDC WONDER Online Database."
+)
 
 _AGE = re.compile(r"(single|five|ten)yearage(s|groups)|agegroups?")
 _CAUSE = re.compile(r"\bicd|cause|injury|induced", re.I)
@@ -26,11 +39,13 @@ _EVERYONE = re.compile(
     r"All( (races|origins|genders|sexes|categories|causes( of death)?|places|weekdays|values))?|The United States", re.I
 )
 _LONGEST_LABEL = 120
-_RULES = ReaderFacts(exposure_cure="Export it again with Population, and with age groups for which WONDER has one")
+_ASSEMBLY = AssemblyOptions(
+    exposure_cure="Export it again with Population, and with age groups for which WONDER has one"
+)
 
 
 def _shortened(value: str, notes: Notes) -> str:
-    """A long list of codes with their meanings, as the codes alone, or the first and last of them."""
+    """Shorten a long list of codes with their meanings to the codes alone, or to the first and last of them."""
     if len(value) <= _LONGEST_LABEL:
         return value
     items = [re.sub(r" \(.*", "", item) for item in re.split(r"(?<=\)); " if value.endswith(")") else "; ", value)]
@@ -41,8 +56,8 @@ def _shortened(value: str, notes: Notes) -> str:
     return short
 
 
-def _query(table: Frame, notes: Notes) -> dict[str, str]:
-    """The filters in the notes below the table, whose long lines are wrapped. One that keeps all is none."""
+def _query_filters(table: Frame, notes: Notes) -> dict[str, str]:
+    """Parse the query's filters from the wrapped lines below the table, except those that keep everyone."""
     found = re.search(r"Query Parameters:\n(.*?)(\n---|\Z)", table.attrs["footer"], re.S)
     pairs = re.findall(rf"^({_FILTER_NAME}): (.*(?:\n(?!{_FILTER_NAME}: ).*)*)", found[1] if found else "", re.M)
     filters = {name: " ".join(value.split()) for name, value in pairs if not _NO_FILTER.match(name)}
@@ -54,21 +69,25 @@ def _joined(parts: "list[Column | str]", default: str) -> "Column | str":
     return reduce(lambda left, right: left + ", " + right, texts) if texts else default
 
 
-def _keys(table: Frame, notes: Notes) -> Keys:
-    """A variable that the export is grouped by has two columns, its label and its code."""
-    grouped = {key(name): column for name, column in table.items() if key(name) + "code" in keys(table)}
-    year = find(table, "year", "yearcode")
-    age = next((column for name, column in table.items() if _AGE.fullmatch(key(name))), None)
+def _keys(table: Frame, notes: Notes) -> KeyColumns:
+    """Find the key columns. A variable that the export is grouped by has two columns, its label and its code."""
+    grouped = {
+        name_key(name): column for name, column in table.items() if name_key(name) + "code" in column_keys(table)
+    }
+    year = find_column(table, "year", "yearcode")
+    age = next((column for name, column in table.items() if _AGE.fullmatch(name_key(name))), None)
     for column, what, variable in ((year, "year", "Year"), (age, "age", "an age group")):
         if column is None:
             raise mb.InputError(
-                f"{source(table)} has no {what} column, and a forecast needs deaths by age and year. "
+                f"{source_of(table)} has no {what} column, and a forecast needs deaths by age and year. "
                 f"Export it again from CDC WONDER with {variable} under 'Group Results By'."
             )
     if finer := next(filter(_WITHIN_A_YEAR.search, grouped), None):
-        raise mb.InputError(f"{source(table)} is also grouped by {grouped[finer].name}. Export it again without that.")
-    sex, query = find(table, "sex", "gender"), _query(table, notes)
-    others: dict[str, Column | str] = {name: value for name, value in query.items() if key(name) not in grouped}
+        raise mb.InputError(
+            f"{source_of(table)} is also grouped by {grouped[finer].name}. Export it again without that."
+        )
+    sex, query = find_column(table, "sex", "gender"), _query_filters(table, notes)
+    others: dict[str, Column | str] = {name: value for name, value in query.items() if name_key(name) not in grouped}
     one_sex = labels.parse_sex(str(others.pop("Sex", "")) + str(others.pop("Gender", "")))
     for name, column in grouped.items():
         if name not in ("year", "sex", "gender") and not _AGE.fullmatch(name):
@@ -76,7 +95,7 @@ def _keys(table: Frame, notes: Notes) -> Keys:
             others[str(column.name)] = column
     people = [part for name, part in others.items() if not _CAUSE.search(name)]
     is_national = not any(map(_PLACES.search, others))
-    return Keys(
+    return KeyColumns(
         population=_joined(["United States"] * is_national + people, ""),
         sex=one_sex or "total" if sex is None else sex,
         cause=_joined([part for name, part in others.items() if _CAUSE.search(name)], "all"),
@@ -86,30 +105,36 @@ def _keys(table: Frame, notes: Notes) -> Keys:
 
 
 def _restates(name: str, part: "Column | str", grouping: str) -> bool:
-    """Whether a filter only lists what a column names row by row."""
+    """Tell whether a filter only lists what a column names row by row."""
     same_kind = any(kind.search(name) and kind.search(grouping) for kind in (_CAUSE, _PLACES))
     return isinstance(part, str) and same_kind
 
 
-def _cell_sets(table: Frame, notes: Notes) -> list[CellSet]:
+def _read_series(table: Frame, notes: Notes) -> list[DataSeries]:
     if not table.attrs["footer"]:
         notes.add("the notes that end an export are missing, so any filter is unknown: check that it is not truncated")
-    if (remarks := find(table, "notes")) is not None:
+    if (remarks := find_column(table, "notes")) is not None:
         table = table[~is_among(remarks, "total")]
     where = _keys(table, notes)
-    if any(re.search(r"provisional|partial", str(year), re.I) for year in need(table, "year", "yearcode").unique()):
-        partial = need(table, "year", "yearcode").str.contains("partial", case=False, na=False).to_numpy(bool)
+    if any(
+        re.search(r"provisional|partial", str(year), re.I)
+        for year in require_column(table, "year", "yearcode").unique()
+    ):
+        partial = require_column(table, "year", "yearcode").str.contains("partial", case=False, na=False).to_numpy(bool)
         notes.add("provisional years were kept, and partial ones left out")
         table = table[~partial]
         where = _keys(table, notes)
-    columns = [Values(need(table, "deaths"), "deaths"), Values(need(table, "population"), "exposure")]
+    columns = [
+        ValueColumn(require_column(table, "deaths"), "deaths"),
+        ValueColumn(require_column(table, "population"), "exposure"),
+    ]
     if re.search("Show (Zero Values|Suppressed): False", table.attrs["footer"]):
         notes.add("the export hides any rows with zero or suppressed deaths, and those cells are missing")
-    return list(split(table, where, columns, notes))
+    return list(split_into_series(table, where, columns, notes))
 
 
-def _with_rates(surface: mb.Surface, notes: Notes) -> mb.Surface:
-    """Without the oldest ages for which WONDER has no population."""
+def _without_empty_old_ages(surface: mb.Surface, notes: Notes) -> mb.Surface:
+    """Drop the oldest ages, for which WONDER has no population."""
     known = np.flatnonzero(np.isfinite(surface.rates).any(axis=1))
     if not known.size or known[-1] == len(surface.ages) - 1:
         return surface
@@ -117,21 +142,24 @@ def _with_rates(surface: mb.Surface, notes: Notes) -> mb.Surface:
     return surface.select(ages=surface.ages[: known[-1] + 1])
 
 
-class Wonder(TableReader):
+class Wonder(BaseReader):
     """CDC WONDER exports of deaths and population, grouped by year and age."""
 
     def recognises(self, path: Path) -> bool:
-        names = keys(self.preview(path))
+        names = column_keys(self.preview(path))
         coded = [name for name in names if name + "code" in names]
         return "deaths" in names and bool(coded) and bool({"notes", "cruderate"} & names)
 
     def read(self, paths: Sequence[Path]) -> mb.Dataset:
-        notes, cell_sets, credit = Notes(), list[CellSet](), WONDER
+        notes, series_list, credit = Notes(), list[DataSeries](), _WONDER_CREDIT
         for path in paths:
             table = self.whole(path, self.preview(path))
-            cell_sets += _cell_sets(table, notes)
+            series_list += _read_series(table, notes)
             if cited := re.search(r"Suggested Citation: (.*?)(\n---|\Z)", table.attrs["footer"], re.S):
                 credit = " ".join(cited[1].split())
-        self.check_filters(some(paths))
-        surfaces = [_with_rates(surface, notes) for surface in assemble(cell_sets, some(paths), _RULES, notes)]
+        self.check_filters(listed(paths))
+        surfaces = [
+            _without_empty_old_ages(surface, notes)
+            for surface in assemble(series_list, listed(paths), _ASSEMBLY, notes)
+        ]
         return notes.dataset(surfaces, credit)

@@ -1,50 +1,268 @@
-"""Which column of anyone's own table holds what."""
+"""Finding a table's layout: which columns hold its keys, such as the year and age, and which hold its values.
+
+The user's word goes first, then the columns' names, and then their labels. In a matrix, the years or the ages run
+across the top, alone or inside longer names such as ``Total 1998``.
+"""
 
 import re
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
+from functools import lru_cache
 
 import mortbench as mb
 from mortbench_datasets.readers import labels
-from mortbench_datasets.readers.general import keys
-from mortbench_datasets.readers.general.matrices import across
-from mortbench_datasets.readers.headings import COUNTS, MEASURES, Heading, bare_words, heading, is_other, other_subject
-from mortbench_datasets.readers.notes import Notes, some
-from mortbench_datasets.readers.sheets import Frame, distinct_labels, has_numbers, key, source
-from mortbench_datasets.readers.vocabulary import is_entry, mention
+from mortbench_datasets.readers.base import (
+    Column,
+    Frame,
+    Notes,
+    distinct_labels,
+    has_numbers,
+    listed,
+    name_key,
+    source_of,
+)
+from mortbench_datasets.readers.headings import (
+    COUNTS,
+    MEASURES,
+    Heading,
+    bare_words,
+    names_other_quantity,
+    other_subject,
+    parse_heading,
+    split_age,
+    split_year,
+)
+from mortbench_datasets.readers.labels import entries, find_mention, is_entry
 
 INITIAL_EXPOSURE = ("initialexposure", "exposureinitial", "initialexposedtorisk")
+
+_ROLES = ("year", "age", "sex", "population", "cause", "width", "measure", "value")
+_MOST_LABELS = 500
+
+_SplitHeadings = dict[int, tuple[Heading, str]]
+"""Each column has what its name says, and the words of the name that are not the year or the age."""
 
 
 @dataclass
 class Layout:
-    """Columns by position: one for each key that has one, and those with values."""
+    """A table's columns by position: the column of each key that has one, and the heading of each column of values."""
 
     keys: dict[str, int] = field(default_factory=dict)
     values: dict[int, Heading] = field(default_factory=dict)
 
     def has(self, axis: str) -> bool:
-        """Whether a column, or the headings, give the ``year``, ``age``, ``sex`` or ``population``."""
+        """Tell whether a column or the headings give the ``year``, ``age``, ``sex`` or ``population``."""
         return axis in self.keys or any(getattr(each, axis) for each in self.values.values())
 
     @property
     def taken(self) -> set[int]:
-        """The columns that have a use."""
+        """The positions of the columns that already have a use."""
         return {*self.keys.values(), *self.values}
 
 
-def no_such_column(table: Frame, option: str, name: str) -> mb.InputError:
-    """The message for a ``--read`` that names a column which is not there."""
+def column_position(table: Frame, name: str) -> int | None:
+    """Find the column of this name, spelt exactly so or else in any letter case."""
+    for spell in (str, name_key):
+        names = [spell(each) for each in table.columns]
+        if spell(name) and spell(name) in names:
+            return names.index(spell(name))
+    return None
+
+
+@lru_cache(maxsize=4096)
+def _bare_name(name: str) -> str:
+    return name_key(re.sub(r"(?<=.)\(.*\)", "", name))
+
+
+def columns_named(table: Frame, kind: str) -> list[int]:
+    """Find the columns that have one of the vocabulary's names for this kind, the most telling name first."""
+    known, names = entries(f"columns.{kind}"), list(map(_bare_name, table.columns.tolist()))
+    return sorted((place for place, name in enumerate(names) if name in known), key=lambda at: known.index(names[at]))
+
+
+def _two_columns_error(table: Frame, role: str, one: int, other: int) -> mb.InputError:
+    """Make the error for two columns with an equal claim to one role."""
+    first, second = table.columns[one], table.columns[other]
+    cure = f"Choose with --read {role}=COLUMN." if first != second else "Rename one of them in the file."
+    return mb.InputError(
+        f"{source_of(table)} has two columns that could be the {role}, '{first}' and '{second}'. {cure}"
+    )
+
+
+def _holds_people(table: Frame, place: int) -> bool:
+    """Tell whether a column named population holds counts of people. Numbers that hardly vary are codes of places."""
+    column = table.iloc[:, place]
+    others = {parse_heading(name).measure for other, name in enumerate(table.columns) if other != place}
+    if not has_numbers(column):
+        return False
+    return ("deaths" in others and "exposure" not in others) or 10 * (column.nunique() - 1) > len(column)
+
+
+def _starts_with_labels(column: Column, axis: str) -> bool:
+    """Tell whether the first cells of a column are labels of this axis, which is ``age`` or ``year``."""
+    return any(getattr(parse_heading(label), axis) for label in distinct_labels(column.head(5)))
+
+
+def _content_fits(table: Frame, place: int, role: str) -> bool:
+    """Tell whether a column that has a key's name has the right content for that key too."""
+    column, name = table.iloc[:, place], table.columns[place]
+    if role in ("year", "age"):  # R writes its row names under X, and a matrix's corner may name either axis.
+        is_doubtful = len(name) <= 2 or sum(bool(getattr(parse_heading(each), role)) for each in table.columns) > 1
+        return not is_doubtful or _starts_with_labels(column, role)
+    is_people = role == "population" and parse_heading(name).measure and _holds_people(table, place)
+    return bool(column.notna().any()) and not is_people
+
+
+def _is_axis(name: str, found: list[str], axis: str) -> bool:
+    is_named = find_mention(f"axes.{axis}", bare_words(name)) and not parse_heading(name).measure
+    if find_mention("axes.cohort", bare_words(name)) or (not is_named and all(map(str.isdecimal, found))):
+        return False
+    fitting = [label for label in found if labels.is_label(label, axis, or_total=True)]
+    fewest = 1 if is_named else 3
+    return 5 * len(fitting) >= 4 * len(found) and sum(labels.is_label(each, axis) for each in fitting) >= fewest
+
+
+def _is_sex(name: str, found: list[str]) -> bool:
+    sexes = {label: labels.parse_sex(label) for label in found if not is_entry("labels.unknown", labels.plain(label))}
+    one_sex = [label for label, sex in sexes.items() if sex != "total"]
+    return all(sexes.values()) and (len(one_sex) > 1 or any(len(label) > 2 for label in one_sex))
+
+
+def names_measures(name: str, found: list[str]) -> bool:
+    """Tell whether labels are measures, such as deaths and life expectancy, and so neither causes nor places."""
+    measures = [label for label in found if parse_heading(label).measure]
+    others = [
+        label for label in found if names_other_quantity(label) or find_mention("subjects.survivors", bare_words(label))
+    ]
+    return bool(measures) and 2 * len({*measures, *others}) >= len(found)
+
+
+_BY_CONTENT: dict[str, Callable[[str, list[str]], bool]] = {
+    "age": lambda name, found: _is_axis(name, found, "age"),
+    "year": lambda name, found: _is_axis(name, found, "year"),
+    "sex": _is_sex,
+    "measure": names_measures,
+}
+
+
+def _column_by_content(table: Frame, role: str, taken: set[int]) -> int | None:
+    """Find the free column whose labels suit a role. Of several, take the one with the most labels."""
+    fitting = {}
+    for place, (name, column) in enumerate(table.items()):
+        is_text = column.dtype.kind not in "iuf"
+        is_candidate = is_text or (role in ("age", "year") and find_mention(f"axes.{role}", bare_words(str(name))))
+        if place not in taken and is_candidate and 0 < (count := column.nunique()) <= _MOST_LABELS:
+            found = distinct_labels(column)
+            if (not is_text or not has_numbers(column) or role == "age") and _BY_CONTENT[role](str(name), found):
+                fitting[place] = count
+    return max(fitting, key=fitting.__getitem__, default=None)
+
+
+def find_key_columns(table: Frame, stated: Mapping[str, str]) -> dict[str, int]:
+    """Find the columns that the user named, and those that have a key's usual name."""
+    found = {role: place for role, name in stated.items() if (place := column_position(table, name)) is not None}
+    for role in _ROLES:
+        if role not in found:
+            places = [place for place in columns_named(table, role) if place not in found.values()]
+            if places := [place for place in places if _content_fits(table, place, role)]:
+                first, *others = (table.iloc[:, place] for place in places)
+                if others and name_key(first.name) == name_key(others[0].name) and not first.equals(others[0]):
+                    raise _two_columns_error(table, role, *places[:2])
+                found[role] = places[0]
+    return found
+
+
+def _matrix_heading(rest: str, **axis: str) -> Heading:
+    said = parse_heading(rest)
+    if len(rest) == 1 and (sex := labels.parse_sex(rest)):
+        said = Heading(sex=sex)
+    return replace(said, year=axis.get("year"), age=axis.get("age"))
+
+
+def _year_columns(table: Frame, free: Sequence[int]) -> _SplitHeadings:
+    names = {place: table.columns[place] for place in free}
+    split = {
+        place: parts for place, name in names.items() if (parts := split_year(name)) and not names_other_quantity(name)
+    }
+    plain = {place: said for place, name in names.items() if (said := parse_heading(name)).year}
+    if len(plain) > 1:
+        return {place: (said, split.get(place, ("", ""))[1]) for place, said in plain.items()}
+    return {place: (_matrix_heading(rest, year=year), rest) for place, (year, rest) in split.items()}
+
+
+def _names_age(name: str, label: str, rest: str) -> bool:
+    """Tell whether a label in a column's name is an age. A bare number, as in V1, needs a word to make it one."""
+    said = _matrix_heading(rest)
+    return not label.isdecimal() or bool(said.measure or said.sex or find_mention("axes.age", bare_words(name)))
+
+
+def _age_columns(table: Frame, free: Sequence[int]) -> _SplitHeadings:
+    names = {place: table.columns[place] for place in free}
+    plain = {place: (said, "") for place, name in names.items() if (said := parse_heading(name)).age}
+    if len(plain) > 1:
+        return plain
+    found = {}
+    for place, name in names.items():
+        if (parts := split_age(name)) and _names_age(name, *parts) and not names_other_quantity(parts[1]):
+            whole = parse_heading(name)
+            said = _matrix_heading(parts[1], age=parts[0])
+            found[place] = replace(said, measure=whole.measure or said.measure, per=whole.per), parts[1]
+    return found
+
+
+def _with_ages_too(found: _SplitHeadings) -> _SplitHeadings:
+    """Add the ages from names that hold both an age and a year, such as ``Males 0-4 2001``."""
+    split = {place: parts for place, (_, rest) in found.items() if (parts := split_age(rest))}
+    if len({label for label, _ in split.values()}) < 2:
+        return found
+    return {
+        place: (_matrix_heading(rest, year=str(found[place][0].year), age=label), rest)
+        for place, (label, rest) in split.items()
+    }
+
+
+def _without_life_table_counts(found: _SplitHeadings) -> _SplitHeadings:
+    survivors = {place for place, (_, rest) in found.items() if find_mention("subjects.survivors", bare_words(rest))}
+    has_rates = any(said.measure in ("rate", "probability") for said, _ in found.values())
+    if survivors and has_rates:
+        return {place: pair for place, pair in found.items() if pair[0].measure not in (*COUNTS, None)}
+    return {place: pair for place, pair in found.items() if pair[0].measure or place not in survivors}
+
+
+def _matrix_columns(table: Frame, free: Sequence[int], keys: Collection[str]) -> dict[int, Heading]:
+    """Return the headings of a matrix's columns, if it is one. Words that alone tell two apart name populations."""
+    found = {} if "year" in keys else _year_columns(table, free)
+    if len(found) > 1 and "age" not in keys:
+        found = _with_ages_too(found)
+    elif len(found) < 2:
+        found = {} if "age" in keys else _age_columns(table, free)
+    found = {place: pair for place, pair in found.items() if not pair[1] or has_numbers(table.iloc[:, place])}
+    found = _without_life_table_counts(found)
+    if len(found) < 2:
+        return {}
+    is_repeated = max(Counter(said for said, _ in found.values()).values()) > 1
+    if is_repeated and "population" not in keys and all(rest and not said.measure for said, rest in found.values()):
+        return {place: replace(said, population=_without_sex(rest)) for place, (said, rest) in found.items()}
+    return {place: said for place, (said, _) in found.items()}
+
+
+def _without_sex(text: str) -> str:
+    return " ".join(word for word in text.split() if not labels.sex_in(word) and word.lower() != "sexes") or text
+
+
+def no_such_column_error(table: Frame, option: str, name: str) -> mb.InputError:
+    """Make the error for a ``--read`` that names a column which is not there."""
     nearest = get_close_matches(name, list(table.columns), n=1)
-    cure = f"Did you mean '{nearest[0]}'?" if nearest else f"Its columns are {some(table.columns, 12)}."
-    return mb.InputError(f"{source(table)} has no column '{name}' for --read {option}. {cure}")
+    cure = f"Did you mean '{nearest[0]}'?" if nearest else f"Its columns are {listed(table.columns, 12)}."
+    return mb.InputError(f"{source_of(table)} has no column '{name}' for --read {option}. {cure}")
 
 
-def symbol(name: str) -> str:
-    """A life table's symbol, from a name such as ``Males lx``, ``l(x)`` or ``Number dying (ndx)``."""
+def life_table_symbol(name: str) -> str:
+    """Take a life table's symbol from a name such as ``Males lx``, ``l(x)`` or ``Number dying (ndx)``."""
     found = re.search(r"\bn?([a-z]) ?x\b", bare_words(name))
-    return f"{found[1]}x" if found else key(name).removeprefix("n")
+    return f"{found[1]}x" if found else name_key(name).removeprefix("n")
 
 
 def _is_expectancy(table: Frame, place: int) -> bool:
@@ -53,12 +271,12 @@ def _is_expectancy(table: Frame, place: int) -> bool:
 
 
 def _is_life_table(table: Frame, values: dict[int, Heading]) -> bool:
-    """There dx counts deaths among 100,000 births, and ex is life expectancy, not exposure."""
-    symbols, measures = list(map(symbol, table.columns)), {each.measure for each in values.values()}
+    """Detect a life table, in which dx counts deaths among 100,000 births and ex is no exposure."""
+    symbols, measures = list(map(life_table_symbol, table.columns)), {each.measure for each in values.values()}
     if not {"rate", "probability"} & measures:
         return "lx" in symbols and "ex" in symbols
     if "lx" in symbols or "ex" not in symbols:
-        has_survivors = any(mention("subjects.survivors", bare_words(name)) for name in table.columns)
+        has_survivors = any(find_mention("subjects.survivors", bare_words(name)) for name in table.columns)
         has_one_count = not measures >= set(COUNTS)
         return "lx" in symbols or (has_one_count and has_survivors) or ("dx" in table and "exposure" not in measures)
     return _is_expectancy(table, symbols.index("ex"))
@@ -66,27 +284,27 @@ def _is_life_table(table: Frame, values: dict[int, Heading]) -> bool:
 
 def _value_columns(table: Frame, layout: Layout) -> dict[int, Heading]:
     free = [place for place in range(table.shape[1]) if place not in layout.keys.values()]
-    if matrix := across(table, free, layout.keys):
+    if matrix := _matrix_columns(table, free, layout.keys):
         return matrix
-    said = {place: heading(table.columns[place]) for place in free}
+    said = {place: parse_heading(table.columns[place]) for place in free}
     said = {place: each for place, each in said.items() if not each.year}
     named = {place: each for place, each in said.items() if each.measure}
     if _is_life_table(table, named):
         named = {place: each for place, each in named.items() if each.measure not in COUNTS}
-        if "nx" in map(key, table.columns):  # among an actuary's commutation columns, M(x) is no rate
+        if "nx" in map(name_key, table.columns):  # Among commutation columns, M(x) is no rate.
             named = {place: each for place, each in named.items() if not table.columns[place].startswith("M")}
     by_sex = {place: each for place, each in said.items() if each.sex and not each.measure}
-    for place in said:  # M beside F is a sex, not a rate
-        if key(table.columns[place]) == "m" and any(each.sex == "female" for each in by_sex.values()):
+    for place in said:  # M beside F is a sex, not a rate.
+        if name_key(table.columns[place]) == "m" and any(each.sex == "female" for each in by_sex.values()):
             named.pop(place, None)
             by_sex[place] = Heading(sex="male")
-    if [key(table.columns[place]) for place in named] == ["n"] and "value" not in layout.keys:
-        return dict.fromkeys(named, Heading())  # alone, it is a number of anything
+    if [name_key(table.columns[place]) for place in named] == ["n"] and "value" not in layout.keys:
+        return dict.fromkeys(named, Heading())  # With no other measure, N could count anything.
     return named or ({} if "sex" in layout.keys or "value" in layout.keys else by_sex)
 
 
-def _claim(table: Frame, place: int, measure: str | None) -> int:
-    """How good a column's claim to its measure is. The lowest is the best."""
+def _claim_rank(table: Frame, place: int, measure: str | None) -> int:
+    """Rank a column's claim to its measure, from 0 for the best."""
     name = bare_words(table.columns[place])
     if not has_numbers(table.iloc[:, place]) and table.iloc[:, place].notna().any():
         return 3
@@ -95,17 +313,17 @@ def _claim(table: Frame, place: int, measure: str | None) -> int:
     return 0 if measure and any(is_entry(f"{kind}.{measure}", name) for kind in ("measures", "more_measures")) else 1
 
 
-def _without_rivals(table: Frame, values: dict[int, Heading], has_sex: bool) -> dict[int, Heading]:
-    """One column for each measure: deaths beats covid_deaths, which beats D, which beats a column of text."""
+def _best_column_per_measure(table: Frame, values: dict[int, Heading], has_sex: bool) -> dict[int, Heading]:
+    """Keep one column for each measure: deaths beats covid_deaths, which beats D, which beats a column of text."""
     rivals: dict[Heading, list[int]] = {}
     for place, said in values.items():
-        if has_sex and said.sex == "total":  # total_deaths beside a column of sexes
+        if has_sex and said.sex == "total":  # Beside a column of sexes, the 'total' of total_deaths is no sex.
             values[place] = replace(said, sex=None)
         counted = None if said.counted == "middle" else said.counted
         rivals.setdefault(replace(values[place], per=None, unit=None, counted=counted), []).append(place)
     chosen = []
     for meaning, places in rivals.items():
-        claims = {place: _claim(table, place, meaning.measure) if len(places) > 1 else 0 for place in places}
+        claims = {place: _claim_rank(table, place, meaning.measure) if len(places) > 1 else 0 for place in places}
         best, *others = sorted(places, key=claims.__getitem__)
         if (
             others
@@ -114,35 +332,37 @@ def _without_rivals(table: Frame, values: dict[int, Heading], has_sex: bool) -> 
         ):
             if meaning.year or meaning.age:
                 raise mb.InputError(
-                    f"{source(table)} has two columns for {meaning.year or meaning.age}, '{table.columns[best]}' and "
-                    f"'{table.columns[others[0]]}', and nothing above them says how they differ. Name them apart."
+                    f"{source_of(table)} has two columns for {meaning.year or meaning.age}, '{table.columns[best]}' "
+                    f"and '{table.columns[others[0]]}', and nothing above them says how they differ. Name them apart."
                 )
-            raise keys.twice(table, meaning.measure or "values", best, others[0])
+            raise _two_columns_error(table, meaning.measure or "values", best, others[0])
         chosen.append(best)
     return {place: values[place] for place in sorted(chosen)}
 
 
 def _stated_values(table: Frame, values: dict[int, Heading], given: dict[int, str]) -> dict[int, Heading]:
-    """Rates that the user names are the ones to use, and so are counts."""
+    """Use the value columns that the user named. If those give only one of the two counts, keep the other too."""
     spare = set(COUNTS) - set(given.values()) if set(COUNTS) & set(given.values()) else set()
     values = {place: each for place, each in values.items() if each.measure in spare}
     for place, measure in given.items():
         name = table.columns[place]
         if (
             measure == "exposure"
-            and symbol(name) == "ex"
-            and "lx" in map(symbol, table.columns)
+            and life_table_symbol(name) == "ex"
+            and "lx" in map(life_table_symbol, table.columns)
             and _is_expectancy(table, place)
         ):
-            raise mb.InputError(f"{source(table)}: '{name}' is a life expectancy, not an exposure. Use its mx or qx.")
-        said = heading(name)
+            raise mb.InputError(
+                f"{source_of(table)}: '{name}' is a life expectancy, not an exposure. Use its mx or qx."
+            )
+        said = parse_heading(name)
         values[place] = replace(said, measure=measure, sex=said.sex if said.measure else None, year=None, age=None)
     return values
 
 
 def _unnamed_values(table: Frame, layout: Layout) -> dict[int, Heading]:
-    """A column such as ``value`` or ``number``."""
-    numbers = [place for place in keys.named(table, "number") if has_numbers(table.iloc[:, place])]
+    """Find a column of values whose name gives no measure, such as ``value`` or ``number``."""
+    numbers = [place for place in columns_named(table, "number") if has_numbers(table.iloc[:, place])]
     places = [layout.keys["value"]] if "value" in layout.keys else numbers[:1]
     return dict.fromkeys(places, Heading())
 
@@ -151,19 +371,19 @@ def _add_keys_by_content(table: Frame, layout: Layout) -> None:
     for axis in ("year", "age"):
         if not layout.has(axis) and any(each.year or each.age for each in layout.values.values()):
             corner = [place for place in range(min(layout.values)) if place not in layout.taken]
-            if fitting := [place for place in corner if keys.holds(table.iloc[:, place], axis)]:
-                layout.keys[axis] = fitting[-1]  # a matrix's other axis needs no name
+            if fitting := [place for place in corner if _starts_with_labels(table.iloc[:, place], axis)]:
+                layout.keys[axis] = fitting[-1]  # The other axis of a matrix needs no name.
     if "measure" in layout.keys:
         measures = distinct_labels(table.iloc[:, layout.keys["measure"]])[:100]
-        if not any(heading(label).measure or is_other(label) for label in measures):
+        if not any(parse_heading(label).measure or names_other_quantity(label) for label in measures):
             del layout.keys["measure"]
     measures_named = {each.measure for each in layout.values.values()}
     if None in measures_named and "measure" not in layout.keys:
-        _add_key(layout, "measure", keys.by_content(table, "measure", layout.taken))
+        _add_key(layout, "measure", _column_by_content(table, "measure", layout.taken))
     if not layout.has("population"):
         # A table that needs no partner keeps its file's name, unless it holds several places.
         is_whole = measures_named >= set(COUNTS) or bool(measures_named & {"rate", "probability"})
-        places = [place for place in keys.named(table, "place") if place not in layout.taken]
+        places = [place for place in columns_named(table, "place") if place not in layout.taken]
         _add_key(
             layout, "population", next((each for each in places if table.iloc[:, each].nunique() > is_whole), None)
         )
@@ -175,51 +395,51 @@ def _add_key(layout: Layout, role: str, place: int | None) -> None:
 
 
 def find_layout(table: Frame, stated: Mapping[str, str]) -> Layout:
-    """The columns that the user named, and the rest by their names and their labels."""
-    layout = Layout(keys.key_columns(table, stated))
+    """Find a table's keys and values: first those that the user named, and the rest by their names and labels."""
+    layout = Layout(find_key_columns(table, stated))
     given = {layout.keys.pop(measure): measure for measure in MEASURES if measure in layout.keys}
     for role in ("age", "year", "sex"):
-        is_across = sum(bool(getattr(heading(name), role)) for name in table.columns) > 1
+        is_across = sum(bool(getattr(parse_heading(name), role)) for name in table.columns) > 1
         if not (role in layout.keys or role in stated or is_across):
-            _add_key(layout, role, keys.by_content(table, role, layout.taken | set(given)))
+            _add_key(layout, role, _column_by_content(table, role, layout.taken | set(given)))
     values = _value_columns(table, layout)
     values = _stated_values(table, values, given) if given else values
-    layout.values = _without_rivals(table, values or _unnamed_values(table, layout), "sex" in layout.keys)
+    layout.values = _best_column_per_measure(table, values or _unnamed_values(table, layout), "sex" in layout.keys)
     _add_keys_by_content(table, layout)
     return layout
 
 
-def require(table: Frame, layout: Layout) -> None:
-    """Say what the table lacks, if anything."""
-    columns = f"Its columns are {some((name[:40] for name in table.columns), 12)}."
+def check_layout(table: Frame, layout: Layout) -> None:
+    """Refuse a table that has no year, no age or no values, and say what it lacks."""
+    columns = f"Its columns are {listed((name[:40] for name in table.columns), 12)}."
     for axis in ("year", "age"):
         if not layout.has(axis):
             raise mb.InputError(
-                f"{source(table)} has no {axis} column that mortbench recognises. {columns} "
+                f"{source_of(table)} has no {axis} column that mortbench recognises. {columns} "
                 f"Add one, or name it with --read {axis}=COLUMN. If those are not its headings, give --read skip=N "
                 "for the N lines above them."
             )
-    if not layout.values and "lx" in map(symbol, table.columns):
-        raise mb.InputError(f"{source(table)} is a life table with neither mx nor qx. Add qx, which is dx over lx.")
+    if not layout.values and "lx" in map(life_table_symbol, table.columns):
+        raise mb.InputError(f"{source_of(table)} is a life table with neither mx nor qx. Add qx, which is dx over lx.")
     if not layout.values:
         other = other_subject(" ".join(table.columns))
         lack = f"holds {other}, not deaths or death rates" if other else "has no column of deaths or rates"
         raise mb.InputError(
-            f"{source(table)} {lack}. {columns} Name the right ones with --read deaths=COLUMN --read "
+            f"{source_of(table)} {lack}. {columns} Name the right ones with --read deaths=COLUMN --read "
             "exposure=COLUMN, --read rate=COLUMN or --read probability=COLUMN."
         )
 
 
-def explain(table: Frame, layout: Layout, notes: Notes) -> None:
+def note_layout(table: Frame, layout: Layout, notes: Notes) -> None:
     """Note how the columns were read, unless their names say it plainly."""
     roles = {place: role for role, place in layout.keys.items()}
     roles |= {place: each.measure or "" for place, each in layout.values.items() if not (each.year or each.age)}
     for place, name in enumerate(table.columns):
-        if key(name) in INITIAL_EXPOSURE and "exposure" not in roles.values():
+        if name_key(name) in INITIAL_EXPOSURE and "exposure" not in roles.values():
             continue
         if place not in roles and place not in layout.values:
             notes.add("columns that were not used: {}", f"'{name[:40]}'")
-        elif (role := roles.get(place)) and role.rstrip("s") not in key(name) and not name.startswith("Unnamed"):
+        elif (role := roles.get(place)) and role.rstrip("s") not in name_key(name) and not name.startswith("Unnamed"):
             notes.add("columns: {}", f"'{name}' is the {role}")
     if groups := [each.population for each in layout.values.values() if each.population]:
         notes.add("read as populations, from the headings: {}", *groups)

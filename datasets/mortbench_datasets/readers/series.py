@@ -1,6 +1,6 @@
-"""From the rows of a table, long or wide, to cell sets: one measure of one surface, cell by cell."""
+"""Data series, which every reader makes of its tables: the cells of one measure for one population, sex and cause."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -9,15 +9,17 @@ import numpy as np
 
 import mortbench as mb
 from mortbench_datasets.readers import labels
-from mortbench_datasets.readers.labels import Interval
-from mortbench_datasets.readers.notes import Notes
-from mortbench_datasets.readers.sheets import Array, Column, Frame, source
-from mortbench_datasets.readers.vocabulary import is_entry
+from mortbench_datasets.readers.base import Array, Column, Frame, Notes, listed, source_of
+from mortbench_datasets.readers.labels import Interval, is_entry
 
 _MOST_SURFACES = 200_000
 
+_ROUNDING = 1e-9
 
-class Identity(NamedTuple):
+
+class SurfaceKey(NamedTuple):
+    """The labels that tell one surface from another."""
+
     population: str
     sex: str
     cause: str
@@ -27,14 +29,16 @@ class Identity(NamedTuple):
 
 
 @dataclass(frozen=True)
-class CellSet:
-    """``years`` and ``ages`` hold an interval a cell. ``measure`` is deaths, exposure, rate or probability.
+class DataSeries:
+    """The cells of one measure (deaths, exposure, rate or probability) for one surface, in the table's order.
 
-    An exposure that is a population has ``counted``, its time of year: start, middle or end.
+    ``lines``, ``years``, ``ages`` and ``values`` have a row for each cell, and a year or an age is an `Interval`.
+    ``last_line`` and ``terminated`` tell how the table ended, so that a truncated file can be caught. If an exposure is
+    a count of people, ``counted`` is its time of year: start, middle or end.
     """
 
     source: str
-    identity: Identity
+    identity: SurfaceKey
     measure: str
     lines: Array
     years: Array
@@ -44,7 +48,7 @@ class CellSet:
     terminated: bool = True
     counted: str | None = None
 
-    def where(self, keep: Array) -> "CellSet":
+    def keep_cells(self, keep: Array) -> "DataSeries":
         return replace(self, **{name: getattr(self, name)[keep] for name in ("lines", "years", "ages", "values")})
 
     def place(self, cell: int) -> str:
@@ -55,7 +59,7 @@ class CellSet:
 
 
 @dataclass(frozen=True)
-class Values:
+class ValueColumn:
     """A column of numbers, with whatever its heading says about them."""
 
     column: Column
@@ -69,8 +73,8 @@ class Values:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Keys:
-    """For each key a column, or one label for the whole table."""
+class KeyColumns:
+    """The columns that say which cell a row is for. A text in place of a column holds for every row."""
 
     population: "Column | str"
     sex: "Column | str" = "total"
@@ -88,11 +92,11 @@ def age_text(group: Sequence[float] | Array) -> str:
 
 
 def _first_line(table: Frame, rows: Array) -> str:
-    return f"{source(table)}, line {table.index[int(np.argmax(rows))]}"
+    return f"{source_of(table)}, line {table.index[int(np.argmax(rows))]}"
 
 
-def _distinct(table: Frame, column: "Column | str", what: str) -> tuple[Array, list[Any]]:
-    """Each row's code, and the label of each code."""
+def _factorized(table: Frame, column: "Column | str", what: str) -> tuple[Array, list[Any]]:
+    """Return a code for each row and the label of each code, and refuse an empty label."""
     if isinstance(column, str):
         return np.zeros(len(table), np.intp), [column]
     codes, distinct = column.factorize()
@@ -104,8 +108,8 @@ def _distinct(table: Frame, column: "Column | str", what: str) -> tuple[Array, l
     return codes, [int(each) if isinstance(each, float) and each.is_integer() else each for each in distinct.tolist()]
 
 
-def _intervals(texts: Sequence[Any], what: str, place: Callable[[int], str], notes: Notes) -> Array:
-    """A start and a length for each label; a start of NaN for totals."""
+def _parse_intervals(texts: Sequence[Any], what: str, place: Callable[[int], str], notes: Notes) -> Array:
+    """Return a start and a length for each label of an age or a year. Both are NaN for a total."""
     parse = labels.parse_age if what == "age" else labels.parse_year
     found: list[Interval | None] = []
     for position, text in enumerate(texts):
@@ -124,13 +128,13 @@ def _intervals(texts: Sequence[Any], what: str, place: Callable[[int], str], not
 def _row_intervals(table: Frame, column: "Column | str | None", what: str, notes: Notes) -> Array:
     if column is None:
         return np.empty((0, 2))
-    codes, texts = _distinct(table, column, what)
-    found = _intervals(texts, what, lambda code: _first_line(table, codes == code), notes)
+    codes, texts = _factorized(table, column, what)
+    found = _parse_intervals(texts, what, lambda code: _first_line(table, codes == code), notes)
     return found[codes]
 
 
-def numbers(table: Frame, column: Column, notes: Notes) -> Array:
-    """A column as floats that are 0 or more, or NaN where it is blank or withheld."""
+def column_numbers(table: Frame, column: Column, notes: Notes) -> Array:
+    """Convert a column to floats that are 0 or more, with NaN where a cell is blank or withheld."""
     if column.dtype.kind in "iuf":
         values = column.to_numpy(float, na_value=np.nan)
     else:
@@ -159,9 +163,9 @@ def numbers(table: Frame, column: Column, notes: Notes) -> Array:
 
 
 def _sexes(table: Frame, codes: Array, texts: list[Any], notes: Notes) -> list[str]:
-    """The sex that each label means; an empty one for people of unknown sex."""
+    """Return the sex that each label means, or an empty text for people of unknown sex."""
     spelt = [labels.plain(text) for text in texts]
-    known: dict[str, str] = {"m": "female"} if "h" in spelt and "f" not in spelt else {}  # hombre and mujer
+    known: dict[str, str] = {"m": "female"} if "h" in spelt and "f" not in spelt else {}  # M is mujer beside hombre.
     if "v" in spelt and "m" in spelt:
         notes.add("sex V was read as female and M as male; if not, give --read female=M --read male=V")
     if "2" in spelt and set(spelt) <= set("0123"):
@@ -180,75 +184,127 @@ def _sexes(table: Frame, codes: Array, texts: list[Any], notes: Notes) -> list[s
     return sexes
 
 
-def _groups(table: Frame, keys: Keys, notes: Notes) -> list[tuple[Identity, Array]]:
-    """The rows of each population, sex and cause."""
-    people, populations = _distinct(table, keys.population, "population")
-    sex_codes, sex_texts = _distinct(table, keys.sex, "sex")
-    cause_codes, cause_texts = _distinct(table, keys.cause, "cause")
+def _rows_by_surface(table: Frame, keys: KeyColumns, notes: Notes) -> list[tuple[SurfaceKey, Array]]:
+    """Group the rows by population, sex and cause."""
+    people, populations = _factorized(table, keys.population, "population")
+    sex_codes, sex_texts = _factorized(table, keys.sex, "sex")
+    cause_codes, cause_texts = _factorized(table, keys.cause, "cause")
     sexes, causes = _sexes(table, sex_codes, sex_texts, notes), list(map(labels.parse_cause, cause_texts))
     combined = (people * len(sexes) + sex_codes) * len(causes) + cause_codes
     order = np.argsort(combined, kind="stable")
     starts = np.flatnonzero(np.diff(combined[order])) + 1
     if len(starts) >= _MOST_SURFACES:
         raise mb.InputError(
-            f"{source(table)} has {len(starts) + 1:,} combinations of population, sex and cause, and the limit is "
+            f"{source_of(table)} has {len(starts) + 1:,} combinations of population, sex and cause, and the limit is "
             f"{_MOST_SURFACES:,}. Keep fewer, or check which column is the population."
         )
     return [
-        (Identity(str(populations[people[rows[0]]]), sexes[sex_codes[rows[0]]], causes[cause_codes[rows[0]]]), rows)
+        (SurfaceKey(str(populations[people[rows[0]]]), sexes[sex_codes[rows[0]]], causes[cause_codes[rows[0]]]), rows)
         for rows in np.split(order, starts)
         if rows.size and sexes[sex_codes[rows[0]]]
     ]
 
 
 def _widths(column: Column) -> Array:
-    """Any width but a plausible whole number marks the open group: -1, 99, Inf and TRUE are all in use."""
+    """Parse age groups' widths. Any but a plausible whole number marks the open group, as -1, 99, Inf and TRUE do."""
     codes, distinct = column.factorize()
     known = {str(width): float(width) for width in range(1, 99)} | {"false": np.nan}
     widths = [known.get(str(each).lower().removesuffix(".0"), np.inf) for each in distinct]
     return np.array([*widths, np.nan]).take(codes)
 
 
-def _spread(by_row: Array, by_column: Array, rows: Array, count: int) -> Array:
-    """An interval for each cell of these rows, from the columns' headings if they have any."""
+def _cell_intervals(by_row: Array, by_column: Array, rows: Array, count: int) -> Array:
+    """Return an interval for each cell of these rows, taken from the columns' headings if they have any."""
     found = np.tile(by_column, (len(rows), 1)) if len(by_column) else np.repeat(by_row[rows], count, axis=0)
-    return _shared_intervals(np.asarray(found, float).tobytes())
+    return _shared_copy(np.asarray(found, float).tobytes())
 
 
 @lru_cache(maxsize=4)
-def _shared_intervals(content: bytes) -> Array:
-    """One read-only copy serves thousands of counties, whose rows have the same ages and years."""
+def _shared_copy(content: bytes) -> Array:
+    """Return one read-only array for equal intervals, so that thousands of counties do not each keep a copy."""
     return np.frombuffer(content).reshape(-1, 2)
 
 
-def split(table: Frame, keys: Keys, columns: Sequence[Values], notes: Notes) -> Iterator[CellSet]:
-    """The table's cell sets."""
+def split_into_series(
+    table: Frame, keys: KeyColumns, columns: Sequence[ValueColumn], notes: Notes
+) -> Iterator[DataSeries]:
+    """Split a long or wide table into a series for each surface and measure. Totals are left out."""
     years, ages = _row_intervals(table, keys.year, "year", notes), _row_intervals(table, keys.age, "age", notes)
     if keys.width is not None and keys.age is not None:
         ages[:, 1] = np.where(np.isnan(ages[:, 1]), _widths(keys.width), ages[:, 1])
-    groups, lines, name = _groups(table, keys, notes), table.index.to_numpy(), source(table)
+    groups, lines, name = _rows_by_surface(table, keys, notes), table.index.to_numpy(), source_of(table)
     ending = int(lines[-1]) if lines.size else 0, table.attrs["terminated"]
-    blocks: dict[tuple[str, str | None, str | None, str | None], list[Values]] = {}
+    blocks: dict[tuple[str, str | None, str | None, str | None], list[ValueColumn]] = {}
     for each in columns:
         blocks.setdefault((each.measure, each.sex, each.population, each.counted), []).append(each)
     for (measure, sex, population, counted), block in blocks.items():
-        grid = np.column_stack([numbers(table, each.column, notes) * each.scale for each in block])
+        grid = np.column_stack([column_numbers(table, each.column, notes) * each.scale for each in block])
         across = {
-            what: _intervals(texts if None not in texts else [], what, lambda _: f"{name}, header", notes)
+            what: _parse_intervals(texts if None not in texts else [], what, lambda _: f"{name}, header", notes)
             for what, texts in (("year", [each.year for each in block]), ("age", [each.age for each in block]))
         }
         for identity, rows in groups:
-            cell_set = CellSet(
+            series = DataSeries(
                 name,
                 identity._replace(sex=sex or identity.sex, population=population or identity.population),
                 measure,
                 np.repeat(lines[rows], len(block)),
-                _spread(years, across["year"], rows, len(block)),
-                _spread(ages, across["age"], rows, len(block)),
+                _cell_intervals(years, across["year"], rows, len(block)),
+                _cell_intervals(ages, across["age"], rows, len(block)),
                 grid[rows].ravel(),
                 *ending,
                 counted,
             )
-            keep = ~np.isnan(cell_set.years[:, 0] + cell_set.ages[:, 0])
+            keep = ~np.isnan(series.years[:, 0] + series.ages[:, 0])
             if keep.any():
-                yield cell_set if keep.all() else cell_set.where(keep)
+                yield series if keep.all() else series.keep_cells(keep)
+
+
+def source_names(series_list: Iterable[DataSeries]) -> str:
+    """Name the series' files for a message."""
+    return listed(series.source for series in series_list)
+
+
+def by_measure(series_list: Iterable[DataSeries]) -> dict[str, list[DataSeries]]:
+    """Group the series by their measure."""
+    found: dict[str, list[DataSeries]] = {}
+    for series in series_list:
+        found.setdefault(series.measure, []).append(series)
+    return found
+
+
+def concatenated(series_list: Iterable[DataSeries], field: str) -> Array:
+    """Join one field of the series, which is ``lines``, ``years``, ``ages`` or ``values``."""
+    return np.concatenate([getattr(series, field) for series in series_list])
+
+
+def _conflict_error(series_list: Sequence[DataSeries], one: int, other: int) -> mb.InputError:
+    cells = [(series, cell) for series in series_list for cell in range(len(series.values))]
+    (first, first_cell), (second, second_cell) = cells[one], cells[other]
+    elsewhere, cure = (
+        f"line {first.lines[first_cell]}",
+        "Correct one of them, or leave it out with --read skip=LINE-LINE",
+    )
+    if first.source != second.source:
+        elsewhere, cure = first.place(first_cell), "Give one of the two, or say in their names how they differ"
+    return mb.InputError(
+        f"{second.place(second_cell)}: duplicate rows conflict. The {first.measure} of {first.cell(first_cell)} is "
+        f"{second.values[second_cell]:.12g} here and {first.values[first_cell]:.12g} on {elsewhere}. {cure}."
+    )
+
+
+def fill_grid(
+    series_list: Sequence[DataSeries], rows: Array, columns: Array, shape: tuple[int, int], notes: Notes
+) -> tuple[Array, Array]:
+    """Put the values at their rows and columns, and mark the places that have a cell. Repeated cells must agree."""
+    values = concatenated(series_list, "values")
+    grid, present = np.full(shape, np.nan), np.zeros(shape, bool)
+    known = np.flatnonzero(~np.isnan(values))[::-1]
+    grid[rows[known], columns[known]], present[rows, columns] = values[known], True
+    if present.sum() < len(values):
+        differing = known[~np.isclose(values[known], grid[rows[known], columns[known]], rtol=_ROUNDING, atol=0)]
+        if differing.size:
+            same_cell = (rows == rows[differing[-1]]) & (columns == columns[differing[-1]]) & ~np.isnan(values)
+            raise _conflict_error(series_list, int(np.argmax(same_cell)), int(differing[-1]))
+        notes.add("rows that repeat others exactly were counted once, in {}", series_list[0].identity)
+    return grid, present

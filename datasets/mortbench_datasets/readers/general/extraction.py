@@ -1,0 +1,365 @@
+"""Extracting a prepared table's series, together with the hints in the texts around it."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+import mortbench as mb
+from mortbench_datasets.readers import labels
+from mortbench_datasets.readers.base import (
+    Column,
+    Frame,
+    Notes,
+    distinct_labels,
+    find_column,
+    name_key,
+    relabelled,
+    short_source,
+    source_of,
+)
+from mortbench_datasets.readers.general.columns import (
+    INITIAL_EXPOSURE,
+    Layout,
+    column_position,
+    columns_named,
+    find_key_columns,
+    life_table_symbol,
+    no_such_column_error,
+)
+from mortbench_datasets.readers.general.publishers import Publisher
+from mortbench_datasets.readers.general.rows import one_row_per_cell
+from mortbench_datasets.readers.headings import (
+    COUNTS,
+    MEASURES,
+    bare_words,
+    count_date_in,
+    measures_in,
+    measures_mentioned,
+    other_subject,
+    parse_heading,
+    per_in,
+    sexes_in,
+    unit_in,
+)
+from mortbench_datasets.readers.labels import find_mention, pattern
+from mortbench_datasets.readers.plausibility import (
+    age_profile,
+    count_by_shape,
+    fits_all_causes,
+    lifelong_units,
+    yearly_values,
+)
+from mortbench_datasets.readers.series import DataSeries, KeyColumns, ValueColumn, column_numbers, split_into_series
+
+_OWN_COLUMNS = ["population", "sex", "cause", "year", "age", "deaths", "exposure", "rate"]
+
+UNNAMED = "\0"
+"""This stands in for a measure or a population that the table itself does not give."""
+_ONE_DAY = re.compile(
+    r"(?<!\bon )(?<!\bat )(?<!\bof )\b(\d\d?\w{0,2}\W{1,2}\w{2,9}|[A-Za-z]{3,9} \d\d?)\W{1,2}\d{4}\b"
+    r"(?! ?(-|\u2013|to|bis) ?\d)"
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StatedOptions:
+    """What the user states with ``--read``. ``names`` maps roles to columns or labels, and ``sexes`` codes to sexes."""
+
+    names: Mapping[str, str]
+    sexes: Mapping[str, str]
+    measure: str | None
+    per: float | None
+    units: Mapping[str, float]
+
+    def for_table(self, table: Frame, layout: Layout, others: Sequence[Frame]) -> "StatedOptions":
+        """Drop any label that must be meant for another table, since this one has a column for it and that has none."""
+        labelled = [role for role in ("population", "sex", "cause") if role in self.names and role in layout.keys]
+        labelled = [role for role in labelled if column_position(table, self.names[role]) is None]
+        labelled = [role for role in labelled if table.iloc[:, layout.keys[role]].nunique() > 1]
+        lacking = {role for role in labelled for other in others if role not in find_key_columns(other, {})}
+        return replace(self, names={role: name for role, name in self.names.items() if role not in lacking})
+
+
+@dataclass(frozen=True, kw_only=True)
+class PreparedTable:
+    """A table with its layout found and its rows cleaned, and the population and sex that its name suggests."""
+
+    path: Path
+    table: Frame
+    layout: Layout
+    publisher: Publisher
+    population: str
+    sex: str | None
+
+    @property
+    def texts(self) -> list[str]:
+        """The texts that may say what the table holds, the nearest first."""
+        is_matrix = any(each.year or each.age for each in self.layout.values.values())
+        has_corner = is_matrix and 0 not in map(self.layout.keys.get, ("population", "sex"))
+        around = [
+            self.table.columns[0] * has_corner,
+            self.table.attrs["sheet"],
+            *self.table.attrs["title"].splitlines(),
+        ]
+        return [*around, self.path.name * self.publisher.trusts_file_name]
+
+
+@dataclass
+class TextHints:
+    """What the texts around a table suggest. A hint only proposes a reading, which the numbers then test.
+
+    The texts are in order of nearness: the table's corner, its sheet's name, its title and its file's name.
+    """
+
+    texts: Sequence[str]
+
+    @cached_property
+    def ratios(self) -> list[str]:
+        """Which of rate and probability are named. The symbols mx and qx go first, as actuaries call qx a rate."""
+        by_symbol, by_word = [], []
+        for text in self.texts:
+            symbols = pattern(r"\b{subjects.symbol}\b").findall(bare_words(text))
+            own = ["probability" if "q" in symbol else "rate" for symbol in symbols]
+            by_symbol += own
+            if "probability" not in own:
+                by_word += [each for each in [*measures_in(text), *measures_mentioned(text)] if each not in COUNTS]
+        return list(dict.fromkeys([*by_symbol, *by_word]))
+
+    @cached_property
+    def counts(self) -> list[list[str]]:
+        """Which of deaths and exposure are named, for each text that names either."""
+        return list(
+            filter(None, ([each for each in measures_mentioned(text) if each in COUNTS] for text in self.texts))
+        )
+
+    @cached_property
+    def pers(self) -> list[float]:
+        """The numbers of people that a rate could be for."""
+        return list(dict.fromkeys(filter(None, map(per_in, self.texts))))
+
+    @cached_property
+    def unit(self) -> float:
+        """The number that a count of 1 could stand for."""
+        return next(filter(None, map(unit_in, self.texts)), 1.0)
+
+    @cached_property
+    def counted(self) -> str | None:
+        """The time of year of a population. A full date is passed over, as it is more likely that of publication."""
+        return next(filter(None, (count_date_in(_ONE_DAY.sub(" ", text)) for text in self.texts)), None)
+
+
+@dataclass
+class Extract:
+    """The series of one table, with all that is known or hinted about how to read them.
+
+    ``source`` names the table in notes, and ``population`` is what its name suggests. ``per`` is the unit of its rates
+    and ``units`` are those of its counts, if the user or a heading states them. ``dated`` is the time of year that its
+    dates show, and ``counted`` is the time of year at which its publisher counts populations.
+    """
+
+    source: str
+    population: str
+    series_list: list[DataSeries]
+    hints: TextHints
+    per: float | None = None
+    units: dict[str, float] = field(default_factory=dict)
+    dated: str | None = None
+    counted: str | None = None
+    is_person_years: bool = False
+
+    def of(self, *measures: str) -> list[DataSeries]:
+        """Return the series of these measures."""
+        return [series for series in self.series_list if series.measure in measures]
+
+    @property
+    def measures(self) -> set[str]:
+        """The measures that the table holds."""
+        return {series.measure for series in self.series_list}
+
+    def change(self, old: str, scale: float = 1, **fields: str | None) -> None:
+        """Give the series of one measure another scale, ``measure`` or ``counted``."""
+        self.series_list = [
+            replace(each, values=each.values if scale == 1 else each.values * scale, **fields)  # type: ignore[arg-type]
+            if each.measure == old
+            else each
+            for each in self.series_list
+        ]
+
+
+def table_names(path: Path, table: Frame) -> set[str]:
+    """Return the names by which the user may refer to a table."""
+    return {table.attrs["sheet"], path.name, path.name.partition(".")[0]}
+
+
+def _key_or_label(table: Frame, layout: Layout, role: str, stated: str | None) -> "Column | str | None":
+    """Return a key's column, or else the one label that the user gave for it."""
+    column = table.iloc[:, layout.keys[role]] if role in layout.keys else None
+    if stated is None or column_position(table, stated) is not None:
+        return column
+    if not {"sex": labels.parse_sex(stated), "year": parse_heading(stated).year, "age": None}.get(role, True):
+        raise no_such_column_error(table, role, stated)
+    if column is not None and column.nunique() > 1:
+        flag = "years" if role == "year" else role
+        raise mb.InputError(
+            f"{source_of(table)} has no column '{stated}', and its own column '{column.name}' has several values, so "
+            f"--read {role}={stated} would merge them. To keep only one, use the flag --{flag}."
+        )
+    return stated
+
+
+def _sex_from_texts(prepared: PreparedTable, own: Sequence[str], notes: Notes) -> str:
+    """Find the sex of a table that has no column for it."""
+    if prepared.layout.has("sex"):
+        return "total"
+    said = sexes_in(own) or sexes_in([*prepared.texts, prepared.sex or ""])
+    if not said:
+        notes.add("no sex is named in {}, so it is 'total'; if not, give --read sex=SEX", prepared.path.name)
+    elif len(said) > 1:
+        notes.warn(f"{{}} names both sexes, and was read as {said[0]}; if not, give --read sex=SEX", prepared.path.name)
+    elif prepared.sex and not sexes_in([*own, *prepared.texts]):
+        notes.add(f"read as {said[0]}, from one letter of the name: {{}}", prepared.path.name)
+    return said[0] if said else "total"
+
+
+def _key_columns(
+    prepared: PreparedTable, table: Frame, own: Sequence[str], stated: StatedOptions, notes: Notes
+) -> KeyColumns:
+    roles = ("population", "sex", "cause", "year", "age", "width")
+    found = {role: _key_or_label(table, prepared.layout, role, stated.names.get(role)) for role in roles}
+    sex = found["sex"]
+    if sex is None:
+        found["sex"] = _sex_from_texts(prepared, own, notes)
+    elif stated.sexes and not isinstance(sex, str):
+        found["sex"] = relabelled(sex, lambda label: stated.sexes.get(labels.plain(label), label))
+    defaults = {"population": prepared.publisher.population or UNNAMED, "cause": prepared.publisher.cause}
+    return KeyColumns(**defaults | {role: value for role, value in found.items() if value is not None})  # type: ignore[arg-type]
+
+
+def _usable_measures(found: list[str]) -> list[str]:
+    """Keep the labels of deaths, exposures and rates. A life table's counts are not of real people, and are dropped."""
+    named = [label for label in found if parse_heading(label).measure]
+    ratios = [label for label in named if parse_heading(label).measure not in COUNTS]
+    has_symbols = bool({"lx", "dx"} & set(map(life_table_symbol, found)))
+    has_survivors = any(find_mention("subjects.survivors", bare_words(label)) for label in found)
+    has_one_count = not {parse_heading(label).measure for label in named} >= set(COUNTS)
+    is_life_table = "lx" in map(life_table_symbol, found) or (has_one_count and (has_symbols or has_survivors))
+    return ratios if is_life_table and (ratios or has_survivors) else named
+
+
+def _split_by_measure(table: Frame, layout: Layout, notes: Notes) -> Iterator[tuple[Frame, list[str]]]:
+    """Split the table by its column of measures, if it has one, and give each piece with its labels."""
+    column = table.iloc[:, layout.keys["measure"]] if "measure" in layout.keys else None
+    found = [] if column is None else distinct_labels(column)
+    usable = [] if all(each.measure for each in layout.values.values()) else _usable_measures(found)
+    if column is None or not usable:
+        yield table, found[:20]
+        return
+    if others := [label for label in found if label not in usable]:
+        notes.add("left out, because they are not deaths, exposures or rates: {}", *others)
+    kinds = list(map(parse_heading, usable))
+    for kind in dict.fromkeys(kinds):
+        own = [label for label, each in zip(usable, kinds, strict=True) if each == kind]
+        yield table[column.isin(own).to_numpy(bool)], own
+
+
+def _other_subject_error(table: Frame, subject: str) -> mb.InputError:
+    return mb.InputError(
+        f"{source_of(table)} seems to hold {subject}, not deaths or death rates. Give deaths with exposures, or "
+        "death rates; or, if that is what these are, say so, as in --read measure=rate."
+    )
+
+
+def _check_subject(table: Frame, texts: Sequence[str], series_list: Sequence[DataSeries]) -> None:
+    """Refuse values whose words name only another subject, unless the numbers rule that subject out."""
+    spelt = " | ".join(map(bare_words, texts))
+    names_deaths = find_mention("subjects.mortality", spelt) or find_mention("subjects.symbol", spelt)
+    if (
+        not (other := other_subject(spelt))
+        or names_deaths
+        or set(measures_mentioned(spelt)) - {"rate"}
+        or not series_list
+    ):
+        return
+    values, ages = yearly_values(series_list)
+    is_lifelong = fits_all_causes(values, ages, lifelong=True) or lifelong_units(values, ages)
+    rises = count_by_shape(age_profile(series_list)) == "deaths" and not find_mention("subjects.rising_with_age", spelt)
+    if not (is_lifelong or rises):
+        raise _other_subject_error(table, other)
+
+
+def _from_initial_exposure(table: Frame, columns: list[ValueColumn], notes: Notes) -> list[ValueColumn]:
+    """Turn initial exposure into person-years by taking off half the deaths, as those who die live half the year."""
+    initial = find_column(table, *INITIAL_EXPOSURE)
+    if initial is None or [each.measure for each in columns] != ["deaths"]:
+        return []
+    notes.add("exposures are the initial exposure less half the deaths")
+    central = column_numbers(table, initial, notes) - column_numbers(table, columns[0].column, notes) / 2
+    return [ValueColumn(table.assign(**{"central exposure": central})["central exposure"], "exposure")]
+
+
+def _time_of_year(table: Frame, layout: Layout) -> str | None:
+    """Return the time of year of the table's dates, if they all have the same one."""
+    years = [each.year for each in layout.values.values() if each.year]
+    if "year" in layout.keys and table.iloc[:, layout.keys["year"]].dtype.kind not in "iuf":
+        years = distinct_labels(table.iloc[:, layout.keys["year"]])
+    moments = {(labels.parse_date(year) or ("", None))[1] for year in years}
+    return moments.pop() if len(moments) == 1 else None
+
+
+def _without_blanks(series_list: list[DataSeries]) -> list[DataSeries]:
+    known = (replace(each.keep_cells(~np.isnan(each.values)), last_line=0) for each in series_list)
+    return [each for each in known if each.values.size]
+
+
+def _extract(prepared: PreparedTable, table: Frame, own: list[str], stated: StatedOptions, notes: Notes) -> Extract:
+    layout, names = prepared.layout, table_names(prepared.path, table)
+    placed = [each for each in MEASURES if each in stated.names and Path(stated.names[each]).name in names]
+    said = list(layout.values.values())
+    label = parse_heading(own[0] if own and not all(each.measure for each in said) else "")
+    unnamed = label.measure or next(iter(placed), None) or stated.measure or prepared.publisher.measure or UNNAMED
+    columns = [
+        ValueColumn(
+            table.iloc[:, place],
+            each.measure or unnamed,
+            sex=each.sex,
+            year=each.year,
+            age=each.age,
+            counted=each.counted or label.counted,
+            population=each.population,
+        )
+        for place, each in layout.values.items()
+    ]
+    columns += _from_initial_exposure(table, columns, notes)
+    series_list = list(split_into_series(table, _key_columns(prepared, table, own, stated, notes), columns, notes))
+    headings = [table.columns[place] for place in layout.values]
+    unit_columns = [distinct_labels(table.iloc[:, place]) for place in columns_named(table, "unit")]
+    loose_words = dict.fromkeys(re.sub(r"\d{4}", "", name) for name in headings[:50] if not parse_heading(name).age)
+    texts = [*own, *(found[0] for found in unit_columns if len(found) == 1), *prepared.texts]
+    if not stated.measure and own and columns[0].measure == UNNAMED and (other := other_subject(own[0])):
+        raise _other_subject_error(table, other)
+    if not stated.measure and (columns[0].measure == UNNAMED or set(map(name_key, headings)) <= {"rate", "rates"}):
+        _check_subject(table, [*texts, *loose_words], series_list)
+    pers = [stated.per, *(each.per for each in [*said, label]), prepared.publisher.per, list(table) == _OWN_COLUMNS]
+    return Extract(
+        short_source(prepared.path, table),
+        prepared.population,
+        _without_blanks(series_list) if prepared.publisher.lists_absent_cells else series_list,
+        TextHints(texts),
+        per=next(map(float, filter(None, pers)), None),
+        units={each.measure or unnamed: each.unit for each in [label, *said] if each.unit} | dict(stated.units),
+        dated=_time_of_year(table, layout),
+        counted=prepared.publisher.counted,
+        is_person_years=any(find_mention("subjects.person_years", bare_words(name)) for name in [*own, *loose_words]),
+    )
+
+
+def extract_measures(prepared: PreparedTable, stated: StatedOptions, notes: Notes) -> Iterator[Extract]:
+    """Make an extract for each measure that a column of measures names, or else one for the whole table."""
+    for table, own in _split_by_measure(prepared.table, prepared.layout, notes):
+        extract = _extract(prepared, one_row_per_cell(table, prepared.layout, notes), own, stated, notes)
+        if extract.series_list:
+            yield extract
