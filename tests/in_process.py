@@ -1,12 +1,10 @@
 """Running a plan's jobs in the test's own process, for tests of many small runs that are not about workers."""
 
 from concurrent.futures import Future
-from functools import partial
+from functools import cached_property
 
 from mortbench._execution.running import runner
-from mortbench._execution.running.execution import Execution
-from mortbench._execution.running.file_watcher import Watcher
-from mortbench._execution.running.jobs import make_jobs
+from mortbench._execution.running.jobs import JobExecutor
 
 
 class InProcessBackend:
@@ -14,19 +12,22 @@ class InProcessBackend:
 
     workers = 1
 
-    def __init__(self, setup, jobs):
-        with Watcher() as self.watcher:
-            self.context, self.witness = setup.open(self.watcher)
+    def __init__(self, setup, workers):
+        self.setup = setup
 
-    def submit(self, tasks, urgent=False):
-        for task, job in zip(tasks, make_jobs([task.order for task in tasks]), strict=True):
-            with self.watcher:
-                execution = Execution(job, self.context, self.witness, partial(task.listener.advanced, job.entries[0]))
-                results = list(map(execution.compute, job.entries))
-            for entry, computed in zip(job.entries, results, strict=True):
-                task.listener.finished(entry, computed)
+    @cached_property
+    def executor(self):
+        return JobExecutor(self.setup)
+
+    def submit(self, jobs, on_result):
+        results = []
+        for job in jobs:
+            fitted = self.executor.fit(job)
+            for entry in job.entries:
+                results.append(self.executor.forecast(job, entry, fitted))
+                on_result(len(results) - 1, results[-1])
         done = Future()
-        done.set_result(None)
+        done.set_result(results)
         return done
 
     def close(self):

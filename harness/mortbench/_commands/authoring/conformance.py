@@ -22,11 +22,11 @@ from mortbench._commands.authoring import probes
 from mortbench._commands.authoring.probes import ChangedInput, Probe
 from mortbench._demography.plausibility import unit_fault
 from mortbench._execution.projection.plugin_calls import BadOutput, BadValues, contained, reason_for
-from mortbench._execution.running.backends import import_path
 from mortbench._execution.running.dependencies import named_files
-from mortbench._execution.running.file_watcher import ABSENT, Reads, Watcher
+from mortbench._execution.running.file_watcher import ABSENT, FileWatcher, Reads
 from mortbench._execution.running.peeking import RunData
 from mortbench._execution.running.plugin_code import PluginCode
+from mortbench._execution.running.pool import import_path
 from mortbench._plugins.entries import resolve_entry
 from mortbench._plugins.registry import Registry
 from mortbench._plugins.specs import parse_spec, split_entry
@@ -47,7 +47,7 @@ class DataReads:
         is_made_up: Whether the sample stands in for data that are not known yet.
     """
 
-    watcher: Watcher
+    watcher: FileWatcher
     data: RunData
     is_made_up: bool
     _reads: Reads = field(default_factory=Reads)

@@ -21,7 +21,7 @@ from mortbench._data.covariates import with_covariates
 from mortbench._data.selection import select
 from mortbench._demography.surface import Dataset, Surface
 from mortbench._execution.projection.plugin_calls import reason_for
-from mortbench._execution.running.file_watcher import Watcher
+from mortbench._execution.running.file_watcher import FileWatcher
 from mortbench._execution.running.peeking import RunData
 from mortbench._plugins.entries import resolve_entry
 from mortbench._plugins.options import is_plain_metric, option_defaults, parameters
@@ -180,7 +180,7 @@ def checks(*targets: Any, **settings: Unpack[VerifyKeywords]) -> list[Check]:
     for target in targets:
         if not isinstance(target, str | PathLike):
             given = given.changed(**{kind_of(target): (*getattr(given, kind_of(target)), target)})
-    with Watcher() as watcher:
+    with FileWatcher() as watcher:
         registry, given = open_registry(given.changed(plugin=given.plugin + files))
     chosen = [(kind, choice.text) for kind in ("model", "forecaster", "metric") for choice in getattr(given, kind)]
     if registry.problems:  # a name that is missing may be in what failed to load

@@ -1,20 +1,21 @@
-"""Running a suite."""
+"""`run`: make a plan, run its jobs, keep their outcomes in a store, and score that."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Unpack
 
-from mortbench._commands.run.fit_ages import outcomes_by_age_range
 from mortbench._commands.run.results import Results
-from mortbench._execution.running.runner import Runner
+from mortbench._data.windows import Window, WindowedSurface
+from mortbench._demography.surface import identity
+from mortbench._execution.running.runner import run_jobs
 from mortbench._results.leaderboard.saving import ALWAYS_WRITTEN, STEPS_PAGE
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.scoring.metrics import scorer
 from mortbench._results.scoring.quantiles import LEVELS
-from mortbench._results.store.cells import WindowOutcomes
+from mortbench._results.store.cells import Outcome, WindowOutcomes
 from mortbench._results.store.manifest import check_destination
 from mortbench._results.store.recording import record
 from mortbench._suites.keywords import RunKeywords, with_settings
@@ -23,41 +24,76 @@ from mortbench._support.messages import Progress, log
 
 
 def _showing_tracebacks(finished: Iterable[WindowOutcomes]) -> Iterator[WindowOutcomes]:
-    """Log each entry's first traceback."""
+    """Pass the windows on, and log each entry's first traceback."""
     shown: set[str] = set()
-    for place in finished:
-        for name, outcome in place.outcomes.items():
+    for each in finished:
+        for name, outcome in each.outcomes.items():
             if outcome.traceback and name not in shown:
                 shown.add(name)
-                cell = f"{place.windowed.surface.label}, origin {place.window.origin}"
+                cell = f"{each.windowed.surface.label}, origin {each.window.origin}"
                 log.warning("%s failed on %s:\n%s", name, cell, outcome.traceback.rstrip())
-        yield place
+        yield each
 
 
-def run_plan(plan: Plan) -> Standings:
-    """Run every cell and store the forecasts."""
+@dataclass(frozen=True)
+class SubmittedEntry:
+    """An entry whose forecasts were made elsewhere, as a contest's are. ``outcome`` gives that of one window."""
+
+    source: str
+    outcome: Callable[[WindowedSurface, Window], Outcome]
+
+
+def _scored_windows(
+    plan: Plan, finished: Iterable[WindowOutcomes], submitted: Mapping[str, SubmittedEntry]
+) -> Iterator[WindowOutcomes]:
+    """The windows of the plan's own surfaces, with the outcomes of the submitted entries added."""
+    scored = {(each.dataset, identity(each.surface)) for each in plan.windowed_surfaces}
+    for each in finished:
+        if (each.windowed.dataset, identity(each.windowed.surface)) in scored:
+            added = {name: entry.outcome(each.windowed, each.window) for name, entry in submitted.items()}
+            yield replace(each, outcomes={**each.outcomes, **added})
+
+
+def run_plan(
+    plan: Plan,
+    *,
+    submitted: Mapping[str, SubmittedEntry] | None = None,
+    paths: int | None = None,
+    run_on: Sequence[WindowedSurface] | None = None,
+) -> Standings:
+    """Run every cell of a plan, store the forecasts and score them. Runs, the gate and contests all come through here.
+
+    Args:
+        plan: What to run and score.
+        submitted: Further entries, by name, which are ranked beside the plan's without being run.
+        paths: The number of paths to simulate. By default it is the setting if a metric needs paths, and else 0.
+        run_on: The surfaces that the models get, if those are more than the plan's, which alone are scored.
+    """
     settings = plan.settings
     scorers = [scorer(plan.registry, text) for text in dict.fromkeys(choice.text for choice in settings.metric)]
     if settings.out is not None:
         check_destination(Path(settings.out).expanduser(), ALWAYS_WRITTEN)
-    paths = settings.paths if any(each.probabilistic for each in scorers) else 0
-    outcomes = outcomes_by_age_range(plan, paths) if plan.age_range_runs else Runner(plan, paths).outcomes()
-    with closing(outcomes) as finished:
+    if paths is None:
+        paths = settings.paths if any(each.probabilistic for each in scorers) else 0
+    sources = {entry.name: plan.registry.get("model", entry.model.name).source for entry in plan.entries}
+    sources |= {name: entry.source for name, entry in (submitted or {}).items()}
+    with closing(run_jobs(replace(plan, windowed_surfaces=run_on or plan.windowed_surfaces), paths)) as finished:
+        scored = _scored_windows(plan, finished, submitted or {})
         store = record(
-            _showing_tracebacks(finished) if settings.debug else finished,
+            _showing_tracebacks(scored) if settings.debug else scored,
             datasets=plan.datasets,
             windowed_surfaces=plan.windowed_surfaces,
-            entries={entry.name: plan.registry.get("model", entry.model.name).source for entry in plan.entries},
+            entries=sources,
             settings=settings.recorded(),
             levels=LEVELS if paths else (),
         )
-    if not settings.debug and any(cell.status == "failed" for cell in store.manifest.problems):
+    if submitted is None and not settings.debug and any(cell.status == "failed" for cell in store.manifest.problems):
         log.warning("some cells failed; --debug shows the plugins' tracebacks")
     return Standings(store, scorers, settings)
 
 
 def _run_with_steps(plan: Plan) -> Results:
-    """A suite with fits and forecasts. Most have none, and need not wait for their code to be imported."""
+    """Run a suite that also has fits and forecasts. Their code is imported only here, since most suites have none."""
     from mortbench._commands.forecast.steps import prepare_steps, run_steps
 
     steps = prepare_steps(plan)

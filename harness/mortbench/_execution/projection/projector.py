@@ -1,16 +1,7 @@
-"""What the projections of a run share, and what each of them gives.
+"""Taking one model on one group of training surfaces to its forecast rates and simulated paths.
 
-The work of a model of several surfaces that needs only one surface at a time.
-
-This is no part of the public protocol. A built-in direct model may have ``_each_surface(train, horizon, simulates)``,
-which gives one picklable value for each surface. A value must not depend on the other surfaces in the call, or on
-chance. ``forecast`` and ``simulate`` get the values as ``_parts``, so they share the work, and other workers can do it.
-
-The entries that a model is built on.
-
-One model on one group of training surfaces. It is fitted once, however many forecasters use it.
-
-The one guard around plugin code: a run's workers, `fit` and `forecast` all go through it.
+A direct model forecasts by itself. Any other is fitted once, and then each entry's forecaster projects the indexes of
+that fit. Runs, `fit` and `forecast` all work through `Projector`, inside a `Guard`.
 """
 
 import time
@@ -60,16 +51,16 @@ class CentralForecast:
 
 
 Compute = Callable[[], list[CentralForecast | Skip]]
-Memo = Callable[[Entry, Sequence[Surface], int, Compute], list[CentralForecast | Skip]]
 
 
 @dataclass(frozen=True)
 class ProjectionContext:
-    """What every projection in a run shares. ``memo`` may remember members' central forecasts."""
+    """What every projection in a run shares."""
 
     registry: Registry
     seed: int = 0
-    memo: Memo | None = None
+    cached_member: Callable[[Entry, Sequence[Surface], int, Compute], list[CentralForecast | Skip]] | None = None
+    """Looks up a member's central forecast on some surfaces and a horizon, or else computes and keeps it."""
     shows_progress: bool = False
     scenario: Scenario = field(default_factory=dict)
 
@@ -100,44 +91,14 @@ def groups(surfaces: Sequence[Surface], scope: str) -> list[list[int]]:
     return list(found.values())
 
 
-def works_in_parts(model: object) -> bool:
-    """Whether a model, or its class, has such work."""
-    return hasattr(model, "_each_surface")
-
-
-@dataclass(frozen=True)
-class Part:
-    """One surface's value, with what it was made for."""
-
-    purpose: tuple[object, ...]
-    content: object
-
-
-class Parts:
-    """The parts of one model on one group of surfaces. Each is made once, unless it is ``given`` by its position."""
-
-    def __init__(self, given: Mapping[int, Part]) -> None:
-        self._known = dict(given)
-
-    def of(self, model: Any, seen: Sequence[Surface], steps: int, simulates: bool) -> list[Part]:
-        """A part for each surface."""
-        # With omitted years, a group ends in its last common year, so a part from a smaller group may not fit.
-        purpose = (int(seen[0].years[-1]), steps, simulates)
-        self._known = {position: part for position, part in self._known.items() if part.purpose == purpose}
-        if missing := [position for position in range(len(seen)) if position not in self._known]:
-            contents = model._each_surface([seen[position] for position in missing], steps, simulates)
-            self._known |= {position: Part(purpose, each) for position, each in zip(missing, contents, strict=True)}
-        return [self._known[position] for position in range(len(seen))]
-
-
 @dataclass(frozen=True)
 class EntryMember:
     """An entry as a model that is built on it sees it."""
 
     entry: Entry
-    projector_for: Callable[[Entry, Sequence[Surface]], Any]
-    memo: Memo | None
+    context: ProjectionContext
     notes: set[str]
+    """The notes of the model that is built on it."""
 
     @property
     def name(self) -> str:
@@ -158,9 +119,10 @@ class EntryMember:
     def forecast(self, train: Sequence[Surface], horizon: int) -> list[Floats]:
         def central(trains: list[Surface]) -> list[CentralForecast | Skip]:
             def compute() -> list[CentralForecast | Skip]:
-                return list(self.projector_for(self.entry, trains).central(self.entry, horizon))
+                return Projector(self.context, self.entry, trains).central(self.entry, horizon)
 
-            return self.memo(self.entry, trains, horizon, compute) if self.memo else compute()
+            cached = self.context.cached_member
+            return cached(self.entry, trains, horizon, compute) if cached else compute()
 
         results: list[CentralForecast] = self._by_group(train, central)
         if any(result.converged is False for result in results):
@@ -170,7 +132,7 @@ class EntryMember:
 
     def simulate(self, train: Sequence[Surface], horizon: int, paths: int) -> list[Floats] | None:
         def simulated(trains: list[Surface]) -> list[Floats | Skip | None]:
-            simulation = self.projector_for(self.entry, trains).simulate(self.entry, horizon, paths)
+            simulation = Projector(self.context, self.entry, trains).simulate(self.entry, horizon, paths)
             return [None] * len(trains) if simulation is None else list(simulation.rates)
 
         results = self._by_group(train, simulated)
@@ -184,20 +146,11 @@ class Projector:
     """Forecasts and simulates for any entry that has this model and these training options.
 
     ``trains`` are as observed, and every horizon counts from their last year, even if the model does not see it.
-    ``simulates`` is False if no paths will be asked for, and ``parts`` are any that other workers have made.
+    ``notes`` gathers what should be said about the latest forecast.
     """
 
-    def __init__(
-        self,
-        context: ProjectionContext,
-        entry: Entry,
-        trains: Sequence[Surface],
-        *,
-        simulates: bool = True,
-        parts: Mapping[int, Part] | None = None,
-    ) -> None:
-        self._context, self._entry, self._simulates = context, entry, simulates
-        self._parts = Parts(parts or {})
+    def __init__(self, context: ProjectionContext, entry: Entry, trains: Sequence[Surface]) -> None:
+        self._context, self._entry = context, entry
         self.trains = [cut(train) for train in trains]  # copies, in case a plugin unlocks and edits its arrays
         self._cell = ([identity(train) for train in trains], int(trains[0].years[-1]))
         self._futures: dict[object, Floats] = {}
@@ -245,8 +198,7 @@ class Projector:
         if context.scenario:  # it starts where the years that the members get end
             pairs = zip(self.prepared.seen, self._covariates_ahead, strict=True)
             context = replace(context, scenario={(identity(seen), int(seen.years[-1])): each for seen, each in pairs})
-        projector_for = partial(Projector, context, simulates=False)  # a member's paths come from another projector
-        return [EntryMember(member, projector_for, context.memo, self.notes) for member in self._entry.members]
+        return [EntryMember(member, context, self.notes) for member in self._entry.members]
 
     @cached_property
     def fitted(self) -> Fitted:
@@ -307,20 +259,12 @@ class Projector:
         seen = self.prepared.seen[0]
         return horizon + int(self.trains[0].years[-1] - seen.years[-1]) // seen.period
 
-    def parts(self, horizon: int, *, simulates: bool = False) -> list[Part]:
-        """What the model makes of each surface alone."""
-        return self._parts.of(self.model, self.prepared.seen, self._steps(horizon), simulates or self._simulates)
-
     def _direct(self, name: str, horizon: int, paths: int | None = None) -> Iterator[Floats | Skip]:
         if not hasattr(self.model, name):
             raise BadOutput("a model needs a method forecast(train, horizon) or fit(train)")
         seen, steps = self.prepared.seen, self._steps(horizon)
         arguments = (steps,) if paths is None else (steps, paths)
-
-        def parts() -> list[object]:
-            return [part.content for part in self.parts(horizon, simulates=paths is not None)]
-
-        result = self._call(getattr(self.model, name), seen, *arguments, rng=self._rng(name), _parts=parts)
+        result = self._call(getattr(self.model, name), seen, *arguments, rng=self._rng(name))
         for train, value in zip(seen, one_per_surface(result, seen, self._entry.takes_list, name), strict=True):
             rates = rates_or_skip(value, train, steps, name, paths)
             yield rates if isinstance(rates, Skip) else rates[..., steps - horizon :]

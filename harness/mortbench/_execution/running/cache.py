@@ -1,4 +1,8 @@
-"""Finished cells on disk, found by their content. It is also what lets an interrupted run resume."""
+"""The cache of finished cells, which also lets an interrupted run resume.
+
+An item's key is a hash of the entry, its code, the seed and the training data. The item also lists the files that the
+entry read, and is used only while they are unchanged.
+"""
 
 import hashlib
 import json
@@ -6,24 +10,29 @@ import math
 import os
 import tempfile
 import time
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 
 import numpy as np
 import platformdirs
 
-from mortbench._execution.running.dependencies import Inputs
-from mortbench._execution.running.jobs import Computed
+from mortbench._demography.surface import Surface, fingerprint
+from mortbench._execution.running.dependencies import Dependencies
+from mortbench._execution.running.file_watcher import FileStates
+from mortbench._execution.running.plugin_code import PluginCode, with_members
+from mortbench._plugins.entries import Entry
 from mortbench._results.store.cells import Outcome
 from mortbench._support.errors import InputError
 from mortbench._support.messages import log
+from mortbench._support.seeds import digest
 
 _SUFFIX = ".mbcell"
 _DEFAULT_MEGABYTES = 1000
 _ARRAYS = {"rates": np.float64, "quantiles": np.float32}
 _CHECKSUM_BYTES = 32
-_RECENT_SECONDS = 3600  # an item that was used this recently need not be marked as used again
+_RECENT_SECONDS = 3600  # An item that was used this recently need not be marked as used again.
 
 
 @dataclass(frozen=True)
@@ -36,37 +45,48 @@ class CacheStatus:
     limit_megabytes: float
 
 
-def _encoded(key: str, computed: Computed) -> bytes:
-    # Not pickle: a cache that is shared or restored in CI must not be able to run code.
+@dataclass(frozen=True)
+class EntryResult:
+    """One entry's outcome on each of a job's surfaces, and what it read to make them. The cache keeps one an item."""
+
+    outcomes: list[Outcome]
+    dependencies: Dependencies = field(default_factory=Dependencies)
+
+
+def _encoded(key: str, result: EntryResult) -> bytes:
+    """A checksum, a line of JSON, and then the bytes of the arrays.
+
+    Pickle is not used, because a cache that is shared or restored in CI must not be able to run code.
+    """
     records, arrays = [], []
-    for outcome in computed.outcomes:
-        record = {field.name: getattr(outcome, field.name) for field in fields(outcome)}
+    for outcome in result.outcomes:
+        record = {each.name: getattr(outcome, each.name) for each in fields(outcome)}
         for name, dtype in _ARRAYS.items():
             if record[name] is not None:
                 arrays.append(record[name].astype(dtype).tobytes())
                 record[name] = record[name].shape
         records.append(record)
-    body = b"".join([json.dumps([records, asdict(computed.inputs)]).encode(), b"\n", *arrays])
+    body = b"".join([json.dumps([records, asdict(result.dependencies)]).encode(), b"\n", *arrays])
     return hashlib.sha256(key.encode() + body).digest() + body
 
 
-def _decoded(key: str, content: bytes) -> Computed | None:
+def _decoded(key: str, content: bytes) -> EntryResult | None:
     checksum, body = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
     if hashlib.sha256(key.encode() + body).digest() != checksum:
         return None
     offset = body.index(b"\n") + 1
-    records, inputs = json.loads(body[:offset])
+    records, dependencies = json.loads(body[:offset])
     for record in records:
         record["notes"] = tuple(record["notes"])
         for name, dtype in _ARRAYS.items():
             if (shape := record[name]) is not None:
                 record[name] = np.frombuffer(body, dtype, math.prod(shape), offset).reshape(shape)
                 offset += record[name].nbytes
-    inputs["sources"] = tuple(inputs["sources"])
-    return Computed([Outcome(**record) for record in records], Inputs(**inputs))
+    dependencies["sources"] = tuple(dependencies["sources"])
+    return EntryResult([Outcome(**record) for record in records], Dependencies(**dependencies))
 
 
-class Cache:
+class CacheFolder:
     """A folder of items, each written atomically under its checksum, so that two runs can share it."""
 
     def __init__(self, folder: Path | None = None) -> None:
@@ -79,7 +99,7 @@ class Cache:
         self._written = 0
         self._writable = True
 
-    def get(self, key: str) -> Computed | None:
+    def get(self, key: str) -> EntryResult | None:
         """The item, or None if it is absent or damaged."""
         path = self.folder / f"{key}{_SUFFIX}"
         try:
@@ -90,13 +110,14 @@ class Cache:
             return None
         if time.time() - status.st_mtime > _RECENT_SECONDS:
             with suppress(OSError):
-                os.utime(path)  # the least recently used go first
+                os.utime(path)  # The least recently used items are the first to be dropped.
         return _decoded(key, content)
 
-    def put(self, key: str, computed: Computed) -> None:
+    def put(self, key: str, result: EntryResult) -> None:
+        """Write the item. If the folder cannot be written, warn once and go on without it."""
         if not self._writable:
             return
-        content = _encoded(key, computed)
+        content = _encoded(key, result)
         partial = None
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
@@ -115,9 +136,10 @@ class Cache:
             log.warning("cannot write the cache in %s (%s); going on without it", self.folder, error.strerror)
         self._written += len(content)
         if self._written > self._limit / 10:
-            self.trim()
+            self._trim()
 
     def _items(self) -> list[tuple[float, int, Path]]:
+        """Each item's time of last use, size and path, the most recent first."""
         found = []
         for path in self.folder.glob(f"*{_SUFFIX}"):
             with suppress(OSError):
@@ -133,18 +155,99 @@ class Cache:
                 with suppress(OSError):
                     path.unlink()
 
-    def trim(self) -> None:
+    def _trim(self) -> None:
         """Drop the least recently used items that are over the limit."""
         if self._written:
             self._written = 0
             self._shrink_to(self._limit)
 
+    def close(self) -> None:
+        """Leave the folder within its limit."""
+        self._trim()
+
     def clear(self) -> None:
+        """Drop every item, and no other file."""
         self._shrink_to(0)
 
     def status(self) -> CacheStatus:
         sizes = [size for _, size, _ in self._items()]
         return CacheStatus(self.folder, len(sizes), sum(sizes) / 1e6, self._limit / 1e6)
+
+
+@dataclass(frozen=True)
+class DataKey:
+    """What a job's outcomes depend on, besides the entry and the seed."""
+
+    trains: str
+    horizon: int
+    simulation: str = ""
+    """A hash of the number of paths and of the holdouts' exposures. It is empty for central forecasts alone."""
+
+
+def hash_of_surfaces(trains: Sequence[Surface]) -> str:
+    """One hash of the surfaces' labels, numbers and covariates."""
+    return digest([fingerprint(train) for train in trains])
+
+
+@dataclass(frozen=True)
+class RunCache:
+    """The cache as one run uses it. Its mappings and sets are of entries' keys, and workers get a copy of it."""
+
+    folder: CacheFolder
+    seed: int
+    code_hashes: Mapping[str, str | None]
+    """The hash of each entry's code, or None for an entry that is never cached."""
+    location_hashes: Mapping[str, str]
+    """A hash of the folders in which each entry looks for files."""
+    members: frozenset[str]
+    """The entries that are members of an ensemble."""
+    trusted: frozenset[str] | None
+    """If this is set, only these entries are taken from the cache, and only where they read nothing."""
+    _files: FileStates = field(default_factory=FileStates)
+
+    @classmethod
+    def of(
+        cls, entries: Sequence[Entry], code: PluginCode, folder: CacheFolder, seed: int, *, built_in_only: bool = False
+    ) -> "RunCache":
+        """The cache of these entries and their members. The gate takes from it only what is ``built_in_only``."""
+        by_key = {entry.key: entry for entry in with_members(entries)}
+        built_in = frozenset(key for key, entry in by_key.items() if code.is_built_in(entry))
+        return cls(
+            folder,
+            seed,
+            code_hashes={key: code.code_hash(entry) for key, entry in by_key.items()},
+            location_hashes={key: code.location_hash(entry) for key, entry in by_key.items()},
+            members=frozenset(member.key for entry in entries for member in with_members(entry.members)),
+            trusted=built_in if built_in_only else None,
+        )
+
+    def get(self, entry: Entry, data: DataKey) -> EntryResult | None:
+        """The entry's result on these data, if it was kept and no file that it read has changed."""
+        key = self._key(entry, data)
+        found = self.folder.get(key) if key else None
+        return found if found and self._is_current(entry, found.dependencies) else None
+
+    def put(self, entry: Entry, data: DataKey, result: EntryResult) -> None:
+        """Keep a result, unless it has a failure: the next run may have more time or memory, or the missing library."""
+        key = self._key(entry, data)
+        if not key or not result.dependencies.traceable or any(each.status == "failed" for each in result.outcomes):
+            return
+        dependencies = replace(result.dependencies, location=self.location_hashes[entry.key])
+        self.folder.put(key, EntryResult(result.outcomes, dependencies))
+        if data.simulation and entry.key in self.members:  # An ensemble looks for the central forecast alone.
+            central = [replace(outcome, quantiles=None) for outcome in result.outcomes]
+            self.put(entry, replace(data, simulation=""), EntryResult(central, dependencies))
+
+    def _key(self, entry: Entry, data: DataKey) -> str | None:
+        code = self.code_hashes.get(entry.key)
+        return code and digest(code, entry.key, self.seed, data.trains, data.horizon, data.simulation)
+
+    def _is_current(self, entry: Entry, dependencies: Dependencies) -> bool:
+        read_nothing = not (dependencies.states or dependencies.sources or dependencies.ran_a_program)
+        if self.trusted is not None:
+            return read_nothing and entry.key in self.trusted
+        is_same_project = read_nothing or dependencies.location == self.location_hashes[entry.key]
+        return is_same_project and all(self._files.is_still(name, state) for name, state in dependencies.states.items())
 
 
 def cache(*, clear: bool = False) -> CacheStatus:
@@ -156,7 +259,7 @@ def cache(*, clear: bool = False) -> CacheStatus:
     Returns:
         Its ``folder``, ``items``, ``megabytes`` and ``limit_megabytes``.
     """
-    store = Cache()
+    folder = CacheFolder()
     if clear:
-        store.clear()
-    return store.status()
+        folder.clear()
+    return folder.status()

@@ -1,19 +1,21 @@
-"""The files that a script or an option names. Audit hooks do not hear compiled libraries or other programs.
+"""What a forecast depends on besides its training data: the files and datasets that its plugins read.
 
-What a forecast took from outside its training data: the cache, a cluster and the check on peeking all need it.
+`DependencyTracker` is the only way in. It joins what `file_watcher` sees a plugin open with the files that the plugin's
+options, source and scripts name, because audit hooks do not see inside compiled libraries or other programs. The cache,
+a cluster and the check on peeking all work from the `Dependencies` that it gives.
 """
 
 import os
 import re
 import sys
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from mortbench._execution.running.file_watcher import ABSENT, UNSTEADY, Reads, Watcher, absolute, unwatched
+from mortbench._execution.running.file_watcher import ABSENT, UNSTABLE, FileWatcher, Reads, absolute, unwatched
 from mortbench._execution.running.plugin_code import PluginCode, library_folders
 from mortbench._plugins.entries import Entry
 from mortbench._plugins.registry import Registry
@@ -35,7 +37,7 @@ def is_installed(name: str) -> bool:
 
 
 def _is_file(path: Path) -> bool:
-    with suppress(OSError, ValueError):  # any text may be tried, and some is too long for a name
+    with suppress(OSError, ValueError):  # Any text may be tried, and some is too long for a file name.
         return path.is_file()
     return False
 
@@ -47,7 +49,7 @@ def _is_folder(path: Path) -> bool:
 
 
 def _script_text(path: Path) -> str:
-    """Without its comments; empty for what is not a small text file."""
+    """The file's text without its comments, or nothing if it is not a small text file."""
     with suppress(OSError):
         if path.is_file() and path.suffix.lower() not in _TABLES and path.stat().st_size <= _LARGEST_SCRIPT:
             content = path.read_bytes()
@@ -65,7 +67,7 @@ def _quoted_in(text: str, folders: Sequence[Path]) -> Iterator[str]:
     yield from (absolute(folder / name) for folder in inner for name in names if _is_file(folder / name))
 
 
-def named_in_python(sources: Iterable[Path], folders: Sequence[Path]) -> set[str]:
+def _named_in_python(sources: Iterable[Path], folders: Sequence[Path]) -> set[str]:
     """The files that Python sources name in quotes, beside each source or in one of the folders."""
     return {name for source in sources for name in _quoted_in(_script_text(source), [source.parent, *folders])}
 
@@ -74,12 +76,12 @@ def _named_in_script(script: Path, folders: Sequence[Path]) -> Iterator[str]:
     text, places = _script_text(script), [script.parent, *folders]
     yield from _quoted_in(text, places)
     words = set(_WORD.findall(text))
-    names = {word for word in words if _FILE_NAME.fullmatch(word)}  # a shell needs no quotes
-    names |= {word + script.suffix for word in words if script.suffix}  # nor does an import need a suffix
+    names = {word for word in words if _FILE_NAME.fullmatch(word)}  # A shell script needs no quotes around a name.
+    names |= {word + script.suffix for word in words if script.suffix}  # An import has no suffix.
     yield from (absolute(place / name) for place in places for name in names if _is_file(place / name))
 
 
-def named_in_scripts(files: Iterable[str], folders: Sequence[Path]) -> set[str]:
+def _named_in_scripts(files: Iterable[str], folders: Sequence[Path]) -> set[str]:
     """The files, with those that they name in any language, and so on."""
     found = set(map(absolute, files))
     waiting = list(found)
@@ -99,7 +101,7 @@ def _texts(value: Any) -> Iterator[str | Path]:
             yield from _texts(each)
 
 
-def named_in_options(options: Mapping[str, Any], folders: Sequence[Path]) -> set[str]:
+def _named_in_options(options: Mapping[str, Any], folders: Sequence[Path]) -> set[str]:
     """The files and folders that options lead to: any `Path`, and text that is spelt like one."""
     paths = [each for each in _texts(options) if isinstance(each, Path) or re.search(r"[./\\]", each)]
     places = (folder / os.path.expanduser(path) for folder in folders for path in paths)  # noqa: PTH111 - never raises
@@ -107,8 +109,8 @@ def named_in_options(options: Mapping[str, Any], folders: Sequence[Path]) -> set
 
 
 @dataclass(frozen=True)
-class Inputs:
-    """Plain values, so that they fit in the cache and cross a cluster."""
+class Dependencies:
+    """What one forecast depends on. These are plain values, so that they fit in the cache and cross a cluster."""
 
     states: Mapping[str, str] = field(default_factory=dict)
     """Every file that the forecast may depend on, with its state then."""
@@ -117,8 +119,8 @@ class Inputs:
     ran_a_program: bool = False
     traceable: bool = True
     """False if it ran a program without saying, in ``cache_files``, what that depends on."""
-    place: str = ""
-    """In the cache, a hash of the folders that its paths came from: a copy of the project reads its own files."""
+    location: str = ""
+    """In the cache, a hash of the folders that its paths started from, since a copy of a project has its own files."""
 
 
 @dataclass(frozen=True)
@@ -127,38 +129,47 @@ class NamedFiles:
 
     in_options: set[str]
     declared: set[str]
-    """Its ``cache_files``."""
+    """The entry's ``cache_files``."""
     in_scripts: set[str]
-    """Those, and what they name in turn."""
+    """The declared files, and those that they name in turn."""
     in_code: set[str]
 
     @property
     def all(self) -> set[str]:
-        """Every one, whether or not it exists."""
+        """Every named file, whether or not it exists."""
         return self.in_options | self.in_scripts | self.in_code
 
 
 def named_files(code: PluginCode, entry: Entry) -> NamedFiles:
-    """Those of the entry itself, without its members."""
+    """The files that the entry itself names, without those of its members."""
     registry = code.registry
     folders = list(dict.fromkeys([registry.suite_folder, Path.cwd()]))
     specs = filter(None, (entry.model, entry.forecaster))
     declared = set(map(absolute, registry.relocated(entry.files)))
     return NamedFiles(
-        {name for spec in specs for name in named_in_options(registry.relocated(spec.options), folders)},
+        {name for spec in specs for name in _named_in_options(registry.relocated(spec.options), folders)},
         declared,
-        named_in_scripts(declared, folders),
-        named_in_python(code.files_of(code.plugins_of(entry)), folders),
+        _named_in_scripts(declared, folders),
+        _named_in_python(code.files_of(code.plugins_of(entry)), folders),
     )
 
 
-class Witness:
-    """Knows, in one process, what each entry has read so far. All of it counts: a plugin may remember what it read."""
+class DependencyTracker:
+    """Knows what each entry has read so far in this process. All of it counts, since a plugin may remember it.
 
-    def __init__(self, watcher: Watcher, registry: Registry) -> None:
-        self._watcher, self._code = watcher, PluginCode(registry)
+    Args:
+        load_plugins: The tracker calls this itself, because plugins may read files as they load.
+
+    Attributes:
+        registry: The plugins that were loaded.
+    """
+
+    def __init__(self, load_plugins: Callable[[], Registry]) -> None:
+        with FileWatcher() as self._watcher:
+            self.registry = load_plugins()
+        self._code = PluginCode(self.registry)
         self._by_owner: dict[str, Reads] = defaultdict(Reads)
-        self._behind_recalled: dict[str, Reads] = defaultdict(Reads)
+        self._behind_cached: dict[str, Reads] = defaultdict(Reads)
         self._kept_in_memory: dict[str, Reads] = defaultdict(Reads)
         self._named: dict[str, NamedFiles] = {}
         self._named_states: dict[str, str] = {}
@@ -167,7 +178,7 @@ class Witness:
         if entry.key not in self._named:
             try:
                 self._named[entry.key] = named_files(self._code, entry)
-            except InputError:  # its plugin did not load here, which the cell's failure will say
+            except InputError:  # Its plugin did not load here, and the cell's failure will say so.
                 self._named[entry.key] = NamedFiles(set(), set(), set(), set())
             for name in self._named[entry.key].all:
                 self._named_states.setdefault(name, self._watcher.files.of(name))
@@ -182,7 +193,7 @@ class Witness:
             self._names(entry)
         earlier, fresh = self._by_owner[entry.model.key if fitting or entry.direct else entry.key], Reads()
         try:
-            with self._watcher.recording(fresh):
+            with self._watcher, self._watcher.recording(fresh):
                 yield
         finally:
             is_the_models_turn = fitting != entry.direct
@@ -190,8 +201,15 @@ class Witness:
                 self._kept_in_memory[entry.model.name].add(self._not_read_again(entry, earlier, fresh))
             earlier.add(fresh)
 
+    def paused(self) -> AbstractContextManager[None]:
+        """Count no read in the block, in which mortbench uses files of its own."""
+        return unwatched()
+
     def _not_read_again(self, entry: Entry, earlier: Reads, fresh: Reads) -> Reads:
-        """What a model evidently remembers. It has that under any options, unless an option asked for it."""
+        """What a model read in an earlier call but not in this one, and so must have kept in memory.
+
+        That counts for the model under any options, unless it was an option that asked for the file.
+        """
         asked_for = self._named[entry.key].in_options | set(map(str, entry.model.options.values()))
         files = {
             name: state
@@ -200,17 +218,19 @@ class Witness:
         }
         return Reads(files, earlier.datasets - fresh.datasets - asked_for)
 
-    def remember(self, entry: Entry, inputs: Inputs) -> None:
+    def add_cached(self, entry: Entry, dependencies: Dependencies) -> None:
         """Count what an entry read when the cache's copy of its forecast was made."""
-        opened = {name: inputs.states[name] for name in inputs.sources if name in inputs.states}
-        self._by_owner[entry.key].add(Reads(opened, set(inputs.sources) - opened.keys(), inputs.ran_a_program))
-        self._behind_recalled[entry.key].add(Reads(dict(inputs.states)))
+        opened = {name: dependencies.states[name] for name in dependencies.sources if name in dependencies.states}
+        self._by_owner[entry.key].add(
+            Reads(opened, set(dependencies.sources) - opened.keys(), dependencies.ran_a_program)
+        )
+        self._behind_cached[entry.key].add(Reads(dict(dependencies.states)))
 
     def _as_first_found(self, names: set[str]) -> Reads:
-        """Named files, but for a plugin's own output. One that has changed since may have been read in either state."""
+        """The first state of each named file that no plugin wrote, or `UNSTABLE` if it has changed since."""
         before = {name: self._named_states[name] for name in names - self._watcher.written}
         is_still = self._watcher.files.is_still
-        return Reads({name: state if is_still(name, state) else UNSTEADY for name, state in before.items()})
+        return Reads({name: state if is_still(name, state) else UNSTABLE for name, state in before.items()})
 
     def _read_by_its_code(self, entry: Entry) -> tuple[Reads, Reads]:
         """All that the entry's source files have read, and what of it they read as they loaded."""
@@ -218,29 +238,29 @@ class Witness:
         try:
             files = list(map(str, code.files_of(code.plugins_of(entry))))
             on_import = self._watcher.read_on_import(code, code.named_by(entry))
-        except InputError:  # on a cluster, its plugin may have failed to load for want of a file
+        except InputError:  # On a cluster, its plugin may have failed to load for want of a file.
             files, on_import = list(by_code), Reads()
         for file in files:
             ever.add(by_code[file])
         return ever, on_import
 
-    def inputs(self, entry: Entry) -> Inputs:
-        """What the entry's latest forecast rests on, its members' part included."""
+    def dependencies(self, entry: Entry) -> Dependencies:
+        """What the entry's latest forecast depends on, including what its members read."""
         with unwatched():
-            names, members = self._names(entry), [self.inputs(member) for member in entry.members]
+            names, members = self._names(entry), [self.dependencies(member) for member in entry.members]
             everything, own = self._read_by_its_code(entry)
             own.add(self._kept_in_memory[entry.model.name])
             own.add(self._by_owner[entry.model.key])
             own.add(self._by_owner[entry.key])
             own.add(self._as_first_found(names.in_scripts if own.ran_a_program else names.declared))
-            for reads in (own, self._behind_recalled[entry.key], self._as_first_found(names.all)):
+            for reads in (own, self._behind_cached[entry.key], self._as_first_found(names.all)):
                 everything.add(reads)
         for member in members:
             everything.add(Reads(dict(member.states), ran_a_program=member.ran_a_program))
         sources = own.states.keys() | own.datasets
         is_accounted_for = bool(entry.files) or any(member.ran_a_program for member in members)
         made_by_plugins = {name for name, state in everything.states.items() if state == ABSENT} & self._watcher.written
-        return Inputs(
+        return Dependencies(
             {name: state for name, state in everything.states.items() if name not in made_by_plugins},
             tuple(sorted(sources.union(*(member.sources for member in members)) - made_by_plugins)),
             everything.ran_a_program,

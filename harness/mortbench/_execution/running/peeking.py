@@ -11,19 +11,20 @@ from typing import Any
 import numpy as np
 
 from mortbench._data.sources import load
+from mortbench._data.windows import Window
 from mortbench._demography.surface import Surface
 from mortbench._plugins.registry import Registry
 from mortbench._plugins.specs import Spec
-from mortbench._results.store.cells import WindowOutcomes
+from mortbench._results.store.cells import Outcome
 from mortbench._results.store.manifest import READ_THE_DATA
 from mortbench._support.messages import log
 
-_SAME_RATE = 1e-3  # a copy may be rounded; no forecast comes this close in most of its cells
-_FEWEST_CELLS = 4  # fewer may agree by chance
+_RATE_TOLERANCE = 1e-3  # A copy may be rounded, and no forecast comes this close in most of its cells.
+_FEWEST_CELLS = 4  # Fewer cells may agree by chance.
 _LARGEST_FILE = 2**28
 
 
-class _Stack:
+class _SurfaceStack:
     """Surfaces with the same ages and years, so that a holdout is compared with thousands at once."""
 
     def __init__(self, surfaces: Sequence[Surface]) -> None:
@@ -31,21 +32,25 @@ class _Stack:
         self._rates = np.stack([surface.rates for surface in surfaces], axis=-1)
 
     def repeats(self, holdout: Surface) -> bool:
-        """Whether any has the holdout's rates in most of the cells that they share, under whatever labels."""
+        """Whether any surface has the holdout's rates in most of the cells that they share, under whatever labels."""
         _, own_rows, rows = np.intersect1d(self._ages, holdout.ages, return_indices=True)
         _, own_columns, columns = np.intersect1d(self._years, holdout.years, return_indices=True)
         held = holdout.rates[np.ix_(rows, columns)]
         row, column = np.nonzero(held > 0)
-        telling, found = held[row, column, None], self._rates[own_rows[row], own_columns[column]]
-        same = ((found >= telling * (1 - _SAME_RATE)) & (found <= telling * (1 + _SAME_RATE))).sum(axis=0).max()
-        return bool(same >= _FEWEST_CELLS and 2 * same > len(telling))
+        observed, found = held[row, column, None], self._rates[own_rows[row], own_columns[column]]
+        same = (
+            ((found >= observed * (1 - _RATE_TOLERANCE)) & (found <= observed * (1 + _RATE_TOLERANCE)))
+            .sum(axis=0)
+            .max()
+        )
+        return bool(same >= _FEWEST_CELLS and 2 * same > len(observed))
 
 
-def _stacks(surfaces: Iterable[Surface]) -> list[_Stack]:
+def _stacks(surfaces: Iterable[Surface]) -> list[_SurfaceStack]:
     alike = defaultdict(list)
     for surface in surfaces:
         alike[surface.ages.tobytes(), surface.years.tobytes()].append(surface)
-    return list(map(_Stack, alike.values()))
+    return list(map(_SurfaceStack, alike.values()))
 
 
 class RunData:
@@ -63,11 +68,11 @@ class RunData:
         self._names = {text.partition(":")[0] for text in texts} & registry.plugins("dataset").keys()
         self._paths = [Path(text).expanduser().resolve() for text in texts if text.partition(":")[0] not in self._names]
         self._surfaces: dict[str, list[Surface]] = {}
-        self._judged: dict[str, bool | list[_Stack]] = {}
+        self._judged: dict[str, bool | list[_SurfaceStack]] = {}
 
     def _load(self, source: str) -> list[Surface]:
         for options in [{}, self._options] if self._options else [{}]:
-            with suppress(Exception), warnings.catch_warnings(action="ignore"):  # most files are not mortality data
+            with suppress(Exception), warnings.catch_warnings(action="ignore"):  # Most files are not mortality data.
                 return [surface for dataset in load([source], self._registry, options) for surface in dataset]
         return []
 
@@ -88,7 +93,7 @@ class RunData:
                     return True
         return False
 
-    def _judge(self, source: str) -> bool | list[_Stack]:
+    def _judge(self, source: str) -> bool | list[_SurfaceStack]:
         """Whether the source is the run's data; or its surfaces, where that depends on the holdout."""
         path = Path(source)
         if source in self._names or (path.is_absolute() and path.is_file() and path.resolve() in self._paths):
@@ -109,34 +114,29 @@ class RunData:
         return next((source for source in sources if self._holds(source, holdout)), None)
 
 
-class Peeking:
-    """Puts a note on each cell whose entry read the run's data, and tells the user once an entry.
+class PeekingCheck:
+    """Puts a note on each cell whose entry read the run's data, and warns once for each such entry.
 
-    It is judged in every run, and not kept in the cache: the same file may be another run's honest reference.
+    The note is not kept in the cache, because the same file may be an honest reference in another run.
     """
 
     def __init__(self, data: RunData) -> None:
         self._data = data
-        self._sources: dict[int, dict[str, Sequence[str]]] = {}
-        self._told: set[str] = set()
+        self._warned: set[str] = set()
 
-    def note_sources(self, place: WindowOutcomes, entry: str, sources: Sequence[str]) -> None:
-        """Keep what an entry read for one cell. Any thread may call this."""
-        self._sources.setdefault(id(place), {})[entry] = sources
-
-    def flag(self, place: WindowOutcomes) -> None:
-        """Judge the cells of a place that is whole."""
-        for entry, sources in sorted(self._sources.pop(id(place), {}).items()):
-            source = self._data.holding(sources, place.window.holdout(place.windowed.surface))
-            if source is None:
-                continue
-            outcome = place.outcomes[entry]
-            place.outcomes[entry] = replace(outcome, notes=(*outcome.notes, READ_THE_DATA))
-            if entry not in self._told:
-                self._told.add(entry)
-                log.warning(
-                    "%s read %s, which holds the years that it is scored on. A model must use only the data that it "
-                    "is handed, and so must its file as it loads.",
-                    entry,
-                    Path(source).name,
-                )
+    def checked(
+        self, entry: str, outcome: Outcome, sources: Sequence[str], surface: Surface, window: Window
+    ) -> Outcome:
+        """The outcome, with the note if one of the ``sources`` that the entry read holds this window's holdout."""
+        source = self._data.holding(sources, window.holdout(surface)) if sources and outcome.status == "ok" else None
+        if source is None:
+            return outcome
+        if entry not in self._warned:
+            self._warned.add(entry)
+            log.warning(
+                "%s read %s, which holds the years that it is scored on. A model must use only the data that it "
+                "is handed, and so must its file as it loads.",
+                entry,
+                Path(source).name,
+            )
+        return replace(outcome, notes=(*outcome.notes, READ_THE_DATA))

@@ -1,4 +1,4 @@
-"""Fingerprints of the code behind an entry, so that an edited plugin never gets a stale result."""
+"""Finding the source files behind an entry, and hashing them, so that an edited plugin never gets a stale result."""
 
 import ast
 import hashlib
@@ -23,7 +23,7 @@ ENGINE = Path(__file__).parents[2]
 
 @cache
 def library_folders() -> tuple[str, ...]:
-    """Where Python and its installed libraries are."""
+    """The folders of Python and its installed libraries."""
     paths = sysconfig.get_paths()
     folders = [paths[name] for name in ("stdlib", "platstdlib", "purelib", "platlib")]
     return (*folders, *site.getsitepackages(), site.getusersitepackages())
@@ -57,7 +57,8 @@ def _locations(top_level_name: str) -> list[Path]:
     )
 
 
-def sources(location: Path) -> list[Path]:
+def python_files(location: Path) -> list[Path]:
+    """The source files of a package, or the one of a module."""
     return sorted(location.rglob("*.py")) if location.is_dir() else [location]
 
 
@@ -65,8 +66,8 @@ def local_code(roots: Iterable[Path]) -> list[Path]:
     """The given files and packages, with every module or package outside the installed libraries that they import."""
     libraries = library_folders()
     found = list(dict.fromkeys(roots))
-    for location in found:  # grows as it is walked
-        for name in sorted({name for source in sources(location) for name in _imported_names(source)}):
+    for location in found:  # The list grows while it is walked.
+        for name in sorted({name for source in python_files(location) for name in _imported_names(source)}):
             if name != ENGINE.name and name not in sys.stdlib_module_names:
                 found += [
                     each for each in _locations(name) if not str(each).startswith(libraries) and each not in found
@@ -74,7 +75,7 @@ def local_code(roots: Iterable[Path]) -> list[Path]:
     return found
 
 
-def _content(paths: Iterable[Path]) -> str:
+def _hash_of_files(paths: Iterable[Path]) -> str:
     combined = hashlib.sha256()
     for path in paths:
         try:
@@ -85,22 +86,29 @@ def _content(paths: Iterable[Path]) -> str:
     return combined.hexdigest()
 
 
-def _homes(plugin: Plugin) -> list[Path]:
-    """Where a plugin's hook and factory are written."""
-    homes = []
+def _defining_locations(plugin: Plugin) -> list[Path]:
+    """The modules or packages that define a plugin's hook and its factory."""
+    locations = []
     for module in filter(None, (plugin.module, inspect.getmodule(plugin.factory))):
         file = getattr(module, "__file__", None)
         if module is plugin.module or not str(file).startswith(library_folders()):
-            homes += _locations(module.__name__.partition(".")[0]) or ([Path(file)] if file else [])
-    return homes
+            locations += _locations(module.__name__.partition(".")[0]) or ([Path(file)] if file else [])
+    return locations
 
 
-def _held_modules(module: ModuleType) -> list[Path]:
+def _modules_held_by(module: ModuleType) -> list[Path]:
     """Local modules that a plugin has imported by means that its source does not show, such as a computed name."""
     held = (each if inspect.ismodule(each) else inspect.getmodule(each) for each in vars(module).values())
     files = {str(getattr(each, "__file__", "")) for each in held}
     not_local = (*library_folders(), str(ENGINE))
     return [Path(file) for file in sorted(files) if file.endswith(".py") and not file.startswith(not_local)]
+
+
+def with_members(entries: Iterable[Entry]) -> Iterator[Entry]:
+    """Each entry, followed by its members and theirs."""
+    for entry in entries:
+        yield entry
+        yield from with_members(entry.members)
 
 
 class PluginCode:
@@ -109,7 +117,8 @@ class PluginCode:
     def __init__(self, registry: Registry) -> None:
         self.registry = registry
         self._files: dict[tuple[str, str], list[Path]] = {}
-        self._by_homes: dict[tuple[Path, ...], list[Path]] = {}
+        self._files_by_locations: dict[tuple[Path, ...], list[Path]] = {}
+        self._hash_once = cache(_hash_of_files)
 
     def named_by(self, entry: Entry) -> list[Plugin]:
         """The entry's model, and the forecasters that its text names."""
@@ -123,11 +132,11 @@ class PluginCode:
         named = self.named_by(entry)
         if entry.direct or named[0].source == _OWN_DISTRIBUTION:
             return named
-        # Its indexes may name any forecaster as their default.
+        # The indexes of a user's model may name any forecaster as their default.
         return [*named, *(each for _, each in sorted(self.registry.plugins("forecaster").items()) if each.module)]
 
     def has_own_model(self, entry: Entry) -> bool:
-        """Whether the entry's model is the user's, and loaded."""
+        """Whether the entry's model has loaded, and is not a built-in one."""
         model = self.registry.plugins("model").get(entry.model.name)
         return model is not None and model.source != _OWN_DISTRIBUTION
 
@@ -140,37 +149,41 @@ class PluginCode:
         if plugin.source == _OWN_DISTRIBUTION or plugin.module is None:
             return []
         if (plugin.kind, plugin.name) not in self._files:
-            homes = (*_homes(plugin), *_held_modules(plugin.module))
-            if homes not in self._by_homes:
-                self._by_homes[homes] = [file for each in local_code(homes) for file in sources(each)]
-            self._files[plugin.kind, plugin.name] = self._by_homes[homes]
+            locations = (*_defining_locations(plugin), *_modules_held_by(plugin.module))
+            if locations not in self._files_by_locations:
+                self._files_by_locations[locations] = [
+                    file for each in local_code(locations) for file in python_files(each)
+                ]
+            self._files[plugin.kind, plugin.name] = self._files_by_locations[locations]
         return self._files[plugin.kind, plugin.name]
 
     def files_of(self, plugins: Iterable[Plugin]) -> list[Path]:
-        """Their source files, with the local modules that those import."""
+        """The plugins' source files, with the local modules that those import."""
         return sorted({file for plugin in plugins for file in self._files_of(plugin)})
 
-
-class CodeFingerprints:
-    """One hash an entry, of its plugins' code, the engine's and the versions of every installed library."""
-
-    def __init__(self, code: PluginCode) -> None:
-        self._code = code
-        self._content = cache(_content)
-
     @cached_property
-    def _common(self) -> str:
-        built_in = [each for each in self._code.registry.plugins("model").values() if each.source == _OWN_DISTRIBUTION]
-        packages = [ENGINE, *(_homes(built_in[0])[:1] if built_in else [])]
+    def _environment_hash(self) -> str:
+        """A hash of Python's version, the versions of all installed libraries, and mortbench's own code."""
+        built_in = [each for each in self.registry.plugins("model").values() if each.source == _OWN_DISTRIBUTION]
+        packages = [ENGINE, *(_defining_locations(built_in[0])[:1] if built_in else [])]
+        own_code = _hash_of_files(file for package in packages for file in python_files(package))
         folders = [Path(folder) for folder in sys.path if folder and Path(folder).is_dir()]
         libraries = sorted({found.name for folder in folders for found in folder.glob("*.*-info")})
-        return digest(sys.version, libraries, _content(file for package in packages for file in sources(package)))
+        return digest(sys.version, libraries, own_code)
 
-    def of(self, entry: Entry) -> str | None:
-        """None where the code cannot be pinned down, as for a class from a notebook: such entries are not cached."""
-        plugins = self._code.plugins_of(entry)
-        members = [self.of(member) for member in entry.members]
+    def code_hash(self, entry: Entry) -> str | None:
+        """A hash of all the code that the entry runs, and of its ``cache_files``.
+
+        It is None where the code cannot be pinned down, as for a class from a notebook.
+        """
+        plugins = self.plugins_of(entry)
+        members = [self.code_hash(member) for member in entry.members]
         if None in members or any(plugin.module is None for plugin in plugins):
             return None
-        files = (*self._code.files_of(plugins), *map(Path, entry.files))
-        return digest(self._common, members, self._content(files))
+        files = (*self.files_of(plugins), *map(Path, entry.files))
+        return digest(self._environment_hash, members, self._hash_once(files))
+
+    def location_hash(self, entry: Entry) -> str:
+        """A hash of the folders from which the entry's relative paths may start."""
+        plugins = [plugin for each in with_members([entry]) for plugin in self.plugins_of(each)]
+        return digest(Path.cwd(), self.registry.suite_folder, self.files_of(plugins))

@@ -1,200 +1,251 @@
-"""Running every cell of a plan, and handing the outcomes on in a fixed order, whichever finishes first."""
+"""Turning a plan into jobs, and the jobs' results into the outcomes of each window.
+
+The windows are taken in rounds of a few hundred cells. A round's jobs are looked up in the cache, and the rest go to
+the workers in batches. Only a few rounds are under way at once, which bounds the memory, and they are handed on in a
+fixed order, whichever finishes first.
+"""
 
 import tempfile
 import time
 from collections import defaultdict, deque
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, wait
-from contextlib import ExitStack
-from dataclasses import dataclass
-from functools import cached_property
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from mortbench._data.windows import Window, WindowedSurface
-from mortbench._execution.projection.projector import groups, works_in_parts
-from mortbench._execution.running.backends import Backend, LocalBackend, Task, cores
-from mortbench._execution.running.cache import Cache
-from mortbench._execution.running.dispatch import PIECE_SURFACES, Bundler, InPieces
-from mortbench._execution.running.group import Group
-from mortbench._execution.running.jobs import Order
-from mortbench._execution.running.memory import Memory
-from mortbench._execution.running.peeking import Peeking, RunData
-from mortbench._execution.running.plugin_code import CodeFingerprints, PluginCode
-from mortbench._execution.running.setup import Setup, portable_objects
+from mortbench._demography.surface import identity
+from mortbench._execution.projection.projector import groups
+from mortbench._execution.running.cache import CacheFolder, DataKey, EntryResult, RunCache
+from mortbench._execution.running.jobs import Job, WorkerSetup, make_job, portable_objects
+from mortbench._execution.running.peeking import PeekingCheck, RunData
+from mortbench._execution.running.plugin_code import PluginCode, with_members
+from mortbench._execution.running.pool import Backend, LocalBackend, cores
 from mortbench._plugins.entries import Entry
-from mortbench._results.store.cells import WindowOutcomes
+from mortbench._results.store.cells import Outcome, WindowOutcomes
 from mortbench._suites.plan import Plan
 from mortbench._support.messages import Progress, count, listed, log
-from mortbench._support.seeds import digest
 
-_CELLS_AHEAD = 2000  # bounds memory, and is enough to keep a few hundred workers busy
+_CELLS_IN_A_ROUND = 500
+_MOST_CELLS_IN_A_BATCH = 64  # A trip to a worker costs more than a quick cell does, so small jobs travel together.
+_BATCHES_FOR_EACH_WORKER = 8  # Each round has at least this many, so that the workers finish at about the same time.
 _POLL_SECONDS = 0.25
+
+SurfaceWindow = tuple[WindowedSurface, Window]
+
+
+def run_jobs(plan: Plan, paths: int) -> Generator[WindowOutcomes, None, None]:
+    """Every entry's outcome on each window of the plan. Closing the generator ends the workers.
+
+    ``paths`` is the number of paths to simulate, or 0 for central forecasts alone.
+    """
+    if plan.age_range_runs:
+        yield from _run_each_age_range(plan, paths)
+        return
+    started = time.monotonic()
+    cells = len(plan.entries) * sum(len(windowed.windows) for windowed in plan.windowed_surfaces)
+    code = PluginCode(plan.registry)
+    with Progress(cells, "cells") as progress, _open_cache(plan, code) as cache:
+        with closing(_open_backend(plan, code, cache)) as backend:
+            runner = _Runner(plan, paths, cache, backend, progress)
+            yield from runner.outcomes()
+    from_cache = f", {runner.cached_cells:,} from the cache" if runner.cached_cells else ""
+    log.info("%s in %.1f s%s", count(cells, "cell"), time.monotonic() - started, from_cache)
+    if runner.cached_programs:
+        log.info(
+            "the cache follows only the files that the scripts of %s name; after changing another, use --no-cache",
+            listed(sorted(runner.cached_programs)),
+        )
+
+
+@contextmanager
+def _open_cache(plan: Plan, code: PluginCode) -> Iterator[RunCache | None]:
+    """The user's cache. Under ``no_cache``, ensembles still get a temporary one, to share their members' forecasts."""
+    settings = plan.settings
+    if not settings.no_cache:
+        with closing(CacheFolder()) as folder:
+            yield RunCache.of(plan.entries, code, folder, settings.seed, built_in_only=plan.vouched_only)
+    elif any(entry.members for entry in plan.entries):
+        with tempfile.TemporaryDirectory(prefix="mortbench-") as name:
+            yield RunCache.of(plan.entries, code, CacheFolder(Path(name)), settings.seed)
+    else:
+        yield None
+
+
+def _open_backend(plan: Plan, code: PluginCode, cache: RunCache | None) -> Backend:
+    registry, settings = plan.registry, plan.settings
+    objects = portable_objects(registry)
+    setup = WorkerSetup(registry.files, objects, registry.suite_folder, settings.seed, cache, settings.timeout)
+    if settings.scheduler is None:
+        return LocalBackend(setup, settings.jobs or cores())
+    from mortbench._execution.running.cluster import ClusterBackend, FileShipper
+
+    return ClusterBackend(FileShipper(setup, code, with_members(plan.entries)), settings.scheduler)
+
+
+def _rounds(plan: Plan) -> Iterator[list[SurfaceWindow]]:
+    """The plan's windows, in the order of the store. Those that a model may take together are in the same round."""
+    pools = any(entry.scope == "dataset" for entry in plan.entries)
+    together: dict[tuple[str, int, str], list[SurfaceWindow]] = defaultdict(list)
+    for windowed in plan.windowed_surfaces:
+        population = "" if pools else windowed.surface.population
+        for window in windowed.windows:
+            together[windowed.dataset, window.origin, population].append((windowed, window))
+    windows: list[SurfaceWindow] = []
+    for key in sorted(together):
+        windows += together[key]
+        if len(windows) * len(plan.entries) >= _CELLS_IN_A_ROUND:
+            yield windows
+            windows = []
+    if windows:
+        yield windows
+
+
+def _groups_in(windows: Sequence[SurfaceWindow], scope: str) -> Iterator[list[int]]:
+    """The positions of the windows that a model of this scope takes together."""
+    by_origin: dict[tuple[str, int], list[int]] = defaultdict(list)
+    for position, (windowed, window) in enumerate(windows):
+        by_origin[windowed.dataset, window.origin].append(position)
+    for positions in by_origin.values():
+        for group in groups([windows[position][0].surface for position in positions], scope):
+            yield [positions[each] for each in group]
 
 
 @dataclass(frozen=True)
-class _Batch:
-    """The surfaces that some model takes together at one origin, with the work that is under way for them."""
+class _Cells:
+    """One entry on one group of a round's windows. Each `EntryResult` answers one of these."""
 
-    places: Sequence[WindowOutcomes]
-    futures: set[Future[None]]
-
-
-def _with_members(entries: Iterable[Entry]) -> Iterator[Entry]:
-    for entry in entries:
-        yield entry
-        yield from _with_members(entry.members)
+    entry: Entry
+    positions: Sequence[int]
+    key: DataKey | None
 
 
-class Runner:
-    """One run of a plan. ``paths`` is 0 unless a metric needs simulations."""
+@dataclass(frozen=True)
+class _Round:
+    """Some windows, with the results that the cache had for them and the batches that will give the others."""
 
-    def __init__(self, plan: Plan, paths: int) -> None:
-        self._plan, self._paths = plan, paths
-        self._cleanup = ExitStack()
-        self._cells = len(plan.entries) * sum(len(windowed.windows) for windowed in plan.windowed_surfaces)
-        self._progress = Progress(self._cells, "cells")
-        self._ordered = self._recalled = 0
-        self._recalled_programs: set[str] = set()
-        self._code = PluginCode(plan.registry)
-        given = [*plan.settings.data, plan.settings.covariates]
-        self._peeking = Peeking(RunData(plan.registry, given, plan.settings.read))
-        self._families: dict[str, list[Entry]] = defaultdict(list)
-        for entry in sorted(plan.entries, key=lambda entry: bool(entry.members)):  # members first, to be reused
-            self._families[entry.fit_key].append(entry)
+    windows: Sequence[SurfaceWindow]
+    cached: Sequence[tuple[_Cells, EntryResult]]
+    batches: dict[Future[list[EntryResult]], list[_Cells]]
 
-    @cached_property
-    def _memory(self) -> Memory | None:
-        plan = self._plan
-        shared = frozenset(member.key for entry in plan.entries for member in _with_members(entry.members))
-        if not plan.settings.no_cache:
-            store = Cache()
-            self._cleanup.callback(store.trim)
-        elif shared:  # members' forecasts are still worth keeping for the length of the run
-            store = Cache(Path(self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="mortbench-"))))
-        else:
-            return None
-        entries = {entry.key: entry for entry in _with_members(plan.entries)}
-        fingerprints = CodeFingerprints(self._code)
-        code = {key: fingerprints.of(entry) for key, entry in entries.items()}
-        places = {key: self._place(entry) for key, entry in entries.items()}
-        vouched = None
-        if plan.vouched_only and not plan.settings.no_cache:
-            vouched = frozenset(key for key, entry in entries.items() if self._code.is_built_in(entry))
-        return Memory(store, code, places, plan.settings.seed, shared, vouched)
 
-    def _place(self, entry: Entry) -> str:
-        plugins = [plugin for each in _with_members([entry]) for plugin in self._code.plugins_of(each)]
-        return digest(Path.cwd(), self._plan.registry.suite_folder, self._code.files_of(plugins))
+def _in_batches(
+    jobs: Iterable[tuple[Job, list[_Cells]]], most_cells: float
+) -> Iterator[tuple[list[Job], list[_Cells]]]:
+    """Consecutive jobs of at most that many cells in all, or one larger job alone."""
+    batch: list[Job] = []
+    wanted: list[_Cells] = []
+    size = 0
+    for job, cells in jobs:
+        if batch and size + job.cells > most_cells:
+            yield batch, wanted
+            batch, wanted, size = [], [], 0
+        batch.append(job)
+        wanted += cells
+        size += job.cells
+    if batch:
+        yield batch, wanted
 
-    @cached_property
-    def _backend(self) -> Backend:
-        registry, settings = self._plan.registry, self._plan.settings
-        objects = portable_objects(registry)
-        setup = Setup(registry.files, objects, registry.suite_folder, settings.seed, self._memory, settings.timeout)
-        backend: Backend
-        if settings.scheduler is None:
-            backend = LocalBackend(setup, settings.jobs or cores())
-        else:
-            from mortbench._execution.running.cluster import ClusterBackend
-            from mortbench._execution.running.shipping import Packer
 
-            backend = ClusterBackend(Packer(setup, self._code, _with_members(self._plan.entries)), settings.scheduler)
-        self._cleanup.callback(backend.close)
-        return backend
+class _Runner:
+    """Starts and finishes the rounds of one run.
 
-    @cached_property
-    def _bundler(self) -> Bundler:
-        return Bundler(self._backend)
+    Attributes:
+        cached_cells: How many cells came from the cache.
+        cached_programs: The entries among those that start another program, whose reads the cache cannot see.
+    """
 
-    def _groups(self, places: Sequence[WindowOutcomes]) -> list[tuple[Group, list[Entry]]]:
-        """Each family on each of its groups. Long jobs come first, and members before what can reuse them."""
-        surfaces = [place.windowed.surface for place in places]
-        found = []
-        for scope in dict.fromkeys(family[0].scope for family in self._families.values()):
-            families = [family for family in self._families.values() if family[0].scope == scope]
-            for positions in groups(surfaces, scope):
-                own = [places[position] for position in positions]
-                group = Group(own, self._paths, self._progress, self._peeking, self._memory)
-                found += [(group, family) for family in families]
-        return sorted(found, key=lambda each: (bool(each[1][0].members), -len(each[0].places)))
+    def __init__(self, plan: Plan, paths: int, cache: RunCache | None, backend: Backend, progress: Progress) -> None:
+        self._plan, self._paths, self._cache, self._backend, self._progress = plan, paths, cache, backend, progress
+        settings = plan.settings
+        self._peeking = PeekingCheck(RunData(plan.registry, [*settings.data, settings.covariates], settings.read))
+        self.cached_cells = 0
+        self.cached_programs: set[str] = set()
 
-    def _start(self, places: Sequence[WindowOutcomes]) -> _Batch:
-        futures = set()
-        for group, family in self._groups(places):
-            if missing := tuple(entry for entry in family if not self._recall(group, entry)):
-                self._ordered += len(missing) * len(group.places)
-                task = Task(group.order(missing), group)
-                if self._is_worth_splitting(task.order):
-                    futures.add(InPieces(self._backend, task).start())
-                else:
-                    futures.add(self._bundler.add(task, self._fair_cells(len(places))))
-        return _Batch(places, futures)
+    def outcomes(self) -> Iterator[WindowOutcomes]:
+        """Keep a round under way for each worker, since a pooled model may have only one long job in a round."""
+        under_way: deque[_Round] = deque()
+        for windows in _rounds(self._plan):
+            under_way.append(self._start(windows))
+            if len(under_way) >= max(self._backend.workers, 2):
+                yield from self._finish(under_way.popleft())
+        while under_way:
+            yield from self._finish(under_way.popleft())
 
-    def _is_worth_splitting(self, order: Order) -> bool:
-        # Paths come from one random stream for the whole group, and need far more of each surface than points do.
-        if len(order.surfaces) <= PIECE_SURFACES or order.paths or not order.entries[0].direct:
-            return False
-        return works_in_parts(self._plan.registry.get("model", order.entries[0].model.name).factory)
+    def _jobs(self, windows: Sequence[SurfaceWindow]) -> Iterator[tuple[Job, list[_Cells]]]:
+        """A job for each model on each group of windows. Jobs on the same group share its training data."""
+        by_scope: dict[str, dict[str, list[Entry]]] = defaultdict(lambda: defaultdict(list))
+        for entry in self._plan.entries:
+            by_scope[entry.scope][entry.fit_key].append(entry)
+        for scope, by_model in by_scope.items():
+            for positions in _groups_in(windows, scope):
+                group = [(windows[position][0].surface, windows[position][1]) for position in positions]
+                data = make_job((), group, self._paths)
+                key = data.data_key() if self._cache else None
+                for entries in by_model.values():
+                    yield replace(data, entries=tuple(entries)), [_Cells(each, positions, key) for each in entries]
 
-    def _fair_cells(self, batch_places: int) -> float:
-        """How many cells the workers may take at one go. It falls towards the end, so that they finish together."""
-        met = self._ordered + self._recalled
-        under_way = max(_CELLS_AHEAD, batch_places * len(self._plan.entries))
-        return min((self._cells - met) / 16, under_way / 4) * self._ordered / met
+    def _start(self, windows: Sequence[SurfaceWindow]) -> _Round:
+        cached, to_run = [], []
+        for job, wanted in self._jobs(windows):
+            looked_up = [(cells, self._from_cache(cells)) for cells in wanted]
+            cached += [(cells, result) for cells, result in looked_up if result is not None]
+            if missing := [cells for cells, result in looked_up if result is None]:
+                to_run.append((replace(job, entries=tuple(cells.entry for cells in missing)), missing))
+        # Ensembles come last, so that they find their members in the cache. Before them, long jobs come first.
+        to_run.sort(key=lambda each: (bool(each[0].entries[0].members), -len(each[0].trains)))
+        fair_size = sum(job.cells for job, _ in to_run) / (_BATCHES_FOR_EACH_WORKER * self._backend.workers)
+        batches = _in_batches(to_run, min(fair_size, _MOST_CELLS_IN_A_BATCH))
+        return _Round(windows, cached, {self._submit(jobs, wanted): wanted for jobs, wanted in batches})
 
-    def _recall(self, group: Group, entry: Entry) -> bool:
-        kept = self._memory.recall(entry, group.key) if self._memory else None
-        if kept is not None:
-            self._recalled += len(group.places)
-            group.record(entry, kept)
-            if kept.inputs.ran_a_program:
-                self._recalled_programs.add(entry.name)
-        return kept is not None
+    def _from_cache(self, cells: _Cells) -> EntryResult | None:
+        result = self._cache.get(cells.entry, cells.key) if self._cache and cells.key else None
+        if result is not None:
+            self._progress.advance(len(cells.positions))
+            self.cached_cells += len(cells.positions)
+            if result.dependencies.ran_a_program:
+                self.cached_programs.add(cells.entry.name)
+        return result
 
-    def _places(self) -> Iterator[list[WindowOutcomes]]:
-        pools = any(entry.scope == "dataset" for entry in self._plan.entries)
-        together: dict[tuple[str, int, str], list[tuple[WindowedSurface, Window]]] = defaultdict(list)
-        for windowed in self._plan.windowed_surfaces:
-            for window in windowed.windows:
-                population = "" if pools else windowed.surface.population
-                together[windowed.dataset, window.origin, population].append((windowed, window))
-        for key in sorted(together):
-            yield [WindowOutcomes(windowed, window) for windowed, window in together[key]]
+    def _submit(self, jobs: Sequence[Job], wanted: Sequence[_Cells]) -> Future[list[EntryResult]]:
+        def on_result(number: int, result: EntryResult) -> None:
+            """Cache each result at once, so that an interrupted run loses only the cells that were being computed."""
+            cells = wanted[number]
+            if self._cache and cells.key:
+                self._cache.put(cells.entry, cells.key, result)
+            self._progress.advance(len(cells.positions))
 
-    def _collect(self, batch: _Batch) -> Sequence[WindowOutcomes]:
-        if batch.futures and self._bundler.unsent in batch.futures:
-            self._bundler.send()
-        while wait(batch.futures, _POLL_SECONDS).not_done:  # in short waits: Windows cannot interrupt a long one
+        return self._backend.submit(jobs, on_result)
+
+    def _finish(self, started: _Round) -> Iterator[WindowOutcomes]:
+        while wait(started.batches, _POLL_SECONDS).not_done:  # The waits are short, as Windows cannot interrupt one.
             self._backend.check_alive()
-        for future in batch.futures:
-            future.result()
-        for place in batch.places:
-            self._peeking.flag(place)
-        return batch.places
+        results = list(started.cached)
+        for batch, wanted in started.batches.items():
+            results += zip(wanted, batch.result(), strict=True)
+        outcomes: list[dict[str, Outcome]] = [{} for _ in started.windows]
+        for cells, result in sorted(results, key=lambda each: each[0].entry.name):
+            name, sources = cells.entry.name, result.dependencies.sources
+            for position, outcome in zip(cells.positions, result.outcomes, strict=True):
+                windowed, window = started.windows[position]
+                outcomes[position][name] = self._peeking.checked(name, outcome, sources, windowed.surface, window)
+        for (windowed, window), found in zip(started.windows, outcomes, strict=True):
+            yield WindowOutcomes(windowed, window, found)
 
-    def outcomes(self) -> Generator[WindowOutcomes, None, None]:
-        """Run the plan. Closing the generator ends the workers."""
-        started = time.monotonic()
-        with self._cleanup:
-            self._cleanup.enter_context(self._progress)
-            if self._plan.settings.scheduler is not None:
-                self._backend  # noqa: B018 - a wrong address is an error even if every cell is cached
-            under_way: deque[_Batch] = deque()
-            started_places = 0
-            for places in self._places():
-                under_way.append(self._start(places))
-                started_places += len(places)
-                while len(under_way) > 2 and len(self._plan.entries) * started_places > _CELLS_AHEAD:
-                    started_places -= len(under_way[0].places)
-                    yield from self._collect(under_way.popleft())
-            if self._ordered:
-                self._bundler.send()
-            while under_way:
-                yield from self._collect(under_way.popleft())
-        recalled = f", {self._recalled:,} from the cache" if self._recalled else ""
-        log.info("%s in %.1f s%s", count(self._cells, "cell"), time.monotonic() - started, recalled)
-        if self._recalled_programs:
-            log.info(
-                "the cache follows only the files that the scripts of %s name; after changing another, use --no-cache",
-                listed(sorted(self._recalled_programs)),
-            )
+
+def _run_each_age_range(plan: Plan, paths: int) -> Iterator[WindowOutcomes]:
+    """For ``fit_ages``: run each range's entries on its own ages, and cut their forecasts to the scored ages."""
+    scored = {(windowed.dataset, identity(windowed.surface)): windowed for windowed in plan.windowed_surfaces}
+    so_far: dict[object, dict[str, Outcome]] = defaultdict(dict)
+    for run in plan.age_range_runs:
+        own_plan = replace(plan, entries=run.entries, windowed_surfaces=run.windowed_surfaces, age_range_runs=())
+        with closing(run_jobs(own_plan, paths)) as finished:
+            for wide in finished:
+                key = (wide.windowed.dataset, identity(wide.windowed.surface))
+                rows = np.isin(wide.windowed.surface.ages, scored[key].surface.ages)
+                so_far[key, wide.window] |= {name: each.at_ages(rows) for name, each in wide.outcomes.items()}
+                if run is plan.age_range_runs[-1]:
+                    yield WindowOutcomes(scored[key], wide.window, so_far.pop((key, wide.window)))

@@ -1,9 +1,8 @@
-"""The process in which plugins run, so that one that hangs or crashes takes nothing else with it.
+"""The program of a worker process. Plugins run here, so that one that hangs or crashes takes nothing else with it.
 
-It reads a `Setup` and then lists of jobs from standard input, and answers with pickled ``(kind, content)`` messages.
+It reads a `WorkerSetup` and then lists of jobs from standard input, and answers with pickled ``(kind, content)`` pairs.
 """
 
-import gc
 import os
 import pickle
 import signal
@@ -11,22 +10,17 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from functools import partial
-from importlib.machinery import SourceFileLoader
 from typing import Any
 
 from mortbench._support.system import ignore_broken_pipe
 
-Send = Callable[[str, Any], None]
-
-_SECONDS_BETWEEN_IMPORTS = 0.05  # a large library has thousands of modules, and each report wakes the parent
-_ALLOCATIONS_BETWEEN_COLLECTIONS = 50_000
+_SECONDS_BETWEEN_IMPORT_REPORTS = 0.05  # A large library has thousands of modules, and each report wakes the parent.
 
 
 def _die_with_parent(lifeline: int) -> None:
     """Kill this process group once the parent's end of the pipe closes, as it does even on SIGKILL.
 
-    The watcher is a process, because a plugin that hangs in compiled code would starve a thread.
+    A forked process waits for that, because a plugin that hangs in compiled code would starve a thread.
     """
     if os.fork() == 0:
         for inherited in (0, 1, 2):
@@ -36,8 +30,8 @@ def _die_with_parent(lifeline: int) -> None:
     os.close(lifeline)
 
 
-def _report_imports(send: Send) -> None:
-    """Loading a library is not a cell's work, so the parent restarts the cell's clock at each new one."""
+def _report_imports(send: Callable[[str, Any], None]) -> None:
+    """Tell the parent of each new import, since the time to load a library does not count towards ``--timeout``."""
     seen: set[str] = set()
     main = (os.getpid(), threading.get_ident())
     reported = 0.0
@@ -46,55 +40,45 @@ def _report_imports(send: Send) -> None:
         nonlocal reported
         if event == "import" and arguments[0] not in seen and (os.getpid(), threading.get_ident()) == main:
             seen.add(arguments[0])
-            if time.monotonic() - reported > _SECONDS_BETWEEN_IMPORTS:
+            if time.monotonic() - reported > _SECONDS_BETWEEN_IMPORT_REPORTS:
                 reported = time.monotonic()
                 send("importing", None)
 
     sys.addaudithook(on_event)
 
 
-def _save_bytecode_only_in(folders: tuple[str, ...]) -> None:
-    """A user's own modules must have none (see `import_file`), but uv installs libraries without compiling them."""
-    save = SourceFileLoader.set_data
-
-    def save_a_library(loader: SourceFileLoader, *arguments: Any, **options: Any) -> None:
-        if loader.path.startswith(folders):
-            save(loader, *arguments, **options)
-
-    SourceFileLoader.set_data = save_a_library  # type: ignore[method-assign, assignment]
-
-
 def main() -> None:
-    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+    """Carry out jobs until the parent closes the pipe."""
     if len(sys.argv) > 1:
         _die_with_parent(int(sys.argv[1]))
     inbox, outbox = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.dup2(2, 1)  # whatever a plugin prints is not a result
+    os.dup2(2, 1)  # Whatever a plugin prints goes to standard error, and cannot be taken for an answer.
     sys.stdout = sys.stderr = ignore_broken_pipe(sys.stderr)
 
     def send(kind: str, content: Any) -> None:
         outbox.write(pickle.dumps((kind, content), pickle.HIGHEST_PROTOCOL))
         outbox.flush()
 
-    from mortbench._execution.running.execution import Execution
-    from mortbench._execution.running.file_watcher import Watcher, hear_of_absent_files
-    from mortbench._execution.running.plugin_code import library_folders
+    # These are imported after the fork above, so that the forked process stays small.
+    from mortbench._execution.running.file_watcher import report_absent_files
+    from mortbench._execution.running.jobs import JobExecutor
 
     try:
         setup = pickle.load(inbox)
-        hear_of_absent_files()
-        context, witness = setup.open(Watcher().__enter__())  # for the life of the process
-        _save_bytecode_only_in(library_folders())
+        if setup.plugin_files:  # After a quick edit, stale bytecode could pass for a module that a plugin imports late.
+            sys.dont_write_bytecode = True
+        report_absent_files()
+        executor = JobExecutor(setup)
         _report_imports(send)
         send("ready", None)
         while True:
             for job in pickle.load(inbox):
-                execution = Execution(job, context, witness, partial(send, "advanced"))
+                fitted = executor.fit(job)
                 send("fitted", None)
                 for entry in job.entries:
-                    send("outcomes", execution.compute(entry))
-                del job, execution  # a large one should not wait in memory beside the next
+                    send("result", executor.forecast(job, entry, fitted))
+                del job, fitted  # A large job should not stay in memory while the next one is read.
     except (EOFError, BrokenPipeError):
         os._exit(0)
 

@@ -1,7 +1,7 @@
-"""What a run knows about one cell, and about all the cells of one surface and window."""
+"""A cell is one entry on one surface and window. These are the forms in which cells enter and leave the store."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -31,6 +31,14 @@ class Outcome:
     seconds: float = 0.0
     traceback: str = ""
 
+    def at_ages(self, rows: NDArray[np.bool_]) -> "Outcome":
+        """The outcome with only these of its ages."""
+        return replace(
+            self,
+            rates=None if self.rates is None else self.rates[rows],
+            quantiles=None if self.quantiles is None else self.quantiles[:, rows],
+        )
+
 
 @dataclass(frozen=True)
 class WindowOutcomes:
@@ -38,7 +46,7 @@ class WindowOutcomes:
 
     windowed: WindowedSurface
     window: Window
-    outcomes: dict[str, Outcome] = field(default_factory=dict)
+    outcomes: Mapping[str, Outcome]
 
 
 @dataclass(frozen=True)
@@ -53,9 +61,10 @@ class StoredWindow:
 
     @property
     def keys(self) -> tuple[str, str, str, str, int]:
-        """Its values of ``WINDOW_KEYS``."""
+        """The window's values of ``WINDOW_KEYS``."""
         return self.dataset, self.observed.population, self.observed.sex, self.observed.cause, self.origin
 
     @property
     def horizons(self) -> list[int]:
+        """How many steps after the origin each holdout year is."""
         return [(int(year) - self.origin) // self.observed.period for year in self.observed.years]
