@@ -1,18 +1,27 @@
 """The ``mortbench`` command: its subcommands, its messages and its exit codes."""
 
 import errno
+import io
 import logging
+import os
+import signal
 import sys
+import threading
 from collections.abc import Sequence
+from contextlib import suppress
+from types import FrameType
 from typing import Annotated
 
 import typer
 
-from mortbench._cli import contest, flags, forecast, plugins, process, run
+from mortbench._cli import contest, flags, forecast, plugins, run
 from mortbench._support.errors import Failure, InputError
 from mortbench._support.messages import log
+from mortbench._support.system import ignore_broken_pipe
 from mortbench._support.text_tables import printable
 from mortbench._support.version import __version__
+
+_SECONDS_TO_TIDY_UP = 8
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -50,7 +59,7 @@ def _options(
 ) -> None:
     """Find out which mortality model forecasts best, and whether the difference is real."""
     if context.invoked_subcommand != "check":  # whose --summary or --junit may be /dev/stdout
-        process.reserve_standard_output()
+        _reserve_standard_output()
 
 
 class StandardErrorHandler(logging.Handler):
@@ -82,9 +91,33 @@ def run_command(arguments: Sequence[str]) -> int:
     return 0
 
 
+def _on_termination(number: int, frame: FrameType | None) -> None:
+    """Tidy up as after Ctrl-C, but end even if a library hangs or swallows the interruption."""
+    deadline = threading.Timer(_SECONDS_TO_TIDY_UP, os._exit, [128 + number])
+    deadline.daemon = True
+    deadline.start()
+    raise KeyboardInterrupt
+
+
+def _prepare_process() -> None:
+    """Set this process up for any command."""
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")  # The matrices are small, and the cores are for workers.
+    sys.stdout, sys.stderr = ignore_broken_pipe(sys.stdout), ignore_broken_pipe(sys.stderr)
+    signal.signal(signal.SIGTERM, _on_termination)
+
+
+def _reserve_standard_output() -> None:
+    """Keep standard output for results, by sending what child processes and compiled code print to standard error."""
+    with suppress(io.UnsupportedOperation):  # A stream in memory has no descriptor to share.
+        if sys.stdout.fileno() == 1 and not sys.stdout.isatty():
+            sys.stdout = ignore_broken_pipe(sys.stdout, os.dup(1))
+            os.dup2(sys.stderr.fileno(), 1)
+
+
 def main() -> None:
     """Run the command line and exit."""
-    process.prepare()
+    _prepare_process()
     log.addHandler(StandardErrorHandler())
     log.setLevel(logging.INFO)
     log.propagate = False

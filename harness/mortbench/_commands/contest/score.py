@@ -1,8 +1,8 @@
 """`score_contest`: run the baselines, add the submissions as further entries, and rank them all as a run does."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import closing
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from statistics import NormalDist
@@ -18,18 +18,16 @@ from mortbench._commands.contest.submissions import Submission, SubmissionSource
 from mortbench._commands.contest.tables import with_unknown_years
 from mortbench._commands.forecast.step_files import SideTables
 from mortbench._commands.run.results import Results, save_with_report
+from mortbench._commands.run.run import SubmittedEntry, run_plan
 from mortbench._data.windows import Window, WindowedSurface
 from mortbench._demography.surface import Surface, identity
-from mortbench._execution.running.runner import Runner
 from mortbench._plugins.registry import Registry
 from mortbench._results.leaderboard import saving
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.leaderboard.text import Section
-from mortbench._results.scoring.metrics import scorer
 from mortbench._results.scoring.quantiles import LEVELS, predictive_quantiles
-from mortbench._results.store.cells import Outcome, WindowOutcomes
+from mortbench._results.store.cells import Outcome
 from mortbench._results.store.manifest import check_destination
-from mortbench._results.store.recording import record
 from mortbench._suites.choices import entries, open_registry
 from mortbench._suites.keywords import ScoreKeywords, with_settings
 from mortbench._suites.plan import Plan
@@ -123,15 +121,22 @@ def _with_unpublished_surfaces(plan: Plan, rules: ContestRules, trains: Sequence
 
 
 def _submission_outcome(
-    submission: Submission, rows: Any, place: WindowOutcomes, rules: ContestRules, settings: Settings
+    submission: Submission,
+    rules: ContestRules,
+    settings: Settings,
+    positions: Mapping[Any, Any],
+    windowed: WindowedSurface,
+    window: Window,
 ) -> Outcome:
     """Turn a submission into the outcome that an entry would have given for this window.
 
-    ``rows`` holds the submission's row number of each ``[age, year]`` in the window's holdout.
+    ``positions`` has each surface's holdout years, and the submission's row number of each ``[age, year]`` in them.
     """
     if submission.problems:
         return Outcome("failed", reason=submission.reason)
-    holdout = place.window.holdout(place.windowed.surface)
+    holdout = window.holdout(windowed.surface)
+    years, asked = positions[identity(holdout)]
+    rows = asked[:, np.isin(years, windowed.surface.years)]
     steps = rules.steps(holdout.years)
     rates: Floats = np.full((len(holdout.ages), steps[-1]), np.nan)
     rates[:, steps - 1] = submission.rates[rows]
@@ -147,43 +152,24 @@ def _submission_outcome(
     return replace(outcome, quantiles=predictive_quantiles(draws, holdout.exposures, noise))
 
 
-def _with_entrants(
-    finished: Iterable[WindowOutcomes], entrants: Mapping[str, Submission], rules: ContestRules, settings: Settings
-) -> Iterator[WindowOutcomes]:
-    """Add each entrant's outcome to the baselines' outcomes in every window."""
-    layouts = {(each.population, each.sex, each.cause): each for each in rules.surfaces}
-    positions = dict(zip(layouts, rules.template_positions(), strict=True))
-    for place in finished:
-        surface = place.windowed.surface
-        rows = positions[identity(surface)][:, np.isin(layouts[identity(surface)].holdout_years, surface.years)]
-        place.outcomes.update(
-            {name: _submission_outcome(each, rows, place, rules, settings) for name, each in entrants.items()}
-        )
-        yield place
-
-
 def _standings(
     plan: Plan, entrants: Mapping[str, Submission], rules: ContestRules, trains: Sequence[Surface]
 ) -> Standings:
     settings = plan.settings
-    sources = {entry.name: plan.registry.get("model", entry.model.name).source for entry in plan.entries}
-    sources |= {name: each.provenance for name, each in entrants.items()}
-    if settings.baseline_entry is not None and settings.baseline_entry not in sources:
-        raise InputError(f"baseline-entry is an {unknown('entry', settings.baseline_entry, sources)}")
-    scorers = [scorer(plan.registry, text) for text in dict.fromkeys(choice.text for choice in settings.metric)]
+    names = [*(entry.name for entry in plan.entries), *entrants]
+    if settings.baseline_entry is not None and settings.baseline_entry not in names:
+        raise InputError(f"baseline-entry is an {unknown('entry', settings.baseline_entry, names)}")
+    positions = {
+        (layout.population, layout.sex, layout.cause): (layout.holdout_years, asked)
+        for layout, asked in zip(rules.surfaces, rules.template_positions(), strict=True)
+    }
+    submitted = {
+        name: SubmittedEntry(each.provenance, partial(_submission_outcome, each, rules, settings, positions))
+        for name, each in entrants.items()
+    }
     paths = 0 if rules.quantiles == "unused" else settings.paths
-    scored = {identity(each.surface) for each in plan.windowed_surfaces}
-    with closing(Runner(_with_unpublished_surfaces(plan, rules, trains), paths).outcomes()) as outcomes:
-        finished = (place for place in outcomes if identity(place.windowed.surface) in scored)
-        store = record(
-            _with_entrants(finished, entrants, rules, settings),
-            datasets=plan.datasets,
-            windowed_surfaces=plan.windowed_surfaces,
-            entries=sources,
-            settings=settings.recorded(),
-            levels=LEVELS if paths else (),
-        )
-    return Standings(store, scorers, settings)
+    run_on = _with_unpublished_surfaces(plan, rules, trains).windowed_surfaces
+    return run_plan(plan, submitted=submitted, paths=paths, run_on=run_on)
 
 
 def _entrant_names(standings: Standings) -> list[str]:

@@ -143,7 +143,7 @@ def save_with_report(
 
 
 def standings_of(results: Results) -> Standings:
-    """The harness's own way in."""
+    """The standings behind the results, for the engine's commands. They are no part of the public API."""
     return results._standings
 
 

@@ -8,7 +8,6 @@ import hashlib
 import json
 import math
 import os
-import tempfile
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -25,6 +24,7 @@ from mortbench._execution.running.plugin_code import PluginCode, with_members
 from mortbench._plugins.entries import Entry
 from mortbench._results.store.cells import Outcome
 from mortbench._support.errors import InputError
+from mortbench._support.files import write_atomically
 from mortbench._support.messages import log
 from mortbench._support.seeds import digest
 
@@ -118,20 +118,12 @@ class CacheFolder:
         if not self._writable:
             return
         content = _encoded(key, result)
-        partial = None
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
-            with tempfile.NamedTemporaryFile(dir=self.folder, suffix=_SUFFIX, delete=False) as file:
-                partial = Path(file.name)
-                file.write(content)
-            partial.replace(self.folder / f"{key}{_SUFFIX}")
+            write_atomically(self.folder / f"{key}{_SUFFIX}", content, durable=False, private=True)
         except OSError as error:
-            if partial is not None:
-                with suppress(OSError):
-                    partial.unlink()
-                # Another process has just cleared the cache, or on Windows is reading this item.
-                if isinstance(error, FileNotFoundError | PermissionError):
-                    return
+            if isinstance(error, FileNotFoundError | PermissionError) and os.access(self.folder, os.W_OK):
+                return  # Another process has just cleared the cache, or on Windows is reading this item.
             self._writable = False
             log.warning("cannot write the cache in %s (%s); going on without it", self.folder, error.strerror)
         self._written += len(content)

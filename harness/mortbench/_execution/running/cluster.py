@@ -110,7 +110,7 @@ class WorkerFiles:
 
 
 def _as_reported(dependencies: Dependencies, root: Path) -> Dependencies:
-    """A worker's dependencies, with the files under ``root`` renamed so that the client can tell which they copy."""
+    """A worker's dependencies, with the files under ``root`` renamed so that the client knows their originals."""
 
     def reported(name: str) -> str:
         return _COPY + Path(name).relative_to(root).as_posix() if root in Path(name).parents else name
@@ -180,7 +180,7 @@ class FileShipper:
 
     @staticmethod
     def local(reported: Dependencies) -> Dependencies:
-        """The dependencies under this machine's names. The worker's own installation is no concern of the cache."""
+        """The dependencies under this machine's names, without the files of the worker's own installation."""
         states = {
             _client_path(name): state for name, state in reported.states.items() if not is_installed(_client_path(name))
         }
@@ -397,7 +397,7 @@ class ClusterBackend:
         return any(missed) and self._shipper.files.edition > edition
 
     def _deliver(self, batch: _Batch, jobs: Sequence[Job], results: Sequence[EntryResult] | None) -> None:
-        for number, job in enumerate(job for job in jobs for _ in job.entries):
+        for number, job in enumerate(each for each in jobs for _ in each.entries):
             if results is None:
                 result = job.failure("every Dask worker that took this cell died")
             elif file := self._shipper.out_of_reach(results[number].dependencies):

@@ -48,10 +48,13 @@ def run_jobs(plan: Plan, paths: int) -> Generator[WindowOutcomes, None, None]:
     started = time.monotonic()
     cells = len(plan.entries) * sum(len(windowed.windows) for windowed in plan.windowed_surfaces)
     code = PluginCode(plan.registry)
-    with Progress(cells, "cells") as progress, _open_cache(plan, code) as cache:
-        with closing(_open_backend(plan, code, cache)) as backend:
-            runner = _Runner(plan, paths, cache, backend, progress)
-            yield from runner.outcomes()
+    with (
+        Progress(cells, "cells") as progress,
+        _open_cache(plan, code) as cache,
+        closing(_open_backend(plan, code, cache)) as backend,
+    ):
+        runner = _Runner(plan, paths, cache, backend, progress)
+        yield from runner.outcomes()
     from_cache = f", {runner.cached_cells:,} from the cache" if runner.cached_cells else ""
     log.info("%s in %.1f s%s", count(cells, "cell"), time.monotonic() - started, from_cache)
     if runner.cached_programs:

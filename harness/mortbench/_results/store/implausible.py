@@ -1,13 +1,12 @@
 """The stored forecasts that a demographer would not believe, judged from their training years alone."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
 
 import numpy as np
 
 from mortbench._demography.plausibility import PlausibilityChecker
 from mortbench._demography.surface import Surface
-from mortbench._results.store.reader import Store, StoredWindow, WindowKey
+from mortbench._results.store.reader import Store, StoredWindow
 from mortbench._support.arrays import Floats
 
 MOST_WINDOWS = 500
@@ -22,27 +21,22 @@ _REASONS = {
 }
 
 
-def _every_step(block: StoredWindow) -> Floats:
+def _every_step(stored: StoredWindow) -> Floats:
     """The forecasts ``[entry, age, step]``. Years that the holdout lacks were not stored, and take the next one's."""
-    columns = np.searchsorted(block.horizons, np.arange(1, block.horizons[-1] + 1))
-    return np.array(list(block.rates.values()))[..., columns]
+    columns = np.searchsorted(stored.horizons, np.arange(1, stored.horizons[-1] + 1))
+    return np.array(list(stored.rates.values()))[..., columns]
 
 
-def faults_in(block: StoredWindow, train: Surface) -> dict[str, str]:
+def _faults_in(stored: StoredWindow, train: Surface) -> dict[str, str]:
     """Each implausible entry of a window, with its most basic fault."""
     # Without its first year, a forecast has no start to be judged by.
-    if not block.rates or block.horizons[0] > 1 or not (train.rates > 0).any():
+    if not stored.rates or stored.horizons[0] > 1 or not (train.rates > 0).any():
         return {}
-    with np.errstate(all="ignore"):  # wild rates are what is looked for
-        found = PlausibilityChecker(train).faults(_every_step(block))
-    entries = list(block.rates)
+    with np.errstate(all="ignore"):  # Wild rates are the very thing that is looked for.
+        found = PlausibilityChecker(train).faults(_every_step(stored))
+    entries = list(stored.rates)
     # The most basic kind comes last, so that it is the one kept.
     return {entries[position]: kind for kind in reversed(found) for position in np.flatnonzero(found[kind])}
-
-
-def judged_windows(windows: Sequence[WindowKey], most: int = MOST_WINDOWS) -> set[WindowKey]:
-    """All of a run's windows, or a sample of very many."""
-    return {windows[position] for position in np.random.default_rng(0).permutation(len(windows))[:most]}
 
 
 def implausible_cells(store: Store, most_windows: int = MOST_WINDOWS) -> dict[str, tuple[int, str]]:
@@ -51,14 +45,11 @@ def implausible_cells(store: Store, most_windows: int = MOST_WINDOWS) -> dict[st
     In a run of more windows than ``most_windows``, the number is estimated from a sample, and the words say so.
     """
     windows = list(store.windows)
-    sample = judged_windows(windows, most_windows)
-    if unjudged := sample - store.faults.keys():
-        for block in store.blocks(quantiles=False, only=unjudged):
-            train = store.windows[block.keys].train(store.surfaces[block.keys[:-1]])
-            store.faults[block.keys] = faults_in(block, train)
+    sample = {windows[position] for position in np.random.default_rng(0).permutation(len(windows))[:most_windows]}
     faults: dict[str, Counter[str]] = defaultdict(Counter)
-    for keys in sorted(sample):
-        for entry, kind in store.faults[keys].items():
+    for stored in sorted(store.blocks(quantiles=False, only=sample), key=lambda each: each.keys):
+        train = store.windows[stored.keys].train(store.surfaces[stored.keys[:-1]])
+        for entry, kind in _faults_in(stored, train).items():
             faults[entry][kind] += 1
     caveat = f" (estimated from {len(sample)} windows)" if len(sample) < len(windows) else ""
     return {

@@ -1,11 +1,9 @@
-"""``run.json``: what was run, on which data, and what became of each cell that has no forecast.
+"""A results folder's ``run.json``, and putting new results into such a folder.
 
-Putting results into a user's folder: all of them or none, and never over a file that is not ours.
-
-Files are written to a hidden folder inside it. Renaming that folder commits them; they are then moved into place, and
-whoever next opens the results finishes the move if a kill came between.
-
-The note on a cell whose entry read the run's data. Stores keep it, and boards and the gate look for it.
+The manifest says what was run on which data, what became of each cell that has no forecast, and which files are ours.
+New results replace all of those files or none, and never anybody else's. They are written to a hidden folder, and
+renaming that folder commits them. They are then moved into place, and if a kill comes between, whoever next opens the
+results finishes the move.
 """
 
 import json
@@ -23,7 +21,7 @@ from typing import Any, Literal
 from pydantic import BaseModel, ValidationError
 
 from mortbench._support.errors import InputError
-from mortbench._support.files import check_format
+from mortbench._support.files import check_format, flush_to_disk
 from mortbench._support.messages import listed
 
 RESULTS_FORMAT = 2
@@ -45,7 +43,7 @@ class SurfaceRecord(BaseModel):
     period: int
     fingerprint: str
     windows: list[tuple[int, int, int]]
-    """First training year, origin and last holdout year."""
+    """Each window's first training year, origin and last holdout year."""
     covariates: dict[str, list[float | None]] = {}
     """Each covariate's value in each of the surface's years, or None."""
 
@@ -77,6 +75,8 @@ class CellRecord(BaseModel):
 
 
 class Manifest(BaseModel):
+    """The content of ``run.json``."""
+
     format: int = RESULTS_FORMAT
     settings: dict[str, Any]
     versions: dict[str, str]
@@ -115,6 +115,7 @@ class Manifest(BaseModel):
 
 
 def installed_versions() -> dict[str, str]:
+    """The versions of Python, mortbench and the libraries that do its arithmetic."""
     found = {"python": platform.python_version()}
     for name in _LIBRARIES:
         try:
@@ -125,6 +126,7 @@ def installed_versions() -> dict[str, str]:
 
 
 def read_manifest(folder: Path) -> Manifest:
+    """Read a folder's manifest, and refuse one that is damaged or from a later release."""
     path = folder / MANIFEST
     cure = "Give a folder that 'mortbench run --out' wrote, or run the suite again."
     try:
@@ -149,7 +151,8 @@ _STAGING, _COMMITTED = ".mortbench-staging-", ".mortbench-committed"
 _ABANDONED_SECONDS = 3600
 
 
-def _ours(folder: Path) -> set[str]:
+def _our_files(folder: Path) -> set[str]:
+    """The names of the files in the folder that its manifest lists as mortbench's."""
     if not (folder / MANIFEST).exists():
         return set()
     try:
@@ -160,11 +163,11 @@ def _ours(folder: Path) -> set[str]:
 
 
 def _move_into_place(committed: Path, folder: Path) -> None:
-    for name in _ours(folder) - _ours(committed):
+    for name in _our_files(folder) - _our_files(committed):
         if not (folder / name).is_dir():
             (folder / name).unlink(missing_ok=True)
     for path in sorted(committed.iterdir(), key=lambda path: path.name == MANIFEST):
-        with suppress(FileNotFoundError):  # another process is finishing too
+        with suppress(FileNotFoundError):  # Another process may be finishing the same move.
             path.replace(folder / path.name)
 
 
@@ -174,7 +177,7 @@ def finish_publishing(folder: Path) -> None:
     try:
         if (committed / MANIFEST).exists():
             _move_into_place(committed, folder)
-    except PermissionError as error:  # locked in the instant since it was checked
+    except PermissionError as error:  # The file was locked just after it was checked.
         raise InputError(
             f"{error.filename2 or error.filename} cannot be replaced. Close the program that has it open; "
             f"'mortbench report {folder}' then puts the new results in place."
@@ -184,7 +187,7 @@ def finish_publishing(folder: Path) -> None:
 
 
 def _check_unlocked(path: Path) -> None:
-    """Windows refuses to rename a file that Excel has open, even to its own name."""
+    """Refuse a file that another program has open. Windows will not rename such a file, even to its own name."""
     try:
         path.replace(path)
     except FileNotFoundError:
@@ -199,7 +202,7 @@ def check_destination(folder: Path, names: Iterable[str], keep: Iterable[str] = 
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise InputError(f"{nearest} is not a folder that can be written. Choose another --out.")
     finish_publishing(folder)
-    ours = _ours(folder)
+    ours = _our_files(folder)
     if foreign := sorted(name for name in names if os.path.lexists(folder / name) and name not in ours):
         raise InputError(f"{folder} has {listed(foreign)}, which mortbench did not write. Choose another --out.")
     for name in sorted(ours - set(keep)):
@@ -215,7 +218,7 @@ def publishing(folder: Path, manifest: Manifest, *, keep: Iterable[str] = ()) ->
         if time.time() - abandoned.stat().st_mtime > _ABANDONED_SECONDS:
             shutil.rmtree(abandoned, ignore_errors=True)
     staging = folder / f"{_STAGING}{secrets.token_hex(8)}"
-    staging.mkdir()  # on Windows, files keep the private permissions of a folder from mkdtemp when they leave it
+    staging.mkdir()  # On Windows, files that left a folder from mkdtemp would keep its private permissions.
     try:
         yield staging
         written = [path.name for path in staging.iterdir()]
@@ -223,12 +226,12 @@ def publishing(folder: Path, manifest: Manifest, *, keep: Iterable[str] = ()) ->
         final = manifest.model_copy(update={"files": sorted({*written, *keep, MANIFEST})})
         (staging / MANIFEST).write_text(final.text(), encoding="utf-8", newline="\n")
         for path in staging.iterdir():
-            with path.open("r+b") as file:
-                os.fsync(file.fileno())  # a full disk must show before the commit, not after it
+            flush_to_disk(path)  # A full disk must show before the commit, not after it.
         staging.rename(folder / _COMMITTED)
     finally:
         shutil.rmtree(staging, ignore_errors=True)
         finish_publishing(folder)
 
 
+# This note marks a cell whose entry read the run's data. Boards and the gate look for it in the manifest.
 READ_THE_DATA = "it read the run's data while forecasting, so it may have seen the answers"

@@ -1,7 +1,4 @@
-"""What a run knows about one cell, and about all the cells of one surface and window.
-
-Reading a store back, one surface and window at a time.
-"""
+"""The `Store`: a folder of forecasts and observations, which is read back one surface and window at a time."""
 
 from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -25,10 +22,11 @@ FORECASTS, OBSERVED, QUANTILES = "forecasts.parquet", "observed.parquet", "quant
 
 
 def level_column(level: float) -> str:
+    """The name of a quantile's column, such as ``q0.05``."""
     return f"q{level:g}"
 
 
-MOST_RATES_KEPT = 20_000_000  # in memory, for the several passes that a report makes
+_MOST_RATES_KEPT = 20_000_000  # Up to this many stay in memory, for the several passes that a report makes.
 
 SurfaceKey = tuple[str, str, str, str]
 WindowKey = tuple[str, str, str, str, int]
@@ -42,7 +40,7 @@ def _row_groups(file: Any, columns: Sequence[str] | None = None) -> Iterator[Any
     return (file.read_row_group(position, columns, use_threads=False) for position in range(file.num_row_groups))
 
 
-def _runs(table: Any, key_names: Sequence[str]) -> Iterator[tuple[tuple[Any, ...], slice]]:
+def _stretches(table: Any, key_names: Sequence[str]) -> Iterator[tuple[tuple[Any, ...], slice]]:
     """Each stretch of rows that share these keys."""
     columns = [table[name].combine_chunks() for name in key_names]
     codes = [(each.indices if pa.types.is_dictionary(each.type) else each).to_numpy() for each in columns]
@@ -54,16 +52,10 @@ def _runs(table: Any, key_names: Sequence[str]) -> Iterator[tuple[tuple[Any, ...
 
 
 class Store:
-    """A folder of results. ``owner`` is whatever must live as long as the folder is needed."""
+    """A folder of results. ``owner`` is a temporary directory, if the folder is one, which the store keeps alive."""
 
     def __init__(self, folder: Path, manifest: Manifest, owner: object = None) -> None:
         self.folder, self.manifest, self._owner = folder, manifest, owner
-        self.faults: dict[WindowKey, dict[str, str]] = {}
-        """The implausible entries of the windows that have been judged, each with its fault."""
-
-    def remember(self, surfaces: dict[SurfaceKey, Surface], blocks: list[StoredWindow] | None) -> None:
-        """Spare a store that was just written from reading these back. ``blocks`` have no quantiles."""
-        self.surfaces, self._small_blocks = surfaces, blocks
 
     @contextmanager
     def _reading(self, name: str) -> Iterator[Any]:
@@ -90,12 +82,13 @@ class Store:
         with self._reading(OBSERVED) as file:
             for table in _row_groups(file):
                 columns = {name: table[name].to_numpy() for name in table.column_names if name not in SURFACE_KEYS}
-                for keys, rows in _runs(table, SURFACE_KEYS):
+                for keys, rows in _stretches(table, SURFACE_KEYS):
                     found[keys] = _surface(records[keys], {name: values[rows] for name, values in columns.items()})
             return {keys: found[keys] for keys in records}
 
     @cached_property
     def windows(self) -> dict[WindowKey, Window]:
+        """Every window of the run."""
         return {
             (*_key(record), years[1]): Window(*years) for record in self.manifest.surfaces for years in record.windows
         }
@@ -108,7 +101,7 @@ class Store:
         with self._reading(name) as file:
             for table in _row_groups(file, [*CELL_KEYS, *columns]):
                 values = np.array([table[column].to_numpy() for column in columns])
-                for keys, cells in groupby(_runs(table, CELL_KEYS), key=lambda cell: cell[0][1:]):
+                for keys, cells in groupby(_stretches(table, CELL_KEYS), key=lambda cell: cell[0][1:]):
                     if only is None or keys in only:
                         surface = surfaces[keys[:-1]]
                         years = surface.years[self.windows[keys].held_out(surface)]
@@ -116,30 +109,32 @@ class Store:
                         yield keys, {cell[0]: values[:, rows].reshape(shape).swapaxes(1, 2) for cell, rows in cells}
 
     def blocks(self, *, quantiles: bool = True, only: Container[WindowKey] | None = None) -> Iterator[StoredWindow]:
-        """Every surface and window, or ``only`` some, with those that no entry forecast last."""
-        if (quantiles and self.manifest.quantile_levels) or self._small_blocks is None:
-            return self._read_blocks(quantiles, only)
-        return (block for block in self._small_blocks if only is None or block.keys in only)
+        """The forecasts of every window, or of ``only`` some. Windows that no entry forecast come last."""
+        if (quantiles and self.manifest.quantile_levels) or self._kept_in_memory is None:
+            return self._read_files(quantiles, only)
+        return (stored for stored in self._kept_in_memory if only is None or stored.keys in only)
 
     @cached_property
-    def _small_blocks(self) -> list[StoredWindow] | None:
+    def _kept_in_memory(self) -> list[StoredWindow] | None:
         """The central forecasts, if they are few enough to keep."""
         with self._reading(FORECASTS) as file:
-            is_small = file.metadata.num_rows <= MOST_RATES_KEPT
-        return list(self._read_blocks(quantiles=False, only=None)) if is_small else None
+            is_small = file.metadata.num_rows <= _MOST_RATES_KEPT
+        return list(self._read_files(quantiles=False, only=None)) if is_small else None
 
-    def _read_blocks(self, quantiles: bool, only: Container[WindowKey] | None) -> Iterator[StoredWindow]:
+    def _read_files(self, quantiles: bool, only: Container[WindowKey] | None) -> Iterator[StoredWindow]:
         levels = [level_column(level) for level in self.manifest.quantile_levels if quantiles]
         simulated = self._cells(QUANTILES, levels, only) if levels else iter(())
         upcoming = next(simulated, None)
         forecast_cells, unseen = 0, {keys: each for keys, each in self.windows.items() if only is None or keys in only}
         for keys, grids in self._cells(FORECASTS, ["rate"], only):
-            spread: dict[str, Any] = {}
+            own_quantiles: dict[str, Any] = {}
             if upcoming is not None and upcoming[0] == keys:
-                spread, upcoming = upcoming[1], next(simulated, None)
+                own_quantiles, upcoming = upcoming[1], next(simulated, None)
             holdout = unseen.pop(keys, self.windows[keys]).holdout(self.surfaces[keys[:-1]])
             forecast_cells += len(grids)
-            yield StoredWindow(keys[0], keys[-1], holdout, {entry: grid[0] for entry, grid in grids.items()}, spread)
+            yield StoredWindow(
+                keys[0], keys[-1], holdout, {entry: grid[0] for entry, grid in grids.items()}, own_quantiles
+            )
         cells = len(self.windows) * len(self.manifest.entries)
         if only is None and forecast_cells + len(self.manifest.problems) != cells:
             raise InputError(f"{self.folder / FORECASTS} is not of this run. Run the suite again with --out.")
@@ -148,6 +143,7 @@ class Store:
 
 
 def _surface(record: SurfaceRecord, table: Mapping[str, Any]) -> Surface:
+    """Rebuild a surface from its rows, and check that it is the one that the manifest describes."""
     ages, years = np.unique(table["age"]), np.unique(table["year"])
     grids = {name: table[name].reshape(len(years), len(ages)).T for name in ("deaths", "exposure", "rate")}
     has_counts = not np.isnan(grids["exposure"]).all()

@@ -1,6 +1,6 @@
-"""Streaming forecasts and observations into Parquet. A row group holds many surfaces or windows, and splits none.
+"""Writing a store from outcomes as they arrive, so that a large run never holds them all.
 
-Building a store from outcomes as they arrive. Runs and contests both record through it.
+Forecasts and observations stream into Parquet files. A row group holds many surfaces or windows, and splits none.
 """
 
 import math
@@ -8,7 +8,6 @@ import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,22 +15,19 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from mortbench._data.windows import Window, WindowedSurface
+from mortbench._data.windows import WindowedSurface
 from mortbench._demography.life_table import has_life_expectancy
 from mortbench._demography.surface import Dataset, Surface, fingerprint, identity
 from mortbench._results.store import manifest as records
-from mortbench._results.store.cells import Outcome, WindowOutcomes
-from mortbench._results.store.implausible import faults_in, judged_windows
+from mortbench._results.store.cells import WindowOutcomes
 from mortbench._results.store.reader import (
     CELL_KEYS,
     FORECASTS,
-    MOST_RATES_KEPT,
     OBSERVED,
     QUANTILES,
     SURFACE_KEYS,
     Store,
     StoredWindow,
-    WindowKey,
     level_column,
 )
 from mortbench._support.arrays import Integers
@@ -40,13 +36,14 @@ _ROWS_IN_A_GROUP = 100_000
 
 
 def _repeated_labels(labels: Sequence[str], rows_each: Integers) -> Any:
+    """An Arrow column in which each label fills its number of rows."""
     positions = {label: position for position, label in enumerate(dict.fromkeys(labels))}
     codes = np.array([positions[label] for label in labels], dtype=np.int32)
     return pa.DictionaryArray.from_arrays(codes.repeat(rows_each), pa.array(list(positions), pa.string()))
 
 
 class _GridFile:
-    """One file. Each grid that it is given runs over years, and within them over ages."""
+    """One Parquet file in long form. The rows of each grid run over years, and within a year over ages."""
 
     def __init__(self, path: Path, key_names: Sequence[str], value_names: Sequence[str], dtype: type) -> None:
         self._path, self._key_names, self._value_names, self._dtype = path, key_names, value_names, dtype
@@ -55,7 +52,7 @@ class _GridFile:
         self._rows = 0
 
     def add(self, surface: Surface, grids: Mapping[tuple[Any, ...], Any]) -> None:
-        """Values ``[column, age, year]`` on the surface's ages and years, under their keys."""
+        """Add values ``[column, age, year]`` on the surface's ages and years, under their keys."""
         self._waiting += [(keys, surface, grid) for keys, grid in grids.items()]
         self._rows += len(grids) * surface.rates.size
         if self._rows >= _ROWS_IN_A_GROUP:
@@ -83,7 +80,7 @@ class _GridFile:
         return columns | dict(zip(self._value_names, values, strict=True))
 
     def _packing(self) -> dict[str, Any]:
-        """Rounded quantiles end in zero bytes, which compress once they stand together."""
+        """Extra options for the quantiles. They are rounded, and their zero bytes compress well side by side."""
         if self._path.name != QUANTILES:
             return {}
         return {"use_byte_stream_split": list(self._value_names), "compression_level": 7}
@@ -95,7 +92,8 @@ class _GridFile:
                 self._path,
                 table.schema,
                 use_dictionary=[name for name in table.column_names if name not in self._value_names],
-                store_schema=False,  # without Arrow's own schema, labels come back as plain text instead of categories
+                # Without Arrow's own schema, labels come back as plain text instead of categories.
+                store_schema=False,
                 write_page_checksum=True,
                 write_statistics=False,
                 # A central rate's digits are as good as random, so trying to compress them only takes time.
@@ -114,8 +112,8 @@ class _GridFile:
                 self._writer.close()
 
 
-class StoreWriter:
-    """Writes the Parquet files of a store. Use it in a ``with`` block."""
+class _StoreWriter:
+    """Writes the Parquet files of a store. Use it in a ``with`` stored."""
 
     def __init__(self, folder: Path, levels: Sequence[float] = ()) -> None:
         self._observed = _GridFile(folder / OBSERVED, SURFACE_KEYS, ["width", "deaths", "exposure", "rate"], np.float64)
@@ -124,18 +122,19 @@ class StoreWriter:
         self._has_quantiles = False
 
     def add_surface(self, dataset: str, surface: Surface) -> None:
-        """A whole surface, training years included."""
+        """Add a whole surface, training years included."""
         grids = np.full((4, *surface.rates.shape), np.nan)
         grids[0], grids[3] = surface.widths[:, None], surface.rates
         if surface.deaths is not None:
             grids[1], grids[2] = surface.deaths, surface.exposures
         self._observed.add(surface, {(dataset, *identity(surface)): grids})
 
-    def add_block(self, block: StoredWindow) -> None:
-        window = block.keys
-        self._forecasts.add(block.observed, {(entry, *window): grid[None] for entry, grid in block.rates.items()})
-        self._quantiles.add(block.observed, {(entry, *window): grid for entry, grid in block.quantiles.items()})
-        self._has_quantiles |= bool(block.quantiles)
+    def add_window(self, stored: StoredWindow) -> None:
+        """Add every entry's forecast of one window."""
+        window = stored.keys
+        self._forecasts.add(stored.observed, {(entry, *window): grid[None] for entry, grid in stored.rates.items()})
+        self._quantiles.add(stored.observed, {(entry, *window): grid for entry, grid in stored.quantiles.items()})
+        self._has_quantiles |= bool(stored.quantiles)
 
     def __enter__(self) -> Self:
         return self
@@ -146,12 +145,15 @@ class StoreWriter:
                 closing.callback(file.close)
 
 
-def _block(dataset: str, surface: Surface, window: Window, outcomes: Mapping[str, Outcome]) -> StoredWindow:
+def _stored_window(finished: WindowOutcomes, entries: Iterable[str]) -> StoredWindow:
+    """The forecasts of the years that the holdout has, in the order of the entries."""
+    surface, window = finished.windowed.surface, finished.window
+    outcomes = {name: finished.outcomes[name] for name in entries}
     holdout = window.holdout(surface)
     columns = (holdout.years - window.origin) // surface.period - 1
     rates = {name: each.rates[:, columns] for name, each in outcomes.items() if each.rates is not None}
     quantiles = {name: each.quantiles for name, each in outcomes.items() if each.quantiles is not None}
-    return StoredWindow(dataset, window.origin, holdout, rates, quantiles)
+    return StoredWindow(finished.windowed.dataset, window.origin, holdout, rates, quantiles)
 
 
 def _surface_record(windowed: WindowedSurface) -> records.SurfaceRecord:
@@ -171,33 +173,6 @@ def _surface_record(windowed: WindowedSurface) -> records.SurfaceRecord:
     )
 
 
-class _HeadStart:
-    """What scoring would otherwise read back or work out after the last cell, gathered while the workers are busy."""
-
-    def __init__(self, windowed_surfaces: Sequence[WindowedSurface]) -> None:
-        windowed = {(each.dataset, *identity(each.surface)): each for each in windowed_surfaces}
-        self._surfaces = {key: each.surface for key, each in windowed.items()}
-        windows = [(*key, window.origin) for key, each in windowed.items() for window in each.windows]
-        self._judged = judged_windows(windows)
-        self._faults: dict[WindowKey, dict[str, str]] = {}
-        self._blocks: list[StoredWindow] | None = []
-        self._rates = 0
-
-    def add(self, block: StoredWindow, place: WindowOutcomes) -> None:
-        if block.keys in self._judged:
-            self._faults[block.keys] = faults_in(block, place.window.train(place.windowed.surface))
-        self._rates += len(block.rates) * block.observed.rates.size
-        if self._rates > MOST_RATES_KEPT:
-            self._blocks = None
-        if self._blocks is not None:
-            self._blocks.append(replace(block, quantiles={}))
-
-    def given_to(self, store: Store) -> Store:
-        store.remember(self._surfaces, self._blocks)
-        store.faults |= self._faults
-        return store
-
-
 def record(
     finished: Iterable[WindowOutcomes],
     *,
@@ -207,29 +182,30 @@ def record(
     settings: Mapping[str, Any],
     levels: Sequence[float] = (),
 ) -> Store:
-    """A store in a temporary folder that lasts as long as it does. ``entries`` maps each name to its source."""
+    """Write a store in a temporary folder, which is removed with the `Store`.
+
+    ``entries`` maps each name to the package or file that it came from, and ``levels`` are those of any quantiles.
+    """
     temporary = tempfile.TemporaryDirectory(prefix="mortbench-")
     folder = Path(temporary.name)
     seconds: dict[str, float] = defaultdict(float)
     notes: dict[str, Counter[str]] = defaultdict(Counter)
-    flagged = []
-    head_start = _HeadStart(windowed_surfaces)
-    with StoreWriter(folder, levels) as writer:
+    troubled = []
+    with _StoreWriter(folder, levels) as writer:
         for windowed in windowed_surfaces:
             writer.add_surface(windowed.dataset, windowed.surface)
-        for place in finished:
-            outcomes = {name: place.outcomes[name] for name in entries}
-            block = _block(place.windowed.dataset, place.windowed.surface, place.window, outcomes)
-            writer.add_block(block)
-            head_start.add(block, place)
-            for name, outcome in outcomes.items():
+        for each in finished:
+            stored = _stored_window(each, entries)
+            writer.add_window(stored)
+            for name in entries:
+                outcome = each.outcomes[name]
                 seconds[name] += outcome.seconds
                 notes[name].update(outcome.notes)
                 if outcome.status != "ok" or outcome.converged is False:
                     status = "unconverged" if outcome.status == "ok" else outcome.status
-                    keys = dict(zip(CELL_KEYS, (name, *block.keys), strict=True))
+                    keys = dict(zip(CELL_KEYS, (name, *stored.keys), strict=True))
                     reason = outcome.reason or "the fit did not converge"
-                    flagged.append(records.CellRecord.model_validate(keys | {"status": status, "reason": reason}))
+                    troubled.append(records.CellRecord.model_validate(keys | {"status": status, "reason": reason}))
     manifest = records.Manifest(
         settings=dict(settings),
         versions=records.installed_versions(),
@@ -245,7 +221,7 @@ def record(
             records.EntryRecord(name=name, source=source, seconds=round(seconds[name], 4), notes=dict(notes[name]))
             for name, source in entries.items()
         ],
-        problems=[cell for cell in flagged if cell.status != "unconverged"],
-        unconverged=[cell for cell in flagged if cell.status == "unconverged"],
+        problems=[cell for cell in troubled if cell.status != "unconverged"],
+        unconverged=[cell for cell in troubled if cell.status == "unconverged"],
     )
-    return head_start.given_to(Store(folder, manifest, temporary))
+    return Store(folder, manifest, temporary)

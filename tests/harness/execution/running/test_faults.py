@@ -3,6 +3,8 @@ import os
 import signal
 import subprocess
 import sys
+import time
+from dataclasses import replace
 
 import psutil
 import pytest
@@ -110,3 +112,18 @@ def test_an_interrupted_run_resumes_and_leaves_no_orphans(tmp_path, interruption
     assert_frame_equal(
         mb.Results.open(tmp_path / "out").scores, mb.Results.open(tmp_path / "fresh").scores, check_exact=True
     )
+
+
+def test_a_death_or_a_hang_inside_a_batch_fails_only_its_own_cell():
+    def fragile(train, horizon):
+        if train.population == "P04":
+            os._exit(4)
+        time.sleep(600 * (train.population == "P10"))
+        return train.rates[:, -1:].repeat(horizon, axis=1)
+
+    data = [replace(made_up(), population=f"P{number:02}") for number in range(24)]  # A batch holds three of these.
+    failures = mb.run(data=data, holdout=2, metric="mape", model={"fragile": fragile}, jobs=1, timeout=1).failures
+    assert dict(zip(failures.population, failures.reason, strict=True)) == {
+        "P04": "the plugin ended its worker process with exit code 4",
+        "P10": "timed out after 1 seconds",
+    }

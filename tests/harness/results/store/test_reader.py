@@ -16,11 +16,11 @@ def test_some_blocks_can_be_read_without_the_others():
     np.testing.assert_equal((found.rates, found.quantiles), (wanted.rates, wanted.quantiles))
 
 
-def test_what_a_fresh_store_kept_in_memory_is_what_its_files_give(tmp_path, monkeypatch):
+def test_a_store_that_is_too_large_for_memory_gives_the_same_results(tmp_path, monkeypatch):
     settings = {"data": "denmark", "model": ["naive", "cbd+rwd"], "origins": "2000:2004:2", "horizon": 4, "jobs": 1}
     fresh = mb.run(**settings, by="age", out=tmp_path / "out")
     assert fresh.leaderboard["flag"].notna().any()
-    monkeypatch.setattr("mortbench._results.store.recording.MOST_RATES_KEPT", 1000)
+    monkeypatch.setattr("mortbench._results.store.reader._MOST_RATES_KEPT", 1000)
     for other in (mb.Results.open(tmp_path / "out"), mb.run(**settings)):
         pd.testing.assert_frame_equal(other.scores, fresh.scores, check_exact=True)
         pd.testing.assert_frame_equal(other.by("age"), fresh.by("age"), check_exact=True)
