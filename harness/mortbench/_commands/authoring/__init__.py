@@ -1,1 +1,1 @@
-"""Help for those who write plugins: a package to start from, and conformance checks."""
+"""The commands for those who write plugins: `new` starts a package, and `verify` checks it."""

@@ -1,7 +1,4 @@
-"""The check that a model or forecaster reads no mortality data but what it is handed.
-
-The conformance checks. Each passes, or raises `Fault` with what is wrong and how to mend it.
-"""
+"""The conformance checks. Each returns if it passes, or raises `CheckFailed` with the fault and its cure."""
 
 import os
 import pickle
@@ -18,8 +15,14 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from mortbench._commands.authoring import probes
-from mortbench._commands.authoring.probes import ChangedInput, Probe
+from mortbench._commands.authoring.adapters import (
+    ADAPTERS,
+    HORIZON,
+    ChangedInput,
+    DatasetAdapter,
+    MetricAdapter,
+    PluginAdapter,
+)
 from mortbench._demography.plausibility import unit_fault
 from mortbench._execution.projection.plugin_calls import BadOutput, BadValues, contained, reason_for
 from mortbench._execution.running.dependencies import named_files
@@ -35,6 +38,26 @@ from mortbench._results.scoring.metrics import scorer
 from mortbench._support.arrays import Floats
 from mortbench._support.errors import Skip, describe_exception
 from mortbench._support.seeds import digest
+
+_CURES = {
+    "runs": "Run with --debug to see where. If the sample does not suit it, give one that does with --data.",
+    "shape": "Return an array of that shape.",
+    "finite": "Return finite numbers; for a model, central death rates above zero, not their logarithms.",
+    "inputs-unchanged": "Work on a copy, as in rates = train.rates.copy().",
+    "zeros": "Use train.log_rates, which is finite where no one died",
+    "grouped-ages": "Use train.ages and train.widths instead of assuming single years",
+    "rates-only": "train.deaths and train.exposures are None here. Use train.rates",
+    "short-series": "Use fewer lags or parameters on ten points",
+    "constant-series": "Do not divide by a spread of zero",
+}
+
+
+class CheckFailed(Exception):
+    """The plugin failed a check."""
+
+
+class NotChecked(Exception):
+    """A check does not apply, or cannot be made until another one passes."""
 
 
 @dataclass(frozen=True)
@@ -58,33 +81,33 @@ class DataReads:
         with self.watcher, self.watcher.recording(self._reads):
             yield
 
-    def _sources(self, probe: Probe) -> tuple[set[str], set[str]]:
+    def _sources(self, adapter: PluginAdapter) -> tuple[set[str], set[str]]:
         """What the plugin read, and what its options told it to read."""
-        code, spec = PluginCode(probe.registry), parse_spec(split_entry(probe.text)[0])
-        reads = self.watcher.read_on_import(code, [probe.registry.get(probe.kind, spec.name)])
+        code, spec = PluginCode(adapter.registry), parse_spec(split_entry(adapter.text)[0])
+        reads = self.watcher.read_on_import(code, [adapter.registry.get(adapter.kind, spec.name)])
         reads.add(self._reads)
         sources = reads.datasets | {name for name, state in reads.states.items() if state != ABSENT}
         asked_for = set(map(str, spec.options.values()))
-        if probe.kind == "model":
-            named = named_files(code, resolve_entry(probe.registry, probe.text))
+        if adapter.kind == "model":
+            named = named_files(code, resolve_entry(adapter.registry, adapter.text))
             asked_for |= named.in_options
             sources |= named.in_scripts if reads.ran_a_program else set()
         return sources, asked_for
 
-    def _is_a_history(self, source: str) -> bool:
+    def _is_time_series(self, source: str) -> bool:
         """A table of one year is a standard, not a history that could hold a holdout."""
         surfaces = self.data.surfaces_in(source)
         return any(len(each.years) > 1 for each in surfaces) if surfaces else self.data.is_published_table(source)
 
-    def fault(self, probe: Probe) -> str | None:
+    def fault(self, adapter: PluginAdapter) -> str | None:
         """What is wrong and its cure, or None if the plugin kept to its training data."""
-        sources, asked_for = self._sources(probe)
+        sources, asked_for = self._sources(adapter)
         cure = "Use only the data that it is handed, and read none as its file loads"
         for source in sorted(sources):
-            if self.data.holding([source], probe.surfaces[0]):
+            if self.data.holding([source], adapter.surfaces[0]):
                 return f"it reads {Path(source).name}, which holds the years that it would be scored on. {cure}."
             is_asked_for = not asked_for.isdisjoint([source, *map(str, Path(source).parents)])
-            if self.is_made_up and not is_asked_for and self._is_a_history(source):
+            if self.is_made_up and not is_asked_for and self._is_time_series(source):
                 return (
                     f"it reads the mortality data in {Path(source).name}, which may hold the years that it is scored "
                     f"on. {cure}. If that is a reference population, name it in an option, or verify with your --data."
@@ -92,174 +115,174 @@ class DataReads:
         return None
 
 
-_CURES = {
-    "runs": "Run with --debug to see where. If the sample does not suit it, give one that does with --data.",
-    "shape": "Return an array of that shape.",
-    "finite": "Return finite numbers; for a model, central death rates above zero, not their logarithms.",
-    "inputs-unchanged": "Work on a copy, as in rates = train.rates.copy().",
-    "zeros": "Use train.log_rates, which is finite where no one died",
-    "grouped-ages": "Use train.ages and train.widths instead of assuming single years",
-    "rates-only": "train.deaths and train.exposures are None here. Use train.rates",
-    "short-series": "Use fewer lags or parameters on ten points",
-    "constant-series": "Do not divide by a spread of zero",
-}
-
-
-class Fault(Exception):
-    """A check failed."""
-
-
-class NotChecked(Exception):
-    """A check does not apply, or must wait for another to pass."""
-
-
-def _same(first: Sequence[Floats], second: Sequence[Floats]) -> bool:
+def _same_arrays(first: Sequence[Floats], second: Sequence[Floats]) -> bool:
     pairs = zip(first, second, strict=False)
     return len(first) == len(second) and all(np.array_equal(one, other, equal_nan=True) for one, other in pairs)
 
 
 def _check_that_fails(error: BaseException) -> str:
+    """Name the check that an error on ordinary data counts against."""
     if isinstance(error, ChangedInput) or "read-only" in str(error) or type(error).__name__ == "FrozenInstanceError":
         return "inputs-unchanged"
-    return "finite" if isinstance(error, BadValues) else "shape" if isinstance(error, BadOutput) else "runs"
+    if isinstance(error, BadValues):
+        return "finite"
+    return "shape" if isinstance(error, BadOutput) else "runs"
+
+
+def _describe_error(error: BaseException) -> str:
+    if isinstance(error, Skip):
+        return f"it skipped ordinary data: {error}"
+    return str(error) if isinstance(error, ChangedInput) else reason_for(error)
 
 
 @dataclass
-class Examination:
-    """The checks of one plugin. They share one run on ordinary data."""
+class PluginChecks:
+    """The checks of one plugin, which share one first run on ordinary data."""
 
-    probe: Probe
+    adapter: PluginAdapter
     reads: DataReads
     _calls: int = 0
 
     def _run(self, sample: Any, instance: Any = None) -> list[Floats]:
+        """Call the plugin on a sample, using a new instance unless one is given."""
         self._calls += 1
-        with contained(digest(self._calls)):  # the global streams differ between calls, so using them shows
-            return self.probe.run(self.probe.build() if instance is None else instance, sample)
+        # The global random generators get another seed in each call, so that a plugin that uses them is found out.
+        with contained(digest(self._calls)):
+            return self.adapter.run(self.adapter.build() if instance is None else instance, sample)
 
     @cached_property
-    def _first(self) -> list[Floats] | BaseException:
+    def _first_run(self) -> list[Floats] | BaseException:
+        """Run the plugin on ordinary data while its reads are watched. An error is returned, and not raised."""
         try:
             with self.reads.watching():
-                return self._run(self.probe.sample())
+                return self._run(self.adapter.sample())
         except (Exception, SystemExit) as error:
             return error
 
-    @property
-    def _ordinary(self) -> list[Floats]:
-        if isinstance(self._first, BaseException):
-            raise NotChecked(f"mend '{_check_that_fails(self._first)}' first")
-        return self._first
+    def _ordinary_result(self) -> list[Floats]:
+        """Return the first run's result. If that run failed, raise `NotChecked` to put the calling check off."""
+        if isinstance(self._first_run, BaseException):
+            raise NotChecked(f"mend '{_check_that_fails(self._first_run)}' first")
+        return self._first_run
 
     def _basic(self, name: str) -> None:
-        if isinstance(error := self._first, BaseException):
-            if _check_that_fails(error) == name:
-                what = f"it skipped ordinary data: {error}" if isinstance(error, Skip) else reason_for(error)
-                raise Fault(
-                    f"{(str(error) if isinstance(error, ChangedInput) else what).rstrip('.')}. {_CURES[name]}"
-                ) from error
-            if name == "runs":
-                return
-        lowest = min(float(np.nanmin(values)) for values in self._ordinary)
-        if name == "finite" and self.probe.kind == "model" and lowest <= 0:
-            raise Fault(f"it forecast a rate of zero from data without zeros. {_CURES[name]}")
+        """Make one of the checks that the first run decides. An error in that run fails exactly one of them."""
+        error = self._first_run
+        if isinstance(error, BaseException) and _check_that_fails(error) == name:
+            raise CheckFailed(f"{_describe_error(error).rstrip('.')}. {_CURES[name]}") from error
+        if name == "runs":
+            return
+        lowest = min(float(np.nanmin(values)) for values in self._ordinary_result())
+        if name == "finite" and self.adapter.kind == "model" and lowest <= 0:
+            raise CheckFailed(f"it forecast a rate of zero from data without zeros. {_CURES[name]}")
 
     def _units(self) -> None:
-        if fault := unit_fault(self._ordinary[0], self.probe.surfaces[0]):
-            raise Fault(fault)
+        if fault := unit_fault(self._ordinary_result()[0], self.adapter.surfaces[0]):
+            raise CheckFailed(fault)
 
     def _no_peeking(self) -> None:
-        self._first  # noqa: B018 - a plugin that fails may have failed to find the sample in the data that it read
-        if fault := self.reads.fault(self.probe):
-            raise Fault(fault)
-        self._ordinary  # noqa: B018
+        # Even a run that failed may have read data, so the reads are judged before the failure is.
+        _ = self._first_run
+        if fault := self.reads.fault(self.adapter):
+            raise CheckFailed(fault)
+        self._ordinary_result()
 
     def _reproducible(self) -> None:
-        if not _same(self._ordinary, self._run(self.probe.sample())):
-            raise Fault(
+        if not _same_arrays(self._ordinary_result(), self._run(self.adapter.sample())):
+            raise CheckFailed(
                 "the same input and seed gave two results. Name the argument rng and draw only from it, and keep "
                 "nothing in class attributes or globals."
             )
 
     def _stateless(self) -> None:
-        first, instance = self._ordinary, self.probe.build()
-        if not _same(first, self._run(self.probe.sample())):
+        """Check that running the plugin on other data first does not change its result."""
+        first, instance = self._ordinary_result(), self.adapter.build()
+        if not _same_arrays(first, self._run(self.adapter.sample())):
             raise NotChecked("mend 'reproducible' first")
-        other = self._run(self.probe.sample(other=True), instance)
-        carried = not _same(first, self._run(self.probe.sample(), instance))
-        # Equal results from other data are either remembered or constant, which only a new process can tell.
-        if carried or (_same(first, other) and not _same(other, _in_a_new_process(self.probe))):
-            raise Fault(
+        other = self._run(self.adapter.sample(other=True), instance)
+        remembers = not _same_arrays(first, self._run(self.adapter.sample(), instance))
+        # An equal result from other data is either remembered or constant, and only a new process can tell which.
+        if remembers or (_same_arrays(first, other) and not _same_arrays(other, _run_in_new_process(self.adapter))):
+            raise CheckFailed(
                 "its result depends on the data that it saw before, which may hold another window's holdout. Keep "
                 "what a call learns in local variables or in the fit, not in self, the class or a global."
             )
 
     def _picklable(self) -> None:
-        first, instance = self._ordinary, self.probe.build()
-        self._run(self.probe.sample(), instance)
-        # An object from a notebook travels by cloudpickle; one from a module should need no more than pickle.
-        is_object = self.probe.text in self.probe.registry.objects.get(self.probe.kind, {})
-        is_function = isinstance(instance, SimpleNamespace)  # it may be a lambda, and has no state to lose
+        first, instance = self._ordinary_result(), self.adapter.build()
+        self._run(self.adapter.sample(), instance)
+        # Workers get a notebook's object by cloudpickle, but a plugin from a module should need only pickle.
+        is_object = self.adapter.text in self.adapter.registry.objects.get(self.adapter.kind, {})
+        is_function = isinstance(instance, SimpleNamespace)  # A function may be a lambda, and has no state to lose.
         pickler = cloudpickle if is_object or is_function else pickle
         try:
             pickle.loads(pickler.dumps(instance))
-            copy = pickle.loads(pickler.dumps(self.probe.build()))
+            copy = pickle.loads(pickler.dumps(self.adapter.build()))
         except Exception as error:
-            raise Fault(
+            raise CheckFailed(
                 f"it cannot be pickled ({describe_exception(error)}). Define it at the top of its module, and keep "
                 "lambdas, locks and open files out of its attributes."
             ) from error
-        if _same(first, self._run(self.probe.sample())) and not _same(first, self._run(self.probe.sample(), copy)):
-            raise Fault("a pickled copy gives another result. Keep every option in an ordinary attribute.")
+        is_reproducible = _same_arrays(first, self._run(self.adapter.sample()))
+        if is_reproducible and not _same_arrays(first, self._run(self.adapter.sample(), copy)):
+            raise CheckFailed("a pickled copy gives another result. Keep every option in an ordinary attribute.")
 
-    def _answers_or_skips(self, name: str) -> None:
-        self._ordinary  # noqa: B018 - raises if the plugin fails anyway
+    def _edge_case(self, name: str) -> None:
+        """Check that on unusual input the plugin either answers, or skips with a reason."""
+        self._ordinary_result()
         try:
-            self._run(self.probe.awkward[name]())
+            self._run(self.adapter.edge_cases[name]())
         except Skip as skip:
             if not str(skip).strip():
-                raise Fault('it skipped without a reason. Give one, as in mb.Skip("needs counts").') from skip
+                raise CheckFailed('it skipped without a reason. Give one, as in mb.Skip("needs counts").') from skip
         except (Exception, SystemExit) as error:
-            raise Fault(f'{reason_for(error)}. {_CURES[name]}, or raise mb.Skip("reason").') from error
+            raise CheckFailed(f'{reason_for(error)}. {_CURES[name]}, or raise mb.Skip("reason").') from error
 
     def _drift(self) -> None:
-        self._ordinary  # noqa: B018
-        if not getattr(self.probe.build(), "has_drift", False):
+        """Check that a forecaster that claims a drift continues a straight line."""
+        self._ordinary_result()
+        if not getattr(self.adapter.build(), "has_drift", False):
             raise NotChecked("it does not set has_drift = True")
-        lines = probes.straight_lines(30 + probes.HORIZON)
-        central = self._run(lines[:, : -probes.HORIZON])[0]
-        if (abs(central - lines[:, -probes.HORIZON :]) > 0.01 * abs(lines[:, 1:2] - lines[:, :1])).any():
-            raise Fault("it claims a drift, but leaves a straight line. Continue the trend, or drop has_drift.")
+        times = np.arange(30 + HORIZON)
+        lines = np.array([20 - 1.5 * times, 0.01 * times - 3])
+        central = self._run(lines[:, :-HORIZON])[0]
+        if (abs(central - lines[:, -HORIZON:]) > 0.01 * abs(lines[:, 1:2] - lines[:, :1])).any():
+            raise CheckFailed("it claims a drift, but leaves a straight line. Continue the trend, or drop has_drift.")
 
     def _best(self) -> None:
-        self._ordinary  # noqa: B018
-        assert isinstance(self.probe, probes.MetricProbe)
-        metric = scorer(self.probe.registry, self.probe.text)
-        near, *far = (self.probe.score(metric, self.probe.surfaces[0], error) for error in (0.001, -0.5, 0.5))
+        """Check that a metric prefers a near-perfect forecast to poor ones, going by what it declares as best."""
+        self._ordinary_result()
+        assert isinstance(self.adapter, MetricAdapter)
+        metric = scorer(self.adapter.registry, self.adapter.text)
+        near, *far = (self.adapter.score(metric, self.adapter.surfaces[0], error) for error in (0.001, -0.5, 0.5))
         if (distance(np.array(far), metric.best) < distance(near, metric.best)).any():
-            raise Fault(
+            raise CheckFailed(
                 f"with best = {metric.best!r}, a poor forecast beats a near-perfect one. Set best to 'lowest', "
                 "'highest', 'zero' (for a signed error) or the nominal value."
             )
 
     def _credit(self) -> None:
-        self._ordinary  # noqa: B018
-        assert isinstance(self.probe, probes.DatasetProbe)
-        if not self.probe.credit.strip():
-            raise Fault('it names no source. Return mb.Dataset(surfaces, credit="who made the data, and the terms").')
+        self._ordinary_result()
+        assert isinstance(self.adapter, DatasetAdapter)
+        if not self.adapter.credit.strip():
+            raise CheckFailed(
+                'it names no source. Return mb.Dataset(surfaces, credit="who made the data, and the terms").'
+            )
 
-    def _choosy(self) -> None:
-        if self._ordinary[0]:
-            raise Fault("it recognised a picture. Look at the file's content, and return False for other formats.")
+    def _other_formats(self) -> None:
+        if self._ordinary_result()[0]:
+            raise CheckFailed(
+                "it recognised a picture. Look at the file's content, and return False for other formats."
+            )
 
     def checks(self) -> dict[str, Callable[[], None]]:
-        """The checks of this kind of plugin, by name."""
-        kind = self.probe.kind
+        """Return the checks for this kind of plugin, by name."""
+        kind = self.adapter.kind
         if kind in ("dataset", "reader"):
-            own = {"credit": self._credit} if kind == "dataset" else {"other-formats": self._choosy}
+            own = {"credit": self._credit} if kind == "dataset" else {"other-formats": self._other_formats}
             basic = {name: partial(self._basic, name) for name in ("runs", "shape")}
             return {**basic, "reproducible": self._reproducible, **own}
-        of_its_kind = {
+        own_checks = {
             "model": {"units": self._units, "no-peeking": self._no_peeking},
             "forecaster": {"drift": self._drift, "no-peeking": self._no_peeking},
             "metric": {"best": self._best},
@@ -269,32 +292,33 @@ class Examination:
             "reproducible": self._reproducible,
             "stateless": self._stateless,
             "picklable": self._picklable,
-            **{name: partial(self._answers_or_skips, name) for name in self.probe.awkward},
-            **of_its_kind[kind],
+            **{name: partial(self._edge_case, name) for name in self.adapter.edge_cases},
+            **own_checks[kind],
         }
 
 
-def _in_a_new_process(probe: Probe) -> list[Floats]:
-    """The plugin's result for the other sample, where it has seen nothing else."""
-    registry = probe.registry
-    order = cloudpickle.dumps((registry.files, registry.objects, probe.kind, probe.text, probe.surfaces))
+def _run_in_new_process(adapter: PluginAdapter) -> list[Floats]:
+    """Return the plugin's result for the other sample, from a process in which it has seen nothing else."""
+    registry = adapter.registry
+    request = cloudpickle.dumps((registry.files, registry.objects, adapter.kind, adapter.text, adapter.surfaces))
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(import_path())}
     done = subprocess.run(
-        [sys.executable, "-m", __name__], input=order, env=environment, capture_output=True, check=False
+        [sys.executable, "-m", __name__], input=request, env=environment, capture_output=True, check=False
     )
     if done.returncode:
         raise NotChecked("it does not run in a new process; see 'picklable'")
     return list(pickle.loads(done.stdout))
 
 
-def _answer() -> None:
+def _main() -> None:
+    """Serve `_run_in_new_process`. The result goes to standard output, so the plugin's prints go to standard error."""
     results = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
     files, objects, kind, text, surfaces = pickle.load(sys.stdin.buffer)
-    probe = probes.PROBES[kind](Registry(files, objects), text, surfaces)
+    adapter = ADAPTERS[kind](Registry(files, objects), text, surfaces)
     with results:
-        pickle.dump(probe.run(probe.build(), probe.sample(other=True)), results)
+        pickle.dump(adapter.run(adapter.build(), adapter.sample(other=True)), results)
 
 
 if __name__ == "__main__":
-    _answer()
+    _main()

@@ -1,7 +1,4 @@
-"""Where this mortbench came from, so that a generated workflow can install the same one.
-
-`new`: an installable plugin package to start from.
-"""
+"""`new`: write a plugin package to start from, whose CI workflow installs the same mortbench as is running now."""
 
 import json
 import keyword
@@ -22,30 +19,32 @@ from mortbench._support.messages import log
 from mortbench._support.system import git
 from mortbench._support.version import __version__
 
-WORKFLOW = ".github/workflows/ci.yml"
-_CURE = f"Set MORTBENCH_SOURCE in {WORKFLOW} to the address of its repository, as git+https://HOST/PATH.git@COMMIT."
+Kind = Literal["model", "index-model", "forecaster", "metric", "dataset"]
+_WORKFLOW = ".github/workflows/ci.yml"
+_CURE = f"Set MORTBENCH_SOURCE in {_WORKFLOW} to the address of its repository, as git+https://HOST/PATH.git@COMMIT."
 
 
 @dataclass(frozen=True)
-class InstallSource:
-    """An address that pip takes, or none; and what the user must do about it, if anything."""
+class _InstallSource:
+    """Where pip can install mortbench from. If GitHub cannot reach that, ``advice`` says what the user must do."""
 
     address: str
     advice: str = ""
 
 
-def _public(url: str) -> str:
-    """Without any password or token, and with nothing that a workflow would take for an expression."""
-    if short := re.fullmatch(r"[\w.-]+@([\w.-]+):(?!//)(.+)", url):  # git's short form of an SSH address
+def _public_url(url: str) -> str:
+    """Drop any password or token from an address, and escape whatever a workflow would take for an expression."""
+    if short := re.fullmatch(r"[\w.-]+@([\w.-]+):(?!//)(.+)", url):  # This is git's short form of an SSH address.
         url = f"ssh://{short[1]}/{short[2].lstrip('/')}"
     parts = urlsplit(url)
     host = parts.netloc.rpartition("@")[2]
-    if parts.scheme == "ssh":  # a runner has no SSH key
+    if parts.scheme == "ssh":  # A CI machine has no SSH key.
         parts, host = parts._replace(scheme="https"), parts.hostname or ""
     return quote(f"{parts.scheme}://{host}{parts.path}", safe="/:@%+~[]")
 
 
-def _recorded() -> dict[str, Any]:
+def _pip_record() -> dict[str, Any]:
+    """Return what pip recorded about where it installed mortbench from, or nothing."""
     try:
         record = json.loads(metadata.distribution("mortbench").read_text("direct_url.json") or "{}")
     except (metadata.PackageNotFoundError, ValueError):
@@ -53,34 +52,31 @@ def _recorded() -> dict[str, Any]:
     return record if isinstance(record, dict) else {}
 
 
-def _of_checkout(folder: Path) -> InstallSource:
-    """A folder is out of GitHub's reach, but the repository that it was cloned from may not be."""
+def _source_of_checkout(folder: Path) -> _InstallSource:
+    """Find the repository that a local folder was cloned from, since GitHub cannot reach the folder itself."""
     is_checkout = (folder / ".git").exists()
     remote = git(folder, "remote", "get-url", "origin") if is_checkout else None
     if remote and re.match(r"(https?|ssh|git)://|[\w.-]+@[\w.-]+:", remote):
         commit = git(folder, "merge-base", "HEAD", "@{upstream}") or git(folder, "rev-parse", "HEAD")
-        return InstallSource(f"git+{_public(remote)}" + (f"@{commit}" if commit else ""))
-    return InstallSource("", f"mortbench was installed from {folder}, which GitHub cannot reach. {_CURE}")
+        return _InstallSource(f"git+{_public_url(remote)}" + (f"@{commit}" if commit else ""))
+    return _InstallSource("", f"mortbench was installed from {folder}, which GitHub cannot reach. {_CURE}")
 
 
-def install_source() -> InstallSource:
-    """The source that pip recorded at installation, pinned to its commit."""
-    record = _recorded()
+def _install_source() -> _InstallSource:
+    """Return the source that pip recorded at installation, pinned to its commit."""
+    record = _pip_record()
     url = str(record.get("url", ""))
     if not url:
-        return InstallSource("", f"pip did not record where mortbench came from. {_CURE}")
+        return _InstallSource("", f"pip did not record where mortbench came from. {_CURE}")
     is_local = url.startswith("file:")
-    address = _public(url)
+    address = _public_url(url)
     if version_control := record.get("vcs_info"):
         address = f"{quote(version_control['vcs'])}+{address}@{quote(version_control['commit_id'])}"
     elif is_local:
-        return _of_checkout(Path(url2pathname(urlsplit(url).path)))
+        return _source_of_checkout(Path(url2pathname(urlsplit(url).path)))
     if subdirectory := record.get("subdirectory"):
         address += f"#subdirectory={quote(subdirectory)}"
-    return InstallSource(address, f"mortbench came from {url}, which GitHub cannot reach. {_CURE}" if is_local else "")
-
-
-Kind = Literal["model", "index-model", "forecaster", "metric", "dataset"]
+    return _InstallSource(address, f"mortbench came from {url}, which GitHub cannot reach. {_CURE}" if is_local else "")
 
 
 def _check_name(name: str, registry: Registry) -> None:
@@ -113,11 +109,11 @@ def new(name: str | PathLike[str], kind: Kind = "model", *, out: str | PathLike[
     words = re.split("[-_]", plugin)
     module, class_name = "_".join(["mortbench", *words]).lower(), "".join(word[0].upper() + word[1:] for word in words)
     values = {"name": plugin, "kind": kind, "module": module, "version": __version__}
-    values["class_name"] = class_name + "Plugin" * keyword.iskeyword(class_name)
+    values["class_name"] = f"{class_name}Plugin" if keyword.iskeyword(class_name) else class_name
     files = {
         f"{module}/__init__.py": f"{kind}.py",
         f"tests/test_{module}.py": "test.py",
-        WORKFLOW: "ci.yml",
+        _WORKFLOW: "ci.yml",
         **{same: same for same in ("pyproject.toml", "suite.toml", "README.md")},
     }
     if folder.is_file() or any((folder / path).exists() for path in files):
@@ -126,7 +122,7 @@ def new(name: str | PathLike[str], kind: Kind = "model", *, out: str | PathLike[
     templates = jinja2.Environment(
         loader=loader, keep_trailing_newline=True, trim_blocks=True, undefined=jinja2.StrictUndefined
     )
-    source = install_source()
+    source = _install_source()
     for path, template in files.items():
         (folder / path).parent.mkdir(parents=True, exist_ok=True)
         text = templates.get_template(f"{template}.jinja").render(values, source=source)

@@ -1,7 +1,4 @@
-"""Telling what kind of plugin a class, function or object is meant to be.
-
-`verify` and `checks`: choosing plugins and running their conformance checks.
-"""
+"""`verify` and `checks`: choose the plugins and the sample data, and list or run the conformance checks."""
 
 import inspect
 import re
@@ -15,8 +12,8 @@ from typing import Any, Unpack
 
 import pandas as pd
 
-from mortbench._commands.authoring.conformance import DataReads, Examination, Fault, NotChecked
-from mortbench._commands.authoring.probes import PROBES, Probe, made_up_population
+from mortbench._commands.authoring.adapters import ADAPTERS, PluginAdapter, made_up_population
+from mortbench._commands.authoring.conformance import CheckFailed, DataReads, NotChecked, PluginChecks
 from mortbench._data.covariates import with_covariates
 from mortbench._data.selection import select
 from mortbench._demography.surface import Dataset, Surface
@@ -36,12 +33,42 @@ from mortbench._support.errors import InputError, unknown
 from mortbench._support.messages import log
 
 
+@dataclass(frozen=True)
+class Check:
+    """One named check of one plugin. Calling it raises AssertionError, with the cure, if the plugin fails it."""
+
+    kind: str
+    plugin: str
+    name: str
+    _test: Callable[[], None] = field(repr=False)
+
+    def _run(self) -> tuple[str, str, BaseException | None]:
+        """Return the check's status, its detail, and the plugin's own error if there was one."""
+        try:
+            self._test()
+        except NotChecked as reason:
+            return "not checked", str(reason), None
+        except CheckFailed as fault:
+            return "failed", str(fault), fault.__cause__
+        except (Exception, SystemExit) as error:
+            return "failed", f"{reason_for(error)}. Run with --debug to see where.", error
+        return "passed", "", None
+
+    def __call__(self) -> None:
+        status, detail, cause = self._run()
+        if status == "failed":
+            raise AssertionError(f"{self.plugin} fails '{self.name}': {detail}") from cause
+
+    def __str__(self) -> str:
+        return f"{self.plugin}-{self.name}"
+
+
 def _arguments(function: Any) -> list[str]:
     return [name for name in parameters(function) if name != "self"]
 
 
-def kind_of(target: Any) -> str:
-    """``model``, ``forecaster`` or ``metric``, by its methods and the names of their arguments."""
+def _kind_of(target: Any) -> str:
+    """Tell whether a class, function or object is a model, forecaster or metric, by its methods and arguments."""
     if hasattr(target, "forecast"):
         is_forecaster = _arguments(target.forecast)[:1] == ["series"] or hasattr(target, "has_drift")
         return "forecaster" if is_forecaster else "model"
@@ -61,52 +88,23 @@ def kind_of(target: Any) -> str:
     return "forecaster" if arguments[:1] == ["series"] else "model"
 
 
-@dataclass(frozen=True)
-class Check:
-    """One named check of one plugin. Calling it raises AssertionError, with the cure, if the plugin fails it."""
-
-    kind: str
-    plugin: str
-    name: str
-    _test: Callable[[], None] = field(repr=False)
-
-    def _outcome(self) -> tuple[str, str, BaseException | None]:
-        try:
-            self._test()
-        except NotChecked as reason:
-            return "not checked", str(reason), None
-        except Fault as fault:
-            return "failed", str(fault), fault.__cause__
-        except (Exception, SystemExit) as error:
-            return "failed", f"{reason_for(error)}. Run with --debug to see where.", error
-        return "passed", "", None
-
-    def __call__(self) -> None:
-        status, detail, cause = self._outcome()
-        if status == "failed":
-            raise AssertionError(f"{self.plugin} fails '{self.name}': {detail}") from cause
-
-    def __str__(self) -> str:
-        return f"{self.plugin}-{self.name}"
-
-
 def _raise(error: Exception) -> None:
     raise error
 
 
 def _failure_to_load(problem: BrokenPlugin) -> Check:
-    fault = Fault(f"{problem.reason}. Mend that; --debug shows the traceback.")
+    fault = CheckFailed(f"{problem.reason}. Mend that; --debug shows the traceback.")
     return Check("plugin", problem.source, "loads", partial(_raise, fault))
 
 
-def _everything(registry: Registry) -> list[Plugin]:
+def _all_plugins(registry: Registry) -> list[Plugin]:
     return [plugin for kind in KINDS for _, plugin in sorted(registry.plugins(kind).items())]
 
 
-def _named(registry: Registry, text: str) -> list[tuple[str, str]]:
-    """The kind and text of each plugin with that name, or from that package."""
+def _plugins_named(registry: Registry, text: str) -> list[tuple[str, str]]:
+    """Return the kind and text of each plugin that has this name, or else comes from a package of this name."""
     name = parse_spec(split_entry(text)[0]).name
-    plugins = _everything(registry)
+    plugins = _all_plugins(registry)
     found = [(plugin.kind, text) for plugin in plugins if plugin.name == name]
     package = re.sub(r"[-_.]+", "-", name)
     found = found or [
@@ -117,9 +115,9 @@ def _named(registry: Registry, text: str) -> list[tuple[str, str]]:
     return found
 
 
-def _unnamed(registry: Registry) -> list[tuple[str, str]]:
-    """The plugins in the files given, or else those of other packages, or else the built-in ones."""
-    plugins = _everything(registry)
+def _default_plugins(registry: Registry) -> list[tuple[str, str]]:
+    """Return the plugins in the files given, or else those of other packages, or else the built-in ones."""
+    plugins = _all_plugins(registry)
     files = set(map(str, registry.files))
     others = [each for each in plugins if each.source != "mortbench"]
     chosen = (
@@ -128,37 +126,54 @@ def _unnamed(registry: Registry) -> list[tuple[str, str]]:
     return [(plugin.kind, plugin.name) for plugin in chosen]
 
 
-def _sample(registry: Registry, settings: Settings) -> Sequence[Surface]:
+def _chosen_plugins(
+    registry: Registry, settings: Settings, names: Sequence[str], *, any_files: bool
+) -> list[tuple[str, str]]:
+    """Return the kind and text of each plugin to check, from the settings, the names given, and any files given."""
+    stated = [(kind, choice.text) for kind in ("model", "forecaster", "metric") for choice in getattr(settings, kind)]
+    chosen = list(stated)
+    if registry.problems:  # A name that is missing may belong to a plugin that failed to load.
+        chosen = [(kind, text) for kind, text in stated if re.split("[:+]", text)[0] in registry.plugins(kind)]
+    for name in names:
+        for point in points(name):
+            chosen += _plugins_named(registry, point.text)
+    if any_files or not (names or stated):
+        chosen += _default_plugins(registry)
+    return chosen
+
+
+def _sample_surfaces(registry: Registry, settings: Settings) -> Sequence[Surface]:
+    """Return the made-up population, or else those of the user's surfaces that end in the same year as the first."""
     if not settings.data:
-        return select(with_covariates([Dataset(made_up_population())], settings.covariates), settings.selection)[
-            0
-        ].surfaces
+        made_up = with_covariates([Dataset(made_up_population())], settings.covariates)
+        return select(made_up, settings.selection)[0].surfaces
     surfaces = [surface for dataset in select(read_data(registry, settings), settings.selection) for surface in dataset]
     return [surface for surface in surfaces if surface.years[-1] == surfaces[0].years[-1]]
 
 
-def _suited(probe: Probe) -> Probe:
-    """One population is enough, but for a model that pools them."""
-    with suppress(InputError):  # the check 'runs' will tell of it
-        if probe.kind == "model" and resolve_entry(probe.registry, probe.text).scope == "dataset":
-            return probe
-    population = probe.surfaces[0].population
-    return replace(probe, surfaces=[surface for surface in probe.surfaces if surface.population == population])
+def _with_enough_data(adapter: PluginAdapter) -> PluginAdapter:
+    """Cut the sample down to one population, unless the plugin is a model that pools several."""
+    with suppress(InputError):  # The check 'runs' will report this error.
+        if adapter.kind == "model" and resolve_entry(adapter.registry, adapter.text).scope == "dataset":
+            return adapter
+    population = adapter.surfaces[0].population
+    return replace(adapter, surfaces=[surface for surface in adapter.surfaces if surface.population == population])
 
 
-def _checks_of(probe: Probe, reads: DataReads) -> Iterator[Check]:
-    registry, kind, text = probe.registry, probe.kind, probe.text
+def _checks_of(adapter: PluginAdapter, reads: DataReads) -> Iterator[Check]:
+    """Yield the checks of one plugin, or a single unchecked one if it lacks an option that it requires."""
+    registry, kind, text = adapter.registry, adapter.kind, adapter.text
     factory = registry.get(kind, parse_spec(split_entry(text)[0]).name).factory
     required = [name for name, default in option_defaults(factory).items() if default is inspect.Parameter.empty]
     if required and ":" not in text and not (kind == "metric" and is_plain_metric(factory)):
         yield Check(kind, text, "runs", partial(_raise, NotChecked(f"give its option, as in {text}:{required[0]}=...")))
         return
-    with reads.watching():  # both build the plugin, which may read its data only the first time
-        if ":" in text:  # a misspelt option is bad usage, not a faulty plugin
+    with reads.watching():  # Both steps build the plugin, which may read its data only the first time.
+        if ":" in text:  # A misspelt option is the caller's mistake, so it is raised instead of failing a check.
             resolve = {"model": resolve_entry, "metric": scorer}.get(kind, lambda _, each: registry.checked(kind, each))
             resolve(registry, text)
-        probe = _suited(probe)
-    for name, test in Examination(probe, reads).checks().items():
+        adapter = _with_enough_data(adapter)
+    for name, test in PluginChecks(adapter, reads).checks().items():
         yield Check(kind, text, name, test)
 
 
@@ -179,24 +194,18 @@ def checks(*targets: Any, **settings: Unpack[VerifyKeywords]) -> list[Check]:
     given = parse_settings(settings, VerifyKeywords)
     for target in targets:
         if not isinstance(target, str | PathLike):
-            given = given.changed(**{kind_of(target): (*getattr(given, kind_of(target)), target)})
+            kind = _kind_of(target)
+            given = given.changed(**{kind: (*getattr(given, kind), target)})
     with FileWatcher() as watcher:
         registry, given = open_registry(given.changed(plugin=given.plugin + files))
-    chosen = [(kind, choice.text) for kind in ("model", "forecaster", "metric") for choice in getattr(given, kind)]
-    if registry.problems:  # a name that is missing may be in what failed to load
-        chosen = [(kind, text) for kind, text in chosen if re.split("[:+]", text)[0] in registry.plugins(kind)]
-    chosen += [
-        found for text in texts if text not in files for each in points(text) for found in _named(registry, each.text)
-    ]
-    if files or not (texts or given.model or given.forecaster or given.metric):
-        chosen += _unnamed(registry)
+    chosen = _chosen_plugins(registry, given, [text for text in texts if text not in files], any_files=bool(files))
     # Somebody else's broken package is no fault of the plugins that were asked for and found.
     asked_for = set(map(str, registry.files))
     broken = [each for each in registry.problems if each.source in asked_for or not (chosen and (targets or settings))]
-    surfaces = _sample(registry, given)
+    surfaces = _sample_surfaces(registry, given)
     data = RunData(registry, [*given.data, given.covariates], given.read)
-    probes = [PROBES[kind](registry, text, surfaces) for kind, text in dict.fromkeys(chosen)]
-    found = [check for probe in probes for check in _checks_of(probe, DataReads(watcher, data, not given.data))]
+    adapters = [ADAPTERS[kind](registry, text, surfaces) for kind, text in dict.fromkeys(chosen)]
+    found = [check for adapter in adapters for check in _checks_of(adapter, DataReads(watcher, data, not given.data))]
     return [*map(_failure_to_load, broken), *found]
 
 
@@ -219,7 +228,7 @@ def verify(*targets: Any, **settings: Unpack[VerifyKeywords]) -> pd.DataFrame:
     """
     rows = []
     for check in checks(*targets, **settings):
-        status, detail, cause = check._outcome()
+        status, detail, cause = check._run()
         if cause is not None and settings.get("debug"):
             log.warning("%s:\n%s", check, "".join(traceback.format_exception(cause)).rstrip())
         rows.append((check.kind, check.plugin, check.name, status, detail))

@@ -294,14 +294,14 @@ def _small_moves(small: Sequence[Change]) -> list[str]:
 def update_verdict(
     name: str, old: Baseline | None, new: Baseline, run: MeasuredRun, tolerances: Mapping[str, float]
 ) -> Verdict:
-    """The verdict of an update, which passes and lists what it changes.
+    """Make the verdict of an update, which always passes and lists what it changes.
 
     Args:
         name: The baseline's file name.
         old: The baseline that is replaced, if there is one that can be read.
         new: The run as a baseline.
-        run: The run.
-        tolerances: By metric. Smaller moves are counted, not listed.
+        run: The run that becomes the baseline.
+        tolerances: Each metric's tolerance. Smaller moves are counted, but not listed.
 
     Returns:
         A verdict that has passed.

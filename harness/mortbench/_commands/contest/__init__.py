@@ -1,1 +1,1 @@
-"""Competitions: a public pack, a private truth, and submissions that are scored as a run's entries are."""
+"""Forecasting contests: entrants get a public pack, and their submissions are scored as a run's entries are."""

@@ -1,6 +1,6 @@
-"""The data that conformance checks hand to a plugin.
+"""Sample data for the conformance checks, and an adapter for each kind of plugin that calls it on those data.
 
-One way to call each kind of plugin, so that the same checks serve them all.
+The adapters all have the same methods, so the same checks serve models, forecasters, metrics, datasets and readers.
 """
 
 from abc import ABC, abstractmethod
@@ -26,12 +26,14 @@ from mortbench._results.scoring.quantiles import LEVELS
 from mortbench._support.arrays import Floats, frozen_copy
 from mortbench._support.errors import Skip
 
+HORIZON = 4
+_PATHS = 6
 _GROUP_STARTS = (0, 1, *range(5, 130, 5))
 _FEWEST_EXPECTED_DEATHS = 0.5
 
 
 def made_up_population() -> list[Surface]:
-    """Both sexes of a middling country: infant, background and senescent mortality, all falling as income rises."""
+    """Simulate both sexes of an ordinary country, whose mortality falls at every age while its income rises."""
     rng = np.random.default_rng(1825)
     ages, years = np.arange(90)[:, None], np.arange(1980, 2015)
     progress = np.cumsum(rng.normal(1, 0.8, len(years)))
@@ -46,19 +48,18 @@ def made_up_population() -> list[Surface]:
     return surfaces
 
 
-def _scaled(surface: Surface, factors: Floats) -> Surface:
-    return replace(
-        surface, rates=surface.rates * factors, deaths=None if surface.deaths is None else surface.deaths * factors
-    )
+def _with_other_rates(surfaces: Sequence[Surface]) -> list[Surface]:
+    """Change the rates but not the labels, ages or years, to expose a plugin that remembers results under those."""
+    changed = []
+    for surface in surfaces:
+        factors = np.linspace(1.1, 0.7, len(surface.years))
+        deaths = None if surface.deaths is None else surface.deaths * factors
+        changed.append(replace(surface, rates=surface.rates * factors, deaths=deaths))
+    return changed
 
 
-def with_other_rates(surfaces: Sequence[Surface]) -> list[Surface]:
-    """The same labels, ages and years, so that a result remembered under any of them comes back."""
-    return [_scaled(surface, np.linspace(1.1, 0.7, len(surface.years))) for surface in surfaces]
-
-
-def with_zeros(surfaces: Sequence[Surface]) -> list[Surface]:
-    """So small a population that the safest ages often have no deaths, in the last year too."""
+def _with_zeros(surfaces: Sequence[Surface]) -> list[Surface]:
+    """Shrink the population until the safest ages often have no deaths, as one always has in the last year."""
     rng, found = np.random.default_rng(1693), []
     for surface in surfaces:
         rates = np.exp(surface.log_rates)
@@ -69,8 +70,8 @@ def with_zeros(surfaces: Sequence[Surface]) -> list[Surface]:
     return found
 
 
-def with_grouped_ages(surfaces: Sequence[Surface]) -> list[Surface]:
-    """Ages 0, 1-4, 5-9 and so on, the last group open."""
+def _with_grouped_ages(surfaces: Sequence[Surface]) -> list[Surface]:
+    """Merge the ages into 0, 1-4, 5-9 and so on, with the last group open."""
     found = []
     for surface in surfaces:
         starts = np.union1d([0], np.flatnonzero(np.isin(surface.ages, _GROUP_STARTS)))
@@ -83,26 +84,13 @@ def with_grouped_ages(surfaces: Sequence[Surface]) -> list[Surface]:
     return found
 
 
-def rates_only(surfaces: Sequence[Surface]) -> list[Surface]:
+def _rates_only(surfaces: Sequence[Surface]) -> list[Surface]:
     return [replace(surface, deaths=None, exposures=None) for surface in surfaces]
 
 
-def wandering_series(seed: int, length: int = 40) -> Floats:
-    """Two random walks with drift, ``[index, time]``."""
+def _random_walks(seed: int, length: int = 40) -> Floats:
+    """Simulate two random walks with drift, indexed ``[index, time]``."""
     return np.cumsum(np.random.default_rng(seed).normal([[-1.0], [0.02]], [[0.8], [0.05]], (2, length)), axis=1)
-
-
-def straight_lines(length: int) -> Floats:
-    return np.array([20 - 1.5 * np.arange(length), 0.01 * np.arange(length) - 3])
-
-
-HORIZON = 4
-_PATHS = 6
-_AWKWARD_SURFACES = {
-    "zeros": with_zeros,
-    "grouped-ages": with_grouped_ages,
-    "rates-only": rates_only,
-}
 
 
 class ChangedInput(Exception):
@@ -110,8 +98,14 @@ class ChangedInput(Exception):
 
 
 @dataclass(frozen=True)
-class Probe(ABC):
-    """A plugin with data to try it on."""
+class PluginAdapter(ABC):
+    """Builds one plugin and calls it on sample data.
+
+    Attributes:
+        registry: The registry that holds the plugin.
+        text: The plugin's name, with any options.
+        surfaces: The ordinary data to try it on.
+    """
 
     registry: Registry
     text: str
@@ -119,28 +113,32 @@ class Probe(ABC):
     kind: ClassVar[str]
 
     def build(self) -> Any:
+        """Return a new instance of the plugin."""
         return self.registry.build(self.kind, self.registry.checked(self.kind, self.text))
 
     def sample(self, *, other: bool = False) -> Any:
-        """Ordinary input; ``other`` has the same labels and shape, and other numbers."""
-        return with_other_rates(self.surfaces) if other else self.surfaces
+        """Return ordinary input. With ``other``, it has the same labels and shape, but other numbers."""
+        return _with_other_rates(self.surfaces) if other else self.surfaces
 
     @property
-    def awkward(self) -> Mapping[str, Callable[[], Any]]:
-        """Makers of unusual input, by the name of their check."""
-        return {name: partial(make, self.surfaces) for name, make in _AWKWARD_SURFACES.items()}
+    def edge_cases(self) -> Mapping[str, Callable[[], Any]]:
+        """Map the name of each check on unusual input to a function that makes that input."""
+        makers = {"zeros": _with_zeros, "grouped-ages": _with_grouped_ages, "rates-only": _rates_only}
+        return {name: partial(make, self.surfaces) for name, make in makers.items()}
 
     @abstractmethod
     def run(self, instance: Any, sample: Any) -> list[Floats]:
-        """Everything that the instance gives for the sample, under a fixed seed."""
+        """Call the instance on the sample with a fixed seed, and return every array that it gives."""
 
 
-def _unchanged(given: Sequence[Surface], originals: Sequence[Surface]) -> None:
+def _check_unchanged(given: Sequence[Surface], originals: Sequence[Surface]) -> None:
     if list(map(fingerprint, given)) != list(map(fingerprint, originals)):
         raise ChangedInput("it changed the surface that it was given")
 
 
-class ModelProbe(Probe):
+class ModelAdapter(PluginAdapter):
+    """Forecasts and simulates with a model, by the same code as a run uses."""
+
     kind = "model"
 
     def build(self) -> Any:
@@ -154,73 +152,81 @@ class ModelProbe(Probe):
         results = [each if isinstance(each, Skip) else each.rates for each in projector.central(entry, HORIZON)]
         if simulation := projector.simulate(entry, HORIZON, _PATHS):
             results += simulation.rates
-        _unchanged(projector.trains, trains)
+        _check_unchanged(projector.trains, trains)
         if isinstance(results[0], Skip):
             raise results[0]
         return [each for each in results if not isinstance(each, Skip)]
 
 
-class ForecasterProbe(Probe):
+class ForecasterAdapter(PluginAdapter):
+    """Calls a forecaster on made-up indexes, instead of on surfaces."""
+
     kind = "forecaster"
 
     def sample(self, *, other: bool = False) -> Any:
-        return wandering_series(seed=other)
+        return _random_walks(seed=other)
 
     @property
-    def awkward(self) -> Mapping[str, Callable[[], Any]]:
+    def edge_cases(self) -> Mapping[str, Callable[[], Any]]:
         return {
-            "short-series": partial(wandering_series, 2, length=10),
+            "short-series": partial(_random_walks, 2, length=10),
             "constant-series": partial(np.full, (2, 30), 1.5),
         }
 
     def run(self, instance: Any, sample: Any) -> list[Floats]:
         series = sample.copy()
-        offers: dict[str, Any] = {
+        optional_arguments: dict[str, Any] = {
             "rng": partial(np.random.default_rng, 0),
             "times": partial(np.arange, float(len(series.T))),
         }
         shape = (len(series), HORIZON)
-        central = call(instance.forecast, series, HORIZON, **offers)
+        central = call(instance.forecast, series, HORIZON, **optional_arguments)
         found = [checked_array(central, shape, "[index, step]", "forecast")]
         if hasattr(instance, "simulate"):
-            paths = call(instance.simulate, series, HORIZON, _PATHS, **offers)
+            paths = call(instance.simulate, series, HORIZON, _PATHS, **optional_arguments)
             found.append(checked_array(paths, (_PATHS, *shape), "[path, index, step]", "simulate"))
         if not np.array_equal(series, sample):
             raise ChangedInput("it changed the series that it was given")
         return found
 
 
-class MetricProbe(Probe):
+class MetricAdapter(PluginAdapter):
+    """Has a metric score a forecast that misses the sample's last years by a known amount."""
+
     kind = "metric"
 
     def build(self) -> Any:
         return scorer(self.registry, self.text)
 
     def score(self, instance: Any, surface: Surface, error: float) -> Floats:
-        """The score of a forecast whose log rates are off by about ``error``."""
+        """Score a forecast whose log rates are off by about ``error``."""
         holdout = surface.select(years=surface.years[-HORIZON:])
         rates = frozen_copy(np.exp(holdout.log_rates + error * np.linspace(0.5, 1.5, len(holdout.years))))
         spread = np.exp(0.2 * (np.array(LEVELS)[:, None, None] - 0.5))
         observed = replace(holdout)
-        offers: dict[str, Any] = {"quantiles": lambda: rates * spread, "levels": lambda: np.array(LEVELS)}
-        offers["earlier_forecast"] = lambda: np.exp(holdout.log_rates)
-        value = instance.evaluate(rates, observed, complete=partial(has_life_expectancy, observed), **offers)
-        _unchanged([observed], [holdout])
+        optional_arguments: dict[str, Any] = {"quantiles": lambda: rates * spread, "levels": lambda: np.array(LEVELS)}
+        optional_arguments["earlier_forecast"] = lambda: np.exp(holdout.log_rates)
+        value = instance.evaluate(
+            rates, observed, complete=partial(has_life_expectancy, observed), **optional_arguments
+        )
+        _check_unchanged([observed], [holdout])
         return checked_array(value, (), "one number", "the metric")
 
     def run(self, instance: Any, sample: Any) -> list[Floats]:
         return [self.score(instance, sample[0], 0.05)]
 
 
-class _SourceProbe(Probe):
-    """Datasets and readers take no surfaces."""
+class _DataSourceAdapter(PluginAdapter):
+    """Datasets and readers are given no surfaces, so they have no edge cases."""
 
     @property
-    def awkward(self) -> Mapping[str, Callable[[], Any]]:
+    def edge_cases(self) -> Mapping[str, Callable[[], Any]]:
         return {}
 
 
-class DatasetProbe(_SourceProbe):
+class DatasetAdapter(_DataSourceAdapter):
+    """Loads a dataset, and returns the rates of its surfaces."""
+
     kind = "dataset"
 
     def build(self) -> Any:
@@ -234,7 +240,9 @@ class DatasetProbe(_SourceProbe):
         return [surface.rates for surface in load([self.text], self.registry, {})[0]]
 
 
-class ReaderProbe(_SourceProbe):
+class ReaderAdapter(_DataSourceAdapter):
+    """Asks a reader whether it recognises a picture, and returns 1 if it does and 0 if not."""
+
     kind = "reader"
 
     def run(self, instance: Any, sample: Any) -> list[Floats]:
@@ -245,10 +253,10 @@ class ReaderProbe(_SourceProbe):
             path.write_bytes(b"\x89PNG\r\n\x1a\n" + bytes(range(256)))
             try:
                 return [np.array(float(bool(instance.recognises(path))))]
-            except ValueError:  # as when reading, it stands for no
+            except ValueError:  # When data are read, this error also means that the file is not recognised.
                 return [np.array(0.0)]
 
 
-PROBES: Mapping[str, type[Probe]] = {
-    probe.kind: probe for probe in (ModelProbe, ForecasterProbe, MetricProbe, DatasetProbe, ReaderProbe)
+ADAPTERS: Mapping[str, type[PluginAdapter]] = {
+    adapter.kind: adapter for adapter in (ModelAdapter, ForecasterAdapter, MetricAdapter, DatasetAdapter, ReaderAdapter)
 }
