@@ -1,4 +1,4 @@
-"""Estimate blend's constants from origins up to 1994, and print them as settings.py holds them.
+"""Estimate blend's constants from origins up to 1994, and print them as the source holds them.
 
     python experiments/tune_blend.py FOLDER
 
@@ -15,15 +15,16 @@ from tune_pooled import COUNTRIES, HORIZON, flat, like, show
 
 import mortbench as mb
 from mortbench_plugins.models.pooled.blend import (
-    departures,
+    UsualImprovements,
     shrunk_to_usual_drift,
     usual_slopes,
     usual_trend,
     with_usual_trend,
+    without_usual_trend,
 )
-from mortbench_plugins.models.pooled.borrowing import future_trend, pooled_log_rates
-from mortbench_plugins.models.pooled.kalman import observe
-from mortbench_plugins.models.pooled.state_space import BorrowingSettings, Dynamics, UsualImprovements, system_for
+from mortbench_plugins.models.pooled.borrowing import BorrowingSettings, future_trend, pooled_log_rates
+from mortbench_plugins.models.pooled.kalman import estimates, observe
+from mortbench_plugins.models.pooled.state_space import Dynamics, system_for
 
 ORIGINS = range(1973, 1995, 3)
 AGES, FIRST_YEAR = range(100), 1955
@@ -39,7 +40,7 @@ def trends(surface, dynamics, norm):
     observed = observe(surface.select(years=range(FIRST_YEAR, ORIGINS[-1] + 1)))
     system = system_for(surface, dynamics, True)
     slopes = usual_slopes(norm.improvements, system.ages)
-    for estimate in departures(observed, system, slopes):
+    for estimate in estimates(without_usual_trend(observed, slopes), system, robust=True):
         if estimate.year in ORIGINS:
             trend = future_trend(shrunk_to_usual_drift(estimate), surface.sex, HORIZON)
             yield with_usual_trend(trend, slopes, usual_trend(slopes, observed, estimate.year)[:, 0])

@@ -1,4 +1,4 @@
-"""Estimate the constants of the pooled model from data up to 1994, and print them as settings.py holds them.
+"""Estimate the constants of the pooled model from data up to 1994, and print them as the source holds them.
 
     python experiments/tune_pooled.py FOLDER
 
@@ -17,16 +17,10 @@ from scipy.stats import norm
 from threadpoolctl import threadpool_limits
 
 import mortbench as mb
-from mortbench_plugins.models.pooled.borrowing import future_trend, pooled_log_rates
+from mortbench_plugins.models.pooled.borrowing import BorrowingSettings, future_trend, pooled_log_rates
 from mortbench_plugins.models.pooled.kalman import estimates, observe
-from mortbench_plugins.models.pooled.model import simulated_errors
-from mortbench_plugins.models.pooled.state_space import (
-    BorrowingSettings,
-    Dynamics,
-    PathCalibration,
-    at_ages,
-    system_for,
-)
+from mortbench_plugins.models.pooled.model import PathCalibration, simulated_errors
+from mortbench_plugins.models.pooled.state_space import Dynamics, at_ages, system_for
 
 COUNTRIES = ("AUS", "BEL", "CAN", "CHE", "GBR", "HUN", "ITA", "JPN", "NOR", "POL", "SWE", "USA")
 THINNED, KEPT_SHARE = ("AUS", "BEL", "SWE"), 0.05

@@ -10,13 +10,17 @@ import mortbench as mb
 from mortbench_plugins._arrays import Floats, Integers
 from mortbench_plugins.models._common import poisson_deviance
 
-_ROUNDING = 1e-9  # a singular value of log rates below this is rounding error
-_LEAST_SUM = 1e-3  # of a unit pattern that can still be scaled to sum to 1
+_ROUNDING = 1e-9  # A singular value of log rates below this is rounding error.
+_LEAST_SUM = 1e-3  # A pattern of unit length is scaled to sum to 1 only if its sum is above this.
 
 
 @dataclass(frozen=True)
 class Components:
-    """``level`` is ``[age]``, ``patterns`` ``[age, term]``, ``scores`` ``[term, year]`` and ``percent`` ``[term]``."""
+    """Log rates as a level plus patterns times scores.
+
+    ``level`` is ``[age]``, ``patterns`` is ``[age, term]`` and ``scores`` is ``[term, year]``. ``percent`` is the share
+    of the variation that each term explains.
+    """
 
     level: Floats
     patterns: Floats
@@ -25,11 +29,12 @@ class Components:
 
     @property
     def logs(self) -> Floats:
+        """The fitted log rates ``[age, year]``."""
         return self.level[:, None] + self.patterns @ self.scores
 
     @property
     def free_parameters(self) -> int:
-        """A level for each age, and a matrix of this rank whose rows are centred."""
+        """The count of parameters: a level for each age, and a matrix of this rank whose rows are centred."""
         ages, (terms, years) = len(self.level), self.scores.shape
         return int(ages + terms * (ages + years - 1 - terms))
 
@@ -37,9 +42,10 @@ class Components:
 def principal_components(
     logs: Floats, terms: int, *, weights: Floats | None = None, level: Floats | None = None
 ) -> Components:
-    """Up to ``terms`` patterns of unit length: no more than the data hold, but always one.
+    """Up to ``terms`` components, with patterns of unit length: no more than the data hold, but always one.
 
-    ``weights`` multiply each year's curve in finding the level and the patterns. Every year gets its scores.
+    ``weights`` multiply each year's curve in finding the level and the patterns. A year with no weight still gets
+    scores.
     """
     if level is None:
         level = np.average(logs, axis=1, weights=weights)
@@ -66,7 +72,7 @@ def lee_carter_components(logs: Floats, terms: int = 1) -> Components:
 
 @dataclass(frozen=True)
 class BilinearTerm:
-    """An age pattern times an index. The names are those that `fit` shows."""
+    """An age pattern times an index. The names are those that the command `fit` shows."""
 
     pattern_name: str
     pattern: Floats
@@ -98,7 +104,7 @@ def fewer_terms(components: Components, wanted: int) -> list[str]:
 
 @dataclass(frozen=True)
 class BilinearFit:
-    """ln m = level + the sum of the terms, on one surface."""
+    """The fit of one surface that the harness projects: ln m is the level plus the sum of the terms."""
 
     train: mb.Surface
     level: Floats
@@ -110,9 +116,11 @@ class BilinearFit:
 
     @cached_property
     def indexes(self) -> dict[str, mb.Index]:
+        """Each term's index, by its name."""
         return {term.index_name: term.index for term in self.terms}
 
     def rates(self, projected: Mapping[str, Floats]) -> Floats:
+        """Central rates from each index's values."""
         scores = np.concatenate([np.atleast_2d(projected[name]) for name in self.indexes], axis=-2)
         logs = np.column_stack([term.pattern for term in self.terms]) @ scores
         logs += self.level[:, None]
@@ -121,6 +129,7 @@ class BilinearFit:
 
     @cached_property
     def summary(self) -> mb.FitSummary:
+        """How well the model fits the training years. The log-likelihood and the deviance need counts."""
         train, years = self.train, self.terms[0].index.times
         fitted = np.full(train.rates.shape, np.nan)
         fitted[:, np.isin(train.years, years)] = self.rates({name: each.values for name, each in self.indexes.items()})

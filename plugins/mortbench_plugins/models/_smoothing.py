@@ -9,13 +9,28 @@ import mortbench as mb
 from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models._common import central_ages, poisson_deviance
 
-_WEIGHT_OF_MISSING = 1e-4  # on its filled-in value: just enough to settle a curve that nothing else does
+RATES_ONLY = "the data are rates only, so they were smoothed by weighted least squares, not Poisson likelihood"
+
+_WEIGHT_OF_MISSING = 1e-4  # on a missing cell's filled-in value: just enough to settle a curve that has no data
 _LEAST_VARIANCE = 1e-6
-_NEIGHBOURS = 2
+_NEIGHBOURS = 2  # ages on each side, over which an age's noise is averaged
+
+_FEWEST_POINTS = 4  # that can be smoothed
+_AGE_POWER = 0.4  # Splines in this power of age lie closer together in childhood, where the curve bends most.
+_AGE_SPLINES = 22
+_MOST_YEAR_SPLINES = 20
+_PERIODS_BETWEEN_KNOTS = 5
+_LEAST_SHARE = 0.01  # the lowest smoothed rate, as a share of half a death in all the years together
+
+_ITERATIONS = 200
+_TOLERANCE = 0.01  # on each log rate's move, in standard errors of its cell
+_LONGEST_STEP = 2.0  # in any log rate
+_PENALTY_RANGE = (1e-9, 1e9)  # relative to the largest weight
+_TINY = 1e-100
 
 
 def _noise_variance(logs: Floats) -> Floats:
-    """Each age's noise, from differences over both years and ages, which remove trends and whole-year shocks."""
+    """The variance of each age's noise, from differences over years and ages, which remove trends and yearly shocks."""
     changes = np.diff(logs, axis=1)
     if len(logs) == 1:
         return np.full(1, changes.var() / 2)
@@ -26,22 +41,28 @@ def _noise_variance(logs: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class WeightedLogRates:
-    """A surface as penalised least squares sees it. ``deaths`` is None for rates only."""
+    """A surface's log rates, with how much each cell says about its own.
+
+    With counts that follows from the Poisson likelihood. With rates alone ``deaths`` is None, and the weights come from
+    how far the rates scatter.
+    """
 
     logs: Floats
     known: Floats
+    """1 for a cell with data, and 0 for a missing one."""
     deaths: Floats | None
     scale: Floats
-    """Exposures with counts, and otherwise the weights themselves."""
+    """The exposures if there are counts, and otherwise the weights themselves."""
 
     @classmethod
     def of(cls, train: mb.Surface) -> "WeightedLogRates":
+        """The log rates of a surface. A missing cell gets a tiny weight on its filled-in value."""
         logs, known = train.log_rates, np.isfinite(train.rates)
         if train.exposures is None:
             variance = np.maximum(_noise_variance(logs), _LEAST_VARIANCE)
             return cls(logs, known.astype(float), None, np.where(known, 1 / variance[:, None], _WEIGHT_OF_MISSING))
         known &= train.exposures > 0
-        # An age with no deaths at all would sink without limit, so its zeros share the half death that one stands for.
+        # An age with no deaths at all would sink without limit, so each zero gets half a death over the count of years.
         rates = np.exp(logs) / np.where(known & (train.rates == 0), len(train.years), 1)
         exposures = np.where(known, train.exposures, _WEIGHT_OF_MISSING / rates)
         return cls(logs, known.astype(float), rates * exposures, exposures)
@@ -60,13 +81,12 @@ class WeightedLogRates:
         return poisson_deviance(self.deaths, self.scale * np.exp(logs))
 
 
-_FEWEST_POINTS = 4
-_AGE_POWER = 0.4  # spreads out childhood, where the curve bends most
-
-
 @dataclass(frozen=True)
 class Basis:
-    """``matrix`` is ``[point, function]``, and ``roughness`` the penalty on each squared coefficient."""
+    """Splines that are rotated so that the penalty on second differences is diagonal.
+
+    ``matrix`` is ``[point, function]``, and ``roughness`` is the penalty on each squared coefficient.
+    """
 
     matrix: Floats
     roughness: Floats
@@ -76,27 +96,36 @@ class Basis:
         return (self.matrix[:, :, None] * self.matrix[:, None, :]).reshape(len(self.matrix), -1)
 
 
-def spline_basis(points: Floats, size: int) -> Basis:
-    """``size`` splines on even knots. Too few points to smooth get a free value each."""
-    if len(points) < _FEWEST_POINTS:
-        return Basis(np.eye(len(points)), np.zeros(len(points)))
+def cubic_splines(positions: Floats) -> Floats:
+    """Cubic B-splines ``[position, spline]`` with a knot at every whole number. The positions must rise."""
     from scipy.interpolate import BSpline
 
-    scaled = (points - points[0]) / (points[-1] - points[0]) * (size - 3)
-    splines = BSpline.design_matrix(scaled, np.arange(-3.0, size + 1), 3).toarray()
-    differences = np.diff(np.eye(size), 2, axis=0)
+    first = np.floor(positions[0])
+    last = max(np.ceil(positions[-1]), first + 1)
+    return np.asarray(BSpline.design_matrix(positions, np.arange(first - 3, last + 4), 3).toarray())
+
+
+def second_differences(size: int) -> Floats:
+    """The matrix that takes ``size`` coefficients to their second differences, which a P-spline penalises."""
+    return np.diff(np.eye(size), 2, axis=0)
+
+
+def with_own_coefficients(splines: Floats, count: int) -> Floats:
+    """The splines ``[point, spline]`` with ``count`` more points in front, each with a coefficient of its own."""
+    matrix = np.pad(splines, ((count, 0), (count, 0)))
+    matrix[:count, :count] = np.eye(count)
+    return matrix
+
+
+def spline_basis(points: Floats, size: int) -> Basis:
+    """``size`` splines on even knots. If the points are too few to smooth, each gets a free value instead."""
+    if len(points) < _FEWEST_POINTS:
+        return Basis(np.eye(len(points)), np.zeros(len(points)))
+    splines = cubic_splines((points - points[0]) / (points[-1] - points[0]) * (size - 3))
+    differences = second_differences(size)
     roughness, rotation = np.linalg.eigh(differences.T @ differences)
-    roughness[:2] = 0  # straight lines, exactly
+    roughness[:2] = 0  # Straight lines have no penalty, whatever the rounding.
     return Basis(splines @ rotation, roughness)
-
-
-def derivatives(points: Floats, order: int) -> Floats:
-    """Differences of values at these points, scaled so that their squares add up to a squared derivative's integral."""
-    matrix, spacing = np.eye(len(points)), np.ones(len(points))
-    for step in range(1, order + 1):
-        spacing = (points[step:] - points[:-step]) / step
-        matrix = np.diff(matrix, axis=0) / spacing[:, None]
-    return np.asarray(matrix * np.sqrt(spacing)[:, None])
 
 
 def starts_with_infants(train: mb.Surface) -> bool:
@@ -109,17 +138,7 @@ def age_basis(train: mb.Surface, most: int) -> Basis:
     apart = int(starts_with_infants(train))
     points = central_ages(train)[apart:] ** _AGE_POWER
     rest = spline_basis(points, min(most, len(points) + 4))
-    matrix = np.pad(rest.matrix, ((apart, 0), (apart, 0)))
-    matrix[:apart, :apart] = 1
-    return Basis(matrix, np.pad(rest.roughness, (apart, 0)))
-
-
-_ITERATIONS = 200
-_TOLERANCE = 0.01  # on each log rate's move, in standard errors of its cell
-_LONGEST_STEP = 2.0
-_TINY = 1e-100
-_PENALTY_RANGE = (1e-9, 1e9)  # relative to the largest weight
-RATES_ONLY = "the data are rates only, so they were smoothed by weighted least squares, not Poisson likelihood"
+    return Basis(with_own_coefficients(rest.matrix, apart), np.pad(rest.roughness, (apart, 0)))
 
 
 class SplineGrid(Protocol):
@@ -144,7 +163,11 @@ class SplineGrid(Protocol):
 
 @dataclass(frozen=True)
 class SmoothFit:
-    """``roots`` holds each block's R, where R'R is the covariance of its coefficients."""
+    """Smoothed log rates ``[age, year]``, with the residuals and weights of the last iteration.
+
+    ``coefficients`` has a row for each block. ``roots`` holds each block's R, where R'R is the covariance of its
+    coefficients.
+    """
 
     logs: Floats
     residuals: Floats
@@ -156,17 +179,19 @@ class SmoothFit:
 
 
 def _inverse_roots(matrices: Floats) -> Floats:
+    """The inverse of each matrix's lower Cholesky factor."""
     from scipy.linalg.lapack import dtrtri
 
     return np.array([dtrtri(lower, lower=1)[0] for lower in np.linalg.cholesky(matrices)])
 
 
-def _scatter(
+def _overdispersion(
     previous: Floats, deviances: Floats, precisions: Floats, freedom: Floats, grid_splines: SplineGrid
 ) -> Floats:
-    """A Newton step to the variance that each block's log rates have beyond their noise.
+    """A Newton step towards the variance that each block's log rates have beyond their sampling noise.
 
-    It adds to the noise. As a multiple, the misfit of the best-observed ages would discount the others to nothing.
+    This variance is added to the noise. If it multiplied the noise, the misfit of the best-observed ages would discount
+    all the other ages to nothing.
     """
     damping = 1 / (1 + previous * precisions)
     misfit = grid_splines.totals(deviances * damping)
@@ -175,7 +200,11 @@ def _scatter(
 
 
 def smooth(observations: WeightedLogRates, grid_splines: SplineGrid) -> SmoothFit:
-    """Fit the splines and their penalties together."""
+    """Fit the splines and their penalties together.
+
+    Each iteration is a step of penalised scoring, followed by Fellner and Schall's update of the penalties towards
+    their restricted likelihood.
+    """
     logs, roughness = observations.logs, grid_splines.roughness
     cells, diagonal = grid_splines.totals(observations.known), np.arange(roughness.shape[1])
     least, most = observations.linearised(logs)[0].max() * np.array(_PENALTY_RANGE)
@@ -194,10 +223,9 @@ def smooth(observations: WeightedLogRates, grid_splines: SplineGrid) -> SmoothFi
             break
         variances = np.einsum("bij,bij->bj", roots, roots)
         freedom = np.maximum(cells - (1 - ridge * variances).sum(axis=1), 1)
-        share = 5 / (5 + iteration)  # whole steps can swing to and fro with the penalties for ever
-        scatter += share * (
-            _scatter(scatter, observations.deviances(logs), precisions, freedom, grid_splines) - scatter
-        )
+        share = 5 / (5 + iteration)  # Whole steps could swing to and fro with the penalties for ever.
+        target = _overdispersion(scatter, observations.deviances(logs), precisions, freedom, grid_splines)
+        scatter += share * (target - scatter)
         explained = np.divide(1 - ridge * variances, ridge, out=np.zeros_like(ridge), where=ridge > 0) @ roughness.T
         wiggle = np.maximum(coefficients**2 @ roughness.T, _TINY)
         penalties = np.clip(penalties * np.maximum(explained / wiggle, 0.01), least, most)
@@ -205,14 +233,11 @@ def smooth(observations: WeightedLogRates, grid_splines: SplineGrid) -> SmoothFi
     return SmoothFit(logs, response - logs, weights, coefficients, roots, converged, notes)
 
 
-_AGE_SPLINES = 22
-_MOST_YEAR_SPLINES = 20
-_PERIODS_BETWEEN_KNOTS = 5
-_LEAST_SHARE = 0.01  # of half a death in all the years together
-
-
 class TensorSplines:
-    """Every product of an age spline and a year spline, as one block with a penalty along each axis."""
+    """A `SplineGrid` of every product of an age spline and a year spline, as one block with a penalty along each axis.
+
+    It works on one axis at a time, so the design matrix is never formed.
+    """
 
     def __init__(self, ages: Basis, years: Basis) -> None:
         self._ages, self._years = ages.matrix, years.matrix
@@ -240,7 +265,7 @@ def smooth_surface(train: mb.Surface) -> SmoothFit:
     size = min(len(train.years) // _PERIODS_BETWEEN_KNOTS + 4, _MOST_YEAR_SPLINES)
     grid_splines = TensorSplines(age_basis(train, _AGE_SPLINES), spline_basis(train.years.astype(float), size))
     found = smooth(WeightedLogRates.of(train), grid_splines)
-    # Beside a run of ages with no deaths the splines carry on downhill, and counts of zero never stop them.
+    # The floor is needed because the splines carry on downhill through a run of ages with no deaths.
     return replace(found, logs=np.maximum(found.logs, np.log(_LEAST_SHARE * train.zero_rates / len(train.years))))
 
 

@@ -24,12 +24,57 @@ from mortbench_plugins.models._smoothing import (
     starts_with_infants,
 )
 
+Method = Literal["classical", "robust", "weighted"]
+
 _CURVE_SPLINES = 30
-_PRIOR_DEATHS = 0.25
+_PRIOR_DEATHS = 0.25  # added to every cell of a surface that has zeros
+_OUTLIER_CUT = 3.0  # Hyndman and Ullah's lambda
+_ROUNDING = 1e-9
+_GRID_POINTS = 500  # over which R's demography integrates
+
+
+@dataclass(frozen=True, kw_only=True)
+class FunctionalOptions:
+    """How curves are smoothed and decomposed, in every model that is built on them."""
+
+    order: int = 6
+    method: Method = "classical"
+    decay: float = 0.1
+    rising_from: int = 65
+
+    def __post_init__(self) -> None:
+        check_at_least(1, order=self.order)
+        if not 0 <= self.decay < 1:
+            raise ValueError(
+                f"decay is {self.decay}. Give the share of its weight that a year loses, from 0 to below 1"
+            )
+
+    def components(self, curves: Floats, years: Integers, order: int) -> tuple[Components, list[str]]:
+        """The components of the curves, with notes for the user."""
+        found, notes = decompose(curves, years, order, self.method, self.decay)
+        return found, [*notes, *fewer_terms(found, order)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Functional(FunctionalOptions):
+    """Hyndman-Ullah: principal components of each year's smoothed curve."""
+
+    grid: bool = False
+    """Whether to integrate over a fine grid of ages, which reproduces the numbers of R's demography."""
+
+    def fit(self, train: mb.Surface) -> BilinearFit:
+        used = observed_years(train)
+        curves = smooth_curves(used, self.rising_from)
+        on_grid = self.grid and len(used.ages) > 1
+        found, notes = self.components(to_grid(curves.logs) if on_grid else curves.logs, used.years, self.order)
+        if on_grid:
+            found = from_grid(found, curves.logs)
+        terms = terms_of(found, used.years, "bk")
+        return BilinearFit(train, found.level, terms, found.free_parameters, [*curves.notes, *notes], curves.converged)
 
 
 class YearlySplines:
-    """The same age splines in every year, each year a block."""
+    """A `SplineGrid` with the same age splines in every year, and each year as a block of its own."""
 
     def __init__(self, ages: Basis) -> None:
         self._ages, self._products = ages.matrix, ages.products()
@@ -80,7 +125,7 @@ def _with_other_years(train: mb.Surface) -> WeightedLogRates:
 
 
 def smooth_curves(train: mb.Surface, rising_from: int) -> SmoothFit:
-    """The smoothed log rates, which do not fall from one age to the next from ``rising_from`` on."""
+    """Each year's log rates smoothed over age, and kept from falling with age from ``rising_from`` on."""
     basis = age_basis(train, _CURVE_SPLINES)
     found = smooth(_with_other_years(train), YearlySplines(basis))
     logs, coefficients = found.logs.copy(), found.coefficients.copy()
@@ -88,17 +133,11 @@ def smooth_curves(train: mb.Surface, rising_from: int) -> SmoothFit:
     for year in np.flatnonzero((rises @ coefficients.T < 0).any(axis=0)):
         coefficients[year] = _rising(coefficients[year], found.roots[year], rises)
         logs[:, year] = basis.matrix @ coefficients[year]
-    # Where nothing smooths a cell, a zero stands for what it does in every other model.
+    # A cell that nothing smooths keeps its own log rate, so that a zero is treated as in every other model.
     unsmoothed = len(logs) if not basis.roughness.any() else int(starts_with_infants(train))
     alone = (np.arange(len(logs)) < unsmoothed) & (train.ages < max(rising_from, 1))
     logs[alone] = train.log_rates[alone]
     return replace(found, logs=logs, coefficients=coefficients)
-
-
-Method = Literal["classical", "robust", "weighted"]
-
-_OUTLIER_CUT = 3.0  # Hyndman and Ullah's lambda
-_ROUNDING = 1e-9
 
 
 def median_curve(curves: Floats) -> Floats:
@@ -143,23 +182,22 @@ def decompose(
     return principal_components(curves, order, weights=typical, level=level), notes
 
 
-_POINTS = 500
-
-
 def _resampled(columns: Floats, points: int) -> Floats:
+    """Each column interpolated linearly to this many evenly spaced points."""
     given, wanted = np.linspace(0, 1, len(columns)), np.linspace(0, 1, points)
     return np.column_stack([np.interp(wanted, given, column) for column in columns.T])
 
 
 def _root_step(ages: int) -> float:
-    return float(np.sqrt((ages - 1) / (_POINTS - 1)))
+    """The square root of the grid's spacing, in age groups."""
+    return float(np.sqrt((ages - 1) / (_GRID_POINTS - 1)))
 
 
 def to_grid(curves: Floats) -> Floats:
     """The curves on a fine grid, scaled so that a sum of products over it is an integral over age."""
     from scipy.interpolate import CubicSpline
 
-    fine: Floats = CubicSpline(np.linspace(0, 1, len(curves)), curves)(np.linspace(0, 1, _POINTS))
+    fine: Floats = CubicSpline(np.linspace(0, 1, len(curves)), curves)(np.linspace(0, 1, _GRID_POINTS))
     return fine * _root_step(len(curves))
 
 
@@ -171,47 +209,8 @@ def from_grid(found: Components, curves: Floats) -> Components:
     fine, ages = to_grid(curves) - found.level[:, None], len(curves)
     patterns = _resampled(found.patterns, ages)
     patterns /= np.linalg.norm(patterns, axis=0)
-    scores = _resampled(patterns, _POINTS).T @ fine * _root_step(ages)
+    scores = _resampled(patterns, _GRID_POINTS).T @ fine * _root_step(ages)
     return Components(_resampled(found.level[:, None], ages)[:, 0] / _root_step(ages), patterns, scores, found.percent)
-
-
-@dataclass(frozen=True, kw_only=True)
-class FunctionalOptions:
-    """How curves are smoothed and decomposed, in every model that is built on them."""
-
-    order: int = 6
-    method: Method = "classical"
-    decay: float = 0.1
-    rising_from: int = 65
-
-    def __post_init__(self) -> None:
-        check_at_least(1, order=self.order)
-        if not 0 <= self.decay < 1:
-            raise ValueError(
-                f"decay is {self.decay}. Give the share of its weight that a year loses, from 0 to below 1"
-            )
-
-    def components(self, curves: Floats, years: Integers, order: int) -> tuple[Components, list[str]]:
-        """The components of the curves, with what a user should know."""
-        found, notes = decompose(curves, years, order, self.method, self.decay)
-        return found, [*notes, *fewer_terms(found, order)]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Functional(FunctionalOptions):
-    """Hyndman-Ullah: principal components of each year's smoothed curve."""
-
-    grid: bool = False
-
-    def fit(self, train: mb.Surface) -> BilinearFit:
-        used = observed_years(train)
-        curves = smooth_curves(used, self.rising_from)
-        on_grid = self.grid and len(used.ages) > 1
-        found, notes = self.components(to_grid(curves.logs) if on_grid else curves.logs, used.years, self.order)
-        if on_grid:
-            found = from_grid(found, curves.logs)
-        terms = terms_of(found, used.years, "bk")
-        return BilinearFit(train, found.level, terms, found.free_parameters, [*curves.notes, *notes], curves.converged)
 
 
 @mb.hookimpl

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import mortbench as mb
 from mortbench_plugins.models.pooled import Pooled
 from mortbench_plugins.models.pooled.kalman import estimates, observe
-from mortbench_plugins.models.pooled.model import simulated_errors
-from mortbench_plugins.models.pooled.state_space import Dynamics, PathCalibration, system_for
+from mortbench_plugins.models.pooled.model import PathCalibration, simulated_errors
+from mortbench_plugins.models.pooled.state_space import Dynamics, system_for
 from support import central, denmark, external, hmd, simulated, tidy_surface, usa
 
 AGES, YEARS, LATER = np.arange(40, 80), np.arange(1980, 2010), np.arange(2010, 2020)

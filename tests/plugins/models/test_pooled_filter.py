@@ -1,6 +1,5 @@
 """The stacked filter against a plain twin: the textbook's equations, for one population and with dense matrices."""
 
-import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +7,7 @@ import pytest
 from scipy.special import wrightomega
 
 import mortbench as mb
-from mortbench_plugins.models.pooled import Blend, Pooled
+from mortbench_plugins.models.pooled import Pooled
 from mortbench_plugins.models.pooled.kalman import KalmanFilter, ShockDetector, _initial_levels, observe
 from mortbench_plugins.models.pooled.state_space import Dynamics, system_for
 
@@ -79,11 +78,10 @@ def test_every_year_agrees_with_the_plain_twin(grid):
     assert max(shocks) > 0.1
 
 
-@pytest.mark.parametrize("model", [Pooled, Blend])
-def test_parts_from_any_company_give_the_same_forecast_to_the_last_bit(model):
+def test_without_borrowing_a_forecast_is_the_same_in_any_company():
     grids = [GRIDS["single ages"], GRIDS["groups, with missing years"]]
     train = [population(seed, *grids[seed % 2]) for seed in range(7)]
     train[3] = replace(train[3], deaths=None, exposures=None)
-    parts = [pickle.loads(pickle.dumps(model()._each_surface([each], 3, False)[0])) for each in train]
-    for alone, together in zip(model().forecast(train, 3, _parts=parts), model().forecast(train, 3), strict=True):
-        np.testing.assert_array_equal(alone, together)
+    model = Pooled(borrow=False)
+    for surface, together in zip(train, model.forecast(train, 3), strict=True):
+        np.testing.assert_allclose(model.forecast([surface], 3)[0], together, rtol=1e-10)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import mortbench as mb
-from mortbench_plugins.models.gapc._catalogue import APCI, MODELS, LeeCarterCovariate
+from mortbench_plugins.models.gapc._catalogue import MODELS
 from mortbench_plugins.models.gapc._model import GAPC
 from mortbench_plugins.models.gapc._terms import Age, Cohort, Period
 
@@ -12,4 +12,4 @@ __all__ = ["GAPC", "Age", "Cohort", "Period"]
 
 @mb.hookimpl
 def mortbench_models() -> dict[str, Callable[..., object]]:
-    return {**MODELS, "apci": APCI, "lc-covariate": LeeCarterCovariate}
+    return dict(MODELS)

@@ -14,6 +14,14 @@ from mortbench_plugins.models.gapc._model import GAPC, GAPCFit, estimate
 from mortbench_plugins.models.gapc._solver import DifferencePenalty, RoughnessPenalty
 from mortbench_plugins.models.gapc._terms import Age, Cohort, Constraint, Period, RegressorTerm, Term
 
+_ADULT = 20  # Below this age, a(x) bends too sharply for any penalty that suits the other ages.
+_LARGEST_PENALTY = 12  # as a power of ten
+_FOR_FEW_DEATHS = (7, 9, 0, 7)  # These penalties leave k rough, because intervals come from its steps.
+_LOOSE_TREND = 0.003  # APCI uses them once the standard error of a yearly trend is this large.
+
+_LEAST_INDEPENDENCE = 1e-6  # the smallest singular value of the covariates, each centred and of unit length
+_SPARE_YEARS = 3  # needed beyond one for each covariate: for a(x), for k, and to leave a residual
+
 
 class PoissonLeeCarter(GAPC):
     """Lee-Carter by maximum likelihood (Brouhns, Denuit and Vermunt)."""
@@ -41,6 +49,7 @@ class AgePeriodCohort(GAPC):
 
 
 def _line(ages: Floats) -> list[Term]:
+    """The two terms of CBD: a level and a slope over age in each year."""
     return [Period(), Period(ages - ages.mean())]
 
 
@@ -84,6 +93,7 @@ class M8(GAPC):
 
 
 def _plat(*age_functions: Floats) -> list[Term]:
+    """The terms of Plat's model, with a further period index for each of these age functions."""
     periods = [Period(function, constraints=["sum"]) for function in age_functions]
     return [Age(), Period(constraints=["sum"]), *periods, Cohort(constraints=["sum", "linear", "quadratic"])]
 
@@ -108,25 +118,6 @@ class OHareLi(GAPC):
         return _plat(slope, young + young**2)
 
 
-MODELS: dict[str, type[GAPC]] = {
-    "lc-poisson": PoissonLeeCarter,
-    "rh": RenshawHaberman,
-    "apc": AgePeriodCohort,
-    "cbd": CairnsBlakeDowd,
-    "m6": M6,
-    "m7": M7,
-    "m8": M8,
-    "plat": Plat,
-    "ohare-li": OHareLi,
-}
-
-
-_ADULT = 20  # below it a(x) bends too sharply for any penalty that suits the other ages
-_LARGEST_PENALTY = 12
-_FOR_FEW_DEATHS = (7, 9, 0, 7)  # k stays rough, because intervals come from its steps
-_LOOSE_TREND = 0.003  # a year
-
-
 @dataclass(frozen=True, kw_only=True)
 class APCI(GAPC):
     """Age-period-cohort-improvement: a steady trend for each age, with period and cohort effects around it."""
@@ -147,7 +138,7 @@ class APCI(GAPC):
         return [Age(), Period(constraints=["sum", "linear"]), cohort]
 
     def _terms(self, train: mb.Surface) -> Sequence[Term | RegressorTerm]:
-        # Not a period index, or the entry's forecaster could bend time itself. A walk with drift continues it exactly.
+        # Time is no period index, so that the entry's forecaster cannot bend it. A walk with drift continues it.
         time = mb.Index(train.years, train.years, "stationary", forecaster="rwd")
         return [*super()._terms(train), RegressorTerm("t", "b_t", time)]
 
@@ -182,10 +173,6 @@ def _penalised(plain: GAPCFit, train: mb.Surface, weights: Floats) -> GAPCFit:
     return estimate(replace(plain.setup, roughness=RoughnessPenalty.of(layout, penalties)), train)
 
 
-_LEAST_INDEPENDENCE = 1e-6  # the smallest singular value of the covariates, each centred and of unit length
-_SPARE_YEARS = 3  # beyond one a covariate: for a(x), for k, and for anything left to estimate them from
-
-
 @dataclass(frozen=True, kw_only=True)
 class LeeCarterCovariate(GAPC):
     """Lee-Carter with covariates such as GDP, each with a response of its own at every age (Niu and Melenberg)."""
@@ -199,6 +186,7 @@ class LeeCarterCovariate(GAPC):
         return [Age(), Period("free", constraints=["sum"])]
 
     def _chosen(self, train: mb.Surface) -> dict[str, Floats]:
+        """The covariates to use, by name, as logarithms if those were asked for."""
         if not train.covariates:
             raise mb.Skip("it needs a covariate; give --covariates FILE, or use lc-poisson")
         names = [self.covariates] if isinstance(self.covariates, str) else self.covariates or sorted(train.covariates)
@@ -230,6 +218,7 @@ class LeeCarterCovariate(GAPC):
 
 
 def _check_independent(covariates: dict[str, Floats]) -> None:
+    """Skip covariates whose effects cannot be told apart on these years."""
     series = np.array(list(covariates.values()))
     if series.shape[1] < len(series) + _SPARE_YEARS:
         raise mb.Skip(
@@ -244,3 +233,18 @@ def _check_independent(covariates: dict[str, Floats]) -> None:
         raise mb.Skip(
             f"of the covariates {', '.join(covariates)}, one follows from the others; choose with covariates=NAME"
         )
+
+
+MODELS: dict[str, type[GAPC]] = {
+    "lc-poisson": PoissonLeeCarter,
+    "rh": RenshawHaberman,
+    "apc": AgePeriodCohort,
+    "cbd": CairnsBlakeDowd,
+    "m6": M6,
+    "m7": M7,
+    "m8": M8,
+    "plat": Plat,
+    "ohare-li": OHareLi,
+    "apci": APCI,
+    "lc-covariate": LeeCarterCovariate,
+}

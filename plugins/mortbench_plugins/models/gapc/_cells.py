@@ -10,12 +10,20 @@ from mortbench_plugins._arrays import Floats, Integers, Mask
 from mortbench_plugins.models._common import central_ages
 from mortbench_plugins.models.gapc._terms import Age, Cohort, Period, RegressorTerm, Term, fixed_age_function
 
+_FEWEST_CELLS = 4  # that a cohort at either end needs in order to be fitted
+_FEWEST_DEATHS = 10  # that such a cohort needs, and also an age that most years lack
+_MOST_AGES_LOST = 0.1  # the share of the last year's ages that may be clipped for having few deaths
+_ADULT = 20
+
 AGE, YEAR, COHORT = range(3)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Cells:
-    """Those ``rows`` and ``columns`` of a surface that have a cell with weight. Its grids are ``[age, year]``."""
+    """The ``rows`` and ``columns`` of a surface that have a cell with weight. Its grids are ``[age, year]``.
+
+    ``used`` marks the cells whose ``weights`` are above zero.
+    """
 
     rows: Mask
     columns: Mask
@@ -26,11 +34,11 @@ class Cells:
     labels: tuple[Floats, Floats, Floats]
     """The ages, years and first years of birth that are estimated."""
     cohorts: Integers
-    """Each cell's place among the estimated cohorts; a neighbour's where its own has no bearing on the fit."""
+    """Each cell's position among the estimated cohorts, or a neighbour's if its own has no bearing on the fit."""
     band: int
-    """The years of birth in a cohort."""
+    """How many years of birth make a cohort."""
     lags: Floats | None
-    """Each of ``ages``' year less its cohort's first year of birth, if that is the same in every year."""
+    """For each age, the year less its cohort's first year of birth. None if that varies from year to year."""
     notes: tuple[str, ...]
 
     @property
@@ -39,7 +47,7 @@ class Cells:
         return self.lags is not None and not np.ptp(self.lags - self.ages)
 
     def cut(self, whole: Floats, unused: float) -> Floats:
-        """A grid of the surface as one of these cells, with a harmless value in those that have no weight."""
+        """A grid of the surface cut to these cells, with the harmless value ``unused`` in those with no weight."""
         part = whole if whole.shape == self.used.shape else whole[self.rows][:, self.columns]
         return np.where(self.used, part, unused)
 
@@ -50,7 +58,7 @@ class Cells:
         return whole
 
     def spread(self, axis: int, values: Floats) -> Floats:
-        """One value an age, year or cohort, in a shape that broadcasts to the grid."""
+        """A value for each age, year or cohort, in a shape that broadcasts to the grid."""
         if axis == COHORT:
             return values.take(self.cohorts)
         return values[:, None] if axis == AGE else values[None, :]
@@ -64,7 +72,7 @@ class Cells:
         return np.asarray(np.bincount(self.cohorts.ravel(), (grid * factor).ravel(), len(self.labels[COHORT])), float)
 
     def table(self, down: int, across: int, grid: Floats) -> Floats:
-        """The grid's sums for each pair of places on two different axes."""
+        """The grid summed into a table, with one of age, year and cohort down its side and another across its top."""
         if down > across:
             return self.table(across, down, grid).T
         if across == YEAR:
@@ -75,36 +83,31 @@ class Cells:
         return np.asarray(np.bincount(places.ravel(), grid.ravel(), height * width), float).reshape(height, width)
 
 
-_FEWEST_CELLS = 4
-_FEWEST_DEATHS = 10
-_MOST_AGES_LOST = 0.1
-_ADULT = 20
-
-
 def _usual_step(values: Integers) -> int:
+    """The median gap between neighbouring values."""
     steps = np.sort(values[1:] - values[:-1])
     return int(steps[len(steps) // 2]) if len(steps) else 1
 
 
 def _well_observed_cohorts(train: mb.Surface, cohorts: Integers, used: Mask, band: int) -> Mask:
-    """The cohorts between the first and the last that are seen often enough, and with deaths enough."""
+    """Which cohorts to fit: all from the first to the last that has enough cells and enough deaths."""
     count = int(cohorts.max()) + 1
     seen = np.bincount(cohorts[used], minlength=count)
-    thick = seen >= min(_FEWEST_CELLS / band, 1 + seen.max() // 4)
-    if thick[1:-1].sum() > 2:
-        thick[[0, -1]] = False  # even a wide band has only a corner of the surface
+    kept = seen >= min(_FEWEST_CELLS / band, 1 + seen.max() // 4)
+    if kept[1:-1].sum() > 2:
+        kept[[0, -1]] = False  # Even a wide band at either end has only a corner of the surface.
     if train.deaths is not None:
         deaths = np.bincount(cohorts[used], train.deaths[used], count)
-        enough = deaths >= min(_FEWEST_DEATHS, np.median(deaths[thick]) / 2)
-        # The last year must keep most of its ages, or its period indexes, where forecasts start, would be loose.
-        last_resort = min(cohorts[int(_MOST_AGES_LOST * len(cohorts)), -1], np.flatnonzero(thick)[-1])
-        enough[last_resort] = True
-        thick &= enough
-    return np.logical_or.accumulate(thick) & np.logical_or.accumulate(thick[::-1])[::-1]
+        enough = deaths >= min(_FEWEST_DEATHS, np.median(deaths[kept]) / 2)
+        # The last year must keep most of its ages, because forecasts start from its period indexes.
+        youngest_needed = min(cohorts[int(_MOST_AGES_LOST * len(cohorts)), -1], np.flatnonzero(kept)[-1])
+        enough[youngest_needed] = True
+        kept &= enough
+    return np.logical_or.accumulate(kept) & np.logical_or.accumulate(kept[::-1])[::-1]
 
 
 def _estimable(used: Mask, terms: Sequence[Term | RegressorTerm]) -> Mask:
-    """Without the years that have too few ages for the period indexes, and the ages that have too few years."""
+    """The used cells, less the years with too few ages for the period indexes and the ages with too few years."""
     functions = [fixed_age_function(term, len(used)) for term in terms if isinstance(term, Period)]
     fixed = np.array([each for each in functions if each is not None]).reshape(-1, len(used))
     fixed = fixed / np.maximum(np.abs(fixed).max(axis=1, keepdims=True), 1e-300)
@@ -121,7 +124,7 @@ def _estimable(used: Mask, terms: Sequence[Term | RegressorTerm]) -> Mask:
 
 
 def _rarely_seen(train: mb.Surface, used: Mask) -> Mask:
-    """The ages with few deaths that most years lack, such as the very oldest. They show no trend of their own."""
+    """The ages that have few deaths and that most years lack, such as the very oldest. They show no trend."""
     years = used.sum(axis=1)
     if train.deaths is None:
         return np.zeros(len(used), dtype=bool)
@@ -133,7 +136,7 @@ def _listed(values: Integers) -> str:
 
 
 def _cohort_bands(train: mb.Surface) -> tuple[int, Floats, Integers]:
-    """The years of birth in a cohort, each cohort's first, and each cell's cohort."""
+    """How many years of birth make a cohort, each cohort's first year of birth, and each cell's cohort."""
     # Narrower bands would give each age group or year cohorts of its own, which no data could tell apart.
     band = max(train.period, _usual_step(train.ages), _usual_step(train.years))
     latest = train.years[-1] - train.ages[0] // band * band
@@ -143,6 +146,7 @@ def _cohort_bands(train: mb.Surface) -> tuple[int, Floats, Integers]:
 
 
 def _notes(train: mb.Surface, observed: Mask, rows: Mask, columns: Mask) -> list[str]:
+    """Notes on the years and ages that were left out."""
     notes = []
     if (lost := observed.any(axis=0) & ~columns).any():
         notes.append(f"years with too few ages to fit were left out: {_listed(train.years[lost])}")

@@ -12,15 +12,26 @@ from mortbench_plugins.models.gapc._layout import FactorisedInformation, Paramet
 from mortbench_plugins.models.gapc._likelihoods import LikelihoodPoint
 from mortbench_plugins.models.gapc._solver import Solution
 
-_CANCELLING = 2.5
-_NARROW = 30  # years of age
-_UNSEEN = 5.0  # on the scale of the link
+CANCELLING_SIGNS = (
+    "b(x) has mixed signs, as when it fits noise, so the intervals were widened by the yearly changes that the fit "
+    "misses; apc or pooled may suit these data better"
+)
+
+_CANCELLING = 2.5  # A term with this multiple of the range of the fitted values is being cancelled by another.
+_NARROW = 30  # Over fewer years of age than this, cohorts are hard to tell from years.
+_UNSEEN = 5.0  # how much further a term may reach at ages that a year lacks, on the scale of the link
+
 _SHOCK, _SHOCK_STEPS = 0.4, 8  # a shock's least size in the mean log rate, and in usual steps from year to year
-_AROUND = 5  # years on each side
+_AROUND = 5  # the years on each side that a shock is measured against
+
+_TOO_NARROW = 2.0  # Paths are widened once the steps that a fit misses are this multiple of those that it carries.
+_MANY_DEATHS = 10_000  # With more deaths a year, mixed signs in a lone b(x) are real and not noise.
+_FEWEST = 3  # ages and years from which missed steps are judged
+_ROUNDING = 1e-6
 
 
 def _typical_information(layout: ParameterLayout, solution: Solution) -> FactorisedInformation:
-    """The information where it has its usual rank, which special parameters or vanishing weights would lower."""
+    """The information at a point where it has its usual rank, which special parameters or tiny weights would lower."""
     weights = solution.point.weights[layout.cells.used]
     if not layout.free and weights.max() < 1e7 * weights.min():
         return solution.information
@@ -57,7 +68,7 @@ def parameter_count(layout: ParameterLayout, solution: Solution) -> tuple[int, l
 def check_cancelling(layout: ParameterLayout, cohort_term: Floats, predictor: Floats) -> None:
     """Skip a fit whose cohort term is far larger than the differences between rates that it should help explain."""
     cells = layout.cells
-    # The two causes: a ridge whose trends cannot be netted, and cohorts that few ages cannot tell from years.
+    # An estimated b(x) is at risk if its trend cannot be netted against the cohorts', and a fixed one on few ages.
     at_risk = cells.lags is None if layout.free else np.ptp(cells.ages) < _NARROW
     if at_risk and np.ptp(cohort_term) > max(_CANCELLING * np.ptp(predictor[cells.used]), 1):
         raise mb.Skip(
@@ -67,7 +78,7 @@ def check_cancelling(layout: ParameterLayout, cohort_term: Floats, predictor: Fl
 
 
 def runaway_years(layout: ParameterLayout, parameters: Floats) -> Floats:
-    """The years that lack the ages on which an estimated b(x) rests, and whose index has therefore run off."""
+    """The years whose index has run off, because they lack the ages on which an estimated b(x) rests."""
     cells = layout.cells
     loose = np.zeros(len(cells.labels[YEAR]), dtype=bool)
     for loading, index in layout.free.items():
@@ -128,19 +139,9 @@ def variation_explained(cells: Cells, terms: Mapping[str, Floats], observed: Flo
     return shares
 
 
-_TOO_NARROW = 2.0  # the missed steps, as a multiple of those that some life expectancy does take
-_MANY_DEATHS = 10_000  # a year: with more, a lone b(x) of mixed signs is what the data say
-_ROUNDING = 1e-6
-_FEWEST = 3  # ages and years
-CANCELLING_SIGNS = (
-    "b(x) has mixed signs, as when it fits noise, so the intervals were widened by the yearly changes that the fit "
-    "misses; apc or pooled may suit these data better"
-)
-
-
 @dataclass(frozen=True)
 class CommonRandomWalk:
-    """A random walk of all log rates together, with no drift and steps of this size."""
+    """A random walk of all log rates together, with no drift, and with steps of standard deviation ``size``."""
 
     size: float
 
@@ -165,7 +166,12 @@ def _life_expectancy_weights(layout: ParameterLayout, point: LikelihoodPoint) ->
 def missing_common_walk(
     layout: ParameterLayout, solution: Solution, period: int, noise: float
 ) -> CommonRandomWalk | None:
-    """What paths lack, or None if the period terms can be trusted. ``noise`` is the variance of a unit weight."""
+    """The yearly moves of all ages together that an estimated b(x) fails to carry, or None if it carries enough.
+
+    Where deaths are few, or a cohort term takes the trend, b(x) can fit noise, with signs that cancel over the ages.
+    Paths of k then hardly move total mortality, and intervals of life expectancy shrink to nothing. ``noise`` is the
+    variance of a cell with unit weight.
+    """
     years, point = layout.cells.labels[YEAR], solution.point
     if not layout.free or min(point.weights.shape) < _FEWEST:
         return None
@@ -174,7 +180,7 @@ def missing_common_walk(
         return np.asarray(np.std(np.diff(series) / np.sqrt(np.diff(years) / period), axis=-1, ddof=1))
 
     missed = float(step_size(point.scores.sum(axis=0) / point.weights.sum(axis=0)))
-    if layout.regressors:  # they take the trend, and leave b(x) a contrast between ages more often than not
+    if layout.regressors:  # Regressors take the trend, which usually leaves b(x) as a contrast between ages.
         return CommonRandomWalk(missed)
     if layout.cohort is None and point.weights.sum(axis=0).mean() > _MANY_DEATHS * noise:
         return None

@@ -12,17 +12,18 @@ from mortbench_plugins.models.gapc._layout import ParameterLayout, ParameterVect
 from mortbench_plugins.models.gapc._terms import Cohort, RegressorTerm
 
 _LOADING_NAMES = {"g": "b0", "trend": "b_trend"}
-_LARGEST_SLIPS = {10: 0.3, 50: 1.0}  # years ahead, and the mean error in a log rate by then
-_FEWEST_COHORTS = 5
+_LARGEST_SLIPS = {10: 0.3, 50: 1.0}  # by years ahead, the mean error in a log rate that is tolerated
+_FEWEST_COHORTS = 5  # that a forecaster is left to learn from
 
 
 def _loading_name(index: str) -> str:
+    """The name of an index's age function, such as b2 for k2."""
     return _LOADING_NAMES.get(index) or "b" + index.removeprefix("k")
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """The predictor is the age effect ``a``, if there is one, plus each index times its age function."""
+    """A fit's parameters. The predictor is ``a``, if there is one, plus each index times its age function."""
 
     age_effects: Mapping[str, Floats]
     indexes: Mapping[str, mb.Index]
@@ -30,6 +31,7 @@ class Estimates:
     """Those of the indexes that were given, not estimated."""
 
     def age_function(self, index: str) -> Floats:
+        """The age function that multiplies this index."""
         return self.age_effects[self.regressors[index].loading if index in self.regressors else _loading_name(index)]
 
     def _term(self, index: str, values: Floats) -> Floats:
@@ -37,6 +39,7 @@ class Estimates:
         return self.age_function(index)[:, None] * centred
 
     def predictor(self, projected: Mapping[str, Floats]) -> Floats:
+        """The rates on the scale of the link, from each index's values."""
         level = self.age_effects["a"][:, None] if "a" in self.age_effects else np.zeros(1)
         return sum((self._term(name, projected[name]) for name in self.indexes), level)
 
@@ -80,9 +83,10 @@ def estimates_of(layout: ParameterLayout, parameters: Floats) -> Estimates:
 
 
 def first_reliable_cohort(layout: ParameterLayout) -> float | None:
-    """The first cohort seen where a fixed loading is at least half its largest, unless that is the very first.
+    """The first cohort seen at an age where a fixed loading is at least half its largest, or None if all count.
 
-    An earlier g is a residual over a small loading. Its steps would be far too large for cohorts with a full one.
+    An earlier value of g is a residual divided by a small loading. Its steps would be far too large for the cohorts
+    that have a full loading.
     """
     if layout.cohort is None or isinstance(layout.cohort.loading, ParameterVector) or not np.ptp(layout.cohort.loading):
         return None
@@ -99,12 +103,13 @@ def _growth(rate: Floats | float, times: Floats) -> Floats:
 
 
 def _slope(values: Floats, curves: Floats) -> Floats:
+    """The least-squares slope of the values on each of the curves."""
     centred = curves - curves.mean(axis=-1, keepdims=True)
     return np.asarray(centred @ values / (centred**2).sum(axis=-1))
 
 
 def _growth_rate(values: Floats, times: Floats) -> float:
-    """The rate of the exponential that is nearest to the values."""
+    """The rate of the exponential that is nearest to the values, found on ever finer grids."""
     best = 0.0
     for width in 0.1 ** np.arange(1, 7):
         rates = best + width * np.linspace(-1, 1, 21)

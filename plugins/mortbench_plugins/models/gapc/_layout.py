@@ -18,10 +18,15 @@ from mortbench_plugins.models.gapc._terms import (
     zero_sums,
 )
 
+# These shares of the diagonal are added in turn until the information can be factorised. The first nearly always does.
+_RIDGES = (1e-11, 1e-9, 1e-6, 1e-3, 1.0)
+_SMALLEST_PIVOT = 1e-10  # that counts towards the rank
+_TINY = 1e-100
+
 
 @dataclass(frozen=True, eq=False)
 class ParameterVector:
-    """One parameter for each age, year or cohort."""
+    """A stretch of the flat vector, with one parameter for each age, year or cohort."""
 
     axis: int
     span: slice
@@ -48,10 +53,10 @@ class ParameterLayout:
     def __init__(self, terms: Sequence[Term | RegressorTerm], cells: Cells) -> None:
         self.cells = cells
         self.size = 0
-        self.static = self._allot(AGE) if any(isinstance(term, Age) for term in terms) else None
+        self.static = self._add_vector(AGE) if any(isinstance(term, Age) for term in terms) else None
         periods = [term for term in terms if isinstance(term, Period)]
         self.products = [self._product(term, periods) for term in terms if isinstance(term, IndexedTerm)]
-        self.regressors = {self._allot(AGE): term for term in terms if isinstance(term, RegressorTerm)}
+        self.regressors = {self._add_vector(AGE): term for term in terms if isinstance(term, RegressorTerm)}
         """Each regressor, by the vector of its age function."""
         self._series = {vector: term.at(cells.labels[YEAR])[None] for vector, term in self.regressors.items()}
         self.cohort = next((each for each in self.products if each.index.axis == COHORT), None)
@@ -63,19 +68,23 @@ class ParameterLayout:
             each: each.loading[cells.rows] for each in self.products if not isinstance(each.loading, ParameterVector)
         }
 
-    def _allot(self, axis: int) -> ParameterVector:
+    def _add_vector(self, axis: int) -> ParameterVector:
+        """Make room at the end of the flat vector for a parameter at each age, year or cohort."""
         size = len(self.cells.labels[axis])
         self.size += size
         return ParameterVector(axis, slice(self.size - size, self.size), size)
 
     def _product(self, term: IndexedTerm, periods: list[Period]) -> ProductTerm:
         fixed = fixed_age_function(term, len(self.cells.ages))
-        loading = self._allot(AGE) if fixed is None else fixed
+        loading = self._add_vector(AGE) if fixed is None else fixed
         if not isinstance(term, Period):
-            return ProductTerm("g", term, self._allot(COHORT), loading)
-        return ProductTerm(f"k{periods.index(term) + 1}" if len(periods) > 1 else "k", term, self._allot(YEAR), loading)
+            return ProductTerm("g", term, self._add_vector(COHORT), loading)
+        return ProductTerm(
+            f"k{periods.index(term) + 1}" if len(periods) > 1 else "k", term, self._add_vector(YEAR), loading
+        )
 
     def _zero_sums(self, product: ProductTerm) -> Floats:
+        """The product's constraints, as rows of weights on the whole flat vector."""
         weights = zero_sums(product.term, self.cells.labels[product.index.axis])
         rows = np.zeros((len(weights), self.size))
         rows[:, product.index.span] = weights
@@ -116,21 +125,15 @@ class ParameterLayout:
         return found
 
     def gradient(self, slopes: Slopes, scores: Floats) -> Floats:
-        """Carry derivatives in each cell's predictor over to the parameters."""
+        """The gradient in the parameters, from ``scores``, which is the gradient in each cell's predictor."""
         found = np.zeros(self.size)
         for vector, slope in slopes.items():
             found[vector.span] = self.cells.totals(vector.axis, scores, slope)
         return found
 
 
-# Shares of the diagonal. The first lets a singular matrix be factorised; rounding seldom calls for the others.
-_RIDGES = (1e-11, 1e-9, 1e-6, 1e-3, 1.0)
-_SMALLEST_PIVOT = 1e-10
-_TINY = 1e-100
-
-
 def patternless_numbers(count: int) -> Floats:
-    """Numbers with no pattern that a model could share."""
+    """Fixed numbers that serve as random ones, because they have no pattern that a model could share."""
     return np.asarray(np.sin(np.arange(1, count + 1) ** 2.0))
 
 
@@ -138,30 +141,35 @@ def _positions(vectors: list[ParameterVector]) -> list[Integers]:
     return [np.arange(vector.span.start, vector.span.stop) for vector in vectors]
 
 
-def _block(
+def _information_block(
     layout: ParameterLayout, slopes: Slopes, weights: Floats, one: ParameterVector, other: ParameterVector
 ) -> Floats:
-    """The block of two vectors: its diagonal if they share an axis, or else all of it."""
+    """The block of the information for two vectors: only its diagonal if they share an axis, or else all of it."""
     if one.axis == other.axis:
         return layout.cells.totals(one.axis, weights, slopes[one] * slopes[other])
     return layout.cells.table(one.axis, other.axis, weights * (slopes[one] * slopes[other]))
 
 
 def full_information(layout: ParameterLayout, slopes: Slopes, weights: Floats) -> Floats:
-    """The whole matrix, for when penalties tie the parameters of an axis together."""
+    """The whole information matrix, which is needed when penalties tie the parameters of an axis together."""
     matrix = np.zeros((layout.size, layout.size))
     for one, other in combinations_with_replacement(slopes, 2):
-        block = _block(layout, slopes, weights, one, other)
+        block = _information_block(layout, slopes, weights, one, other)
         matrix[one.span, other.span] = np.diag(block) if one.axis == other.axis else block
         matrix[other.span, one.span] = matrix[one.span, other.span].T
     return matrix
 
 
 class FactorisedInformation:
-    """The factorised information at some cell weights, under the design's zero sums."""
+    """The information matrix at some cell weights, factorised to give Newton steps that keep the zero sums.
+
+    Parameters of one axis meet only within an age, year or cohort, so that axis's part of the matrix is block-diagonal,
+    with tiny blocks. The axis with the most parameters (the inner one) is eliminated block by block, and only the rest
+    (the outer parameters) need a dense factorisation.
+    """
 
     def __init__(self, layout: ParameterLayout, slopes: Slopes, weights: Floats) -> None:
-        self._design, self._slopes, self._weights = layout, slopes, weights
+        self._layout, self._slopes, self._weights = layout, slopes, weights
         largest = max(range(3), key=lambda axis: sum(each.size for each in slopes if each.axis == axis))
         inner = [vector for vector in slopes if vector.axis == largest]
         outer = [vector for vector in slopes if vector.axis != largest]
@@ -171,17 +179,18 @@ class FactorisedInformation:
         if outer:
             self._reduce(inner, outer)
             self._factorise()
+        # A row of `_moves` is the cheapest change in the parameters that shifts one zero sum.
         self._moves = np.array([self._solve(row) for row in layout.zero_sums]).reshape(-1, layout.size)
         self._stiffness = self._moves @ layout.zero_sums.T
 
-    def _sums(self, one: ParameterVector, other: ParameterVector) -> Floats:
-        return _block(self._design, self._slopes, self._weights, one, other)
+    def _block(self, one: ParameterVector, other: ParameterVector) -> Floats:
+        return _information_block(self._layout, self._slopes, self._weights, one, other)
 
     def _inverse_roots(self, inner: list[ParameterVector]) -> Floats:
         """For each tiny block B, the lower triangle W with W B W' = I, by Gram-Schmidt on all blocks at once."""
         roots = np.zeros((len(inner), len(inner), inner[0].size))
         for row, one in enumerate(inner):
-            sums = np.array([self._sums(one, other) for other in inner[: row + 1]])
+            sums = np.array([self._block(one, other) for other in inner[: row + 1]])
             overlaps = (roots[:row, :row] * sums[:row]).sum(axis=1)
             roots[row, row] = 1
             roots[row, :row] = -(overlaps[:, None] * roots[:row, :row]).sum(axis=0)
@@ -189,7 +198,7 @@ class FactorisedInformation:
         return np.ascontiguousarray(roots.transpose(2, 0, 1))
 
     def _reduce(self, inner: list[ParameterVector], outer: list[ParameterVector]) -> None:
-        """The lower triangle of the Schur complement of the tiny blocks."""
+        """Eliminate the inner parameters, which leaves the lower triangle of a Schur complement for the outer ones."""
         from scipy.linalg import blas
 
         size = len(self._outer)
@@ -198,18 +207,19 @@ class FactorisedInformation:
         for column, other in enumerate(outer):
             across = slice(starts[other], starts[other] + other.size)
             for row, one in enumerate(inner):
-                border[:, row, across] = self._sums(one, other)
+                border[:, row, across] = self._block(one, other)
             for one in outer[column:]:
                 block = matrix[starts[one] : starts[one] + one.size, across]
                 if one.axis == other.axis:
-                    np.fill_diagonal(block, self._sums(one, other))
+                    np.fill_diagonal(block, self._block(one, other))
                 else:
-                    block[:] = self._sums(one, other)
+                    block[:] = self._block(one, other)
         self._diagonal = matrix.diagonal() + _TINY
         self._border = (self._whiten * border if len(inner) == 1 else self._whiten @ border).reshape(-1, size)
         self._reduced = blas.dsyrk(-1.0, self._border.T, beta=1.0, c=matrix, lower=1, overwrite_c=1)
 
     def _factorise(self) -> None:
+        """Take the Cholesky factor of the Schur complement, with the smallest ridge that allows one."""
         from scipy.linalg import lapack
 
         for share in _RIDGES:
@@ -240,14 +250,14 @@ class FactorisedInformation:
 
         step = self._solve(gradient)
         if len(self._moves):
-            step -= lapack.dgesv(self._stiffness.T, self._design.zero_sums @ (parameters + step))[2] @ self._moves
+            step -= lapack.dgesv(self._stiffness.T, self._layout.zero_sums @ (parameters + step))[2] @ self._moves
         return step
 
     def binding(self) -> int:
         """How many of the zero sums cannot be met without changing the fitted rates."""
         if not len(self._moves) or not len(self._outer):
             return len(self._moves)
-        # What resists a move is either the ridge alone, or nearly all of it the data.
+        # A move that leaves the rates alone is resisted only by the ridge, and any other almost wholly by the data.
         moves = self._moves[:, self._outer]
         ridge_shares = np.linalg.eigvals(np.linalg.solve(self._stiffness, (moves * self._ridge) @ moves.T))
         return int((ridge_shares.real < 0.05).sum())
@@ -258,8 +268,8 @@ class FactorisedInformation:
 
         if not len(self._outer):
             return 0
-        # If there is any, it is the ridge that resists an arbitrary push. Only then is it worth counting them.
-        push = np.zeros(self._design.size)
+        # Finding the rank is slow, so first test for any such way: the ridge would then resist an arbitrary push.
+        push = np.zeros(self._layout.size)
         push[self._outer] = patternless_numbers(len(self._outer)) * np.sqrt(self._diagonal)
         moved = self.step(np.zeros_like(push), push)
         if moved[self._outer] ** 2 @ self._ridge < 1e-3 * (moved @ push):
@@ -267,6 +277,6 @@ class FactorisedInformation:
         scale = self._diagonal**-0.5
         scaled = self._reduced * scale * scale[:, None]
         rank = 0
-        if scaled.diagonal().max() > _SMALLEST_PIVOT:  # LAPACK accepts the first pivot however small
+        if scaled.diagonal().max() > _SMALLEST_PIVOT:  # LAPACK accepts the first pivot however small it is.
             rank = lapack.dpstrf(scaled, tol=_SMALLEST_PIVOT, lower=1, overwrite_a=1)[2]
         return max(len(self._outer) - rank - (len(self._moves) - binding), 0)

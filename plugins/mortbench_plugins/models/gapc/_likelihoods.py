@@ -1,4 +1,4 @@
-"""What is observed in each cell, and how far a predictor lies from it."""
+"""The likelihoods that a model can be fitted by: Poisson, binomial, and least squares where there are no counts."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -9,10 +9,11 @@ import numpy as np
 
 import mortbench as mb
 from mortbench_plugins._arrays import Floats
+from mortbench_plugins.models._common import poisson_deviance
 from mortbench_plugins.models.gapc._cells import Cells
 
 Link = Literal["log", "logit"]
-_LIMIT = 100.0  # on the scale of the link; keeps a wild trial step finite
+_LIMIT = 100.0  # Capping the predictor here keeps the rates of a wild trial step finite.
 
 
 def _exp(predictor: Floats) -> Floats:
@@ -32,24 +33,33 @@ def central_rates(predictor: Floats, link: Link) -> Floats:
     return _exp(predictor) if link == "log" else mb.q_to_m(_probability(predictor))
 
 
+@dataclass(frozen=True)
 class LikelihoodPoint:
-    """A predictor, with how far each cell's log-likelihood falls short of its best, and the derivatives of that."""
+    """The likelihood evaluated at one predictor. Every array is ``[age, year]``."""
 
-    def __init__(self, predictor: Floats, shortfalls: Floats, scores: Floats, weights: Floats) -> None:
-        self.predictor, self.shortfalls, self.scores, self.weights = predictor, shortfalls, scores, weights
-        self.deviance = 2 * float(shortfalls.sum())
+    predictor: Floats
+    deviances: Floats
+    scores: Floats
+    """The derivative of each cell's log-likelihood in its predictor."""
+    weights: Floats
+    """Each cell's Fisher information."""
+
+    @cached_property
+    def deviance(self) -> float:
+        """The total over the cells."""
+        return float(self.deviances.sum())
 
 
 @dataclass(frozen=True)
 class Likelihood(ABC):
-    """Observations with their prior weights."""
+    """What is ``observed`` in each cell, with ``priors`` as the cell's weight in the likelihood."""
 
     observed: Floats
     priors: Floats
 
     @abstractmethod
     def at(self, predictor: Floats) -> LikelihoodPoint:
-        """How well the predictor fits."""
+        """The deviance and its derivatives at this predictor."""
 
     @abstractmethod
     def crude(self) -> Floats:
@@ -62,12 +72,12 @@ class Likelihood(ABC):
 
 @dataclass(frozen=True)
 class LeastSquares(Likelihood):
-    """Rates on the scale of the link."""
+    """Least squares for data with no counts. The observations are rates on the scale of the link."""
 
     def at(self, predictor: Floats) -> LikelihoodPoint:
         errors = self.observed - predictor
         scores = self.priors * errors
-        return LikelihoodPoint(predictor, scores * errors / 2, scores, self.priors)
+        return LikelihoodPoint(predictor, scores * errors, scores, self.priors)
 
     def crude(self) -> Floats:
         return self.observed
@@ -75,29 +85,22 @@ class LeastSquares(Likelihood):
 
 @dataclass(frozen=True)
 class CountLikelihood(Likelihood):
-    """Deaths out of exposures."""
+    """A likelihood whose observations are deaths out of ``exposures``."""
 
     exposures: Floats
 
 
 @dataclass(frozen=True)
 class Poisson(CountLikelihood):
-    """Central exposures and the log link."""
-
-    @cached_property
-    def _prepared(self) -> tuple[Floats, Floats, Floats]:
-        some = np.where(self.observed > 0, self.observed, np.minimum(self.exposures, 1) / 2)
-        return self.priors * self.observed, self.priors * self.exposures, np.log(some / self.exposures)
+    """Poisson deaths, with central exposures and the log link."""
 
     def at(self, predictor: Floats) -> LikelihoodPoint:
-        deaths, exposures, crude = self._prepared
-        limited = np.minimum(predictor, _LIMIT)
-        expected = exposures * np.exp(limited)
-        scores = deaths - expected
-        return LikelihoodPoint(predictor, deaths * (crude - limited) - scores, scores, expected)
+        deaths, expected = self.priors * self.observed, self.priors * self.exposures * _exp(predictor)
+        return LikelihoodPoint(predictor, poisson_deviance(deaths, expected), deaths - expected, expected)
 
     def crude(self) -> Floats:
-        return self._prepared[2]
+        some_deaths = np.where(self.observed > 0, self.observed, np.minimum(self.exposures, 1) / 2)
+        return np.log(some_deaths / self.exposures)
 
     def loglik(self, point: LikelihoodPoint) -> float:
         from scipy.special import gammaln
@@ -108,10 +111,11 @@ class Poisson(CountLikelihood):
 
 @dataclass(frozen=True)
 class Binomial(CountLikelihood):
-    """Initial exposures and the logit link."""
+    """Binomial deaths, with initial exposures and the logit link."""
 
     @cached_property
     def _saturated(self) -> Floats:
+        """Each cell's log-likelihood at its observed rate, without the binomial coefficient."""
         survivors = self.exposures - self.observed
         return _x_log_ratio(self.observed, self.exposures) + _x_log_ratio(survivors, self.exposures)
 
@@ -120,7 +124,7 @@ class Binomial(CountLikelihood):
         expected = self.exposures * odds / (1 + odds)
         kernel = self.observed * np.minimum(predictor, _LIMIT) - self.exposures * np.log1p(odds)
         scores, weights = self.priors * (self.observed - expected), self.priors * expected / (1 + odds)
-        return LikelihoodPoint(predictor, self.priors * (self._saturated - kernel), scores, weights)
+        return LikelihoodPoint(predictor, 2 * self.priors * (self._saturated - kernel), scores, weights)
 
     def crude(self) -> Floats:
         half, survivors = np.minimum(self.exposures, 1) / 2, self.exposures - self.observed
@@ -129,7 +133,7 @@ class Binomial(CountLikelihood):
     def loglik(self, point: LikelihoodPoint) -> float:
         from scipy.special import gammaln
 
-        # Rounded as R's binomial family rounds them, from the observed proportion.
+        # The counts are rounded as R's binomial family rounds them, from the observed proportion.
         lives, deaths = np.round(self.exposures), np.round(self.observed / self.exposures * self.exposures)
         ways = gammaln(lives + 1) - gammaln(deaths + 1) - gammaln(lives - deaths + 1)
         return float(np.vdot(self.priors, self._saturated + ways) - point.deviance / 2)
@@ -143,7 +147,7 @@ def likelihood_of(train: mb.Surface, cells: Cells, link: Link) -> Likelihood:
             rates = np.where(rates > 0, rates, cells.cut(train.zero_rates, 1.0))
         if link == "log":
             return LeastSquares(np.log(rates), cells.weights)
-        dying = np.minimum(mb.m_to_q(rates), 0.99)  # a central rate of 2 or more has no odds
+        dying = np.minimum(mb.m_to_q(rates), 0.99)  # A central rate of 2 or more would have no odds.
         return LeastSquares(np.log(dying / (1 - dying)), cells.weights)
     deaths, exposures = cells.cut(train.deaths, 1.0), cells.cut(train.exposures, 2.0)
     if link == "log":

@@ -42,12 +42,83 @@ from mortbench_plugins.models.gapc._solver import (
 )
 from mortbench_plugins.models.gapc._terms import Age, Cohort, Period, RegressorTerm, Term
 
-_REFIT = 1e-6  # of the deviance: far finer than resampling moves a fit
+_REFIT_TOLERANCE = 1e-6  # as a share of the deviance, which resampling moves by far more
+
+
+@dataclass(frozen=True, kw_only=True)
+class GAPC(ABC):
+    """A generalised age-period-cohort model."""
+
+    link: Link = "log"
+    clip: int | None = None
+    """How many cohorts to leave out at each end. By default, the thin ones of a model with a cohort term."""
+    omit_years: Sequence[int] = ()
+    omit_cohorts: Sequence[int] = ()
+    guard: bool = True
+    """Whether to step in where forecasts would be wild: terms that cancel, and parameters that rest on little data."""
+
+    def __post_init__(self) -> None:
+        if self.link not in ("log", "logit"):
+            raise ValueError(f"link is {self.link!r}; give log or logit")
+        if self.clip is not None and self.clip < 0:
+            raise ValueError(f"clip is {self.clip}; give 0 or more")
+
+    @abstractmethod
+    def declare(self, ages: Floats) -> Sequence[Term]:
+        """The terms that add up to the predictor. ``ages`` holds each group's middle age."""
+
+    def weights(self, train: mb.Surface) -> ArrayLike:
+        """Each cell's weight in the likelihood: anything that broadcasts to ``[age, year]``."""
+        return 1.0
+
+    def fit(self, train: mb.Surface) -> "GAPCFit":
+        """Estimate the model by maximum likelihood, or by least squares where there are no counts."""
+        terms = self._terms(train)
+        weights = self._checked_weights(train)
+        omitted: list[int] = []
+        while True:
+            layout = ParameterLayout(terms, choose_cells(train, terms, weights, self.clip))
+            fit = self._estimate(layout, train)
+            if not self.guard or not len(loose := runaway_years(layout, fit.solution.parameters)):
+                break
+            weights[:, np.isin(train.years, loose)] = 0
+            omitted += map(int, loose)
+        if not omitted:
+            return fit
+        note = f"years that lack the ages on which b(x) rests were left out: {', '.join(map(str, sorted(omitted)))}"
+        return fit.noting(note)
+
+    def _terms(self, train: mb.Surface) -> Sequence[Term | RegressorTerm]:
+        """The declared terms, checked. A subclass may add regressors to them."""
+        terms = list(self.declare(central_ages(train)))
+        kinds = [sum(isinstance(term, kind) for term in terms) for kind in (Age, Period, Cohort)]
+        if sum(kinds) != len(terms) or kinds[0] > 1 or kinds[1] < 1 or kinds[2] > 1:
+            raise ValueError("declare must list one Period or more, at most one Age and one Cohort, and nothing else")
+        return terms
+
+    def _estimate(self, layout: ParameterLayout, train: mb.Surface) -> "GAPCFit":
+        """Fit the model on the cells that were chosen."""
+        return estimate(FitSetup(layout, self.link, self.guard), train)
+
+    def _checked_weights(self, train: mb.Surface) -> Floats:
+        """The weights ``[age, year]``, with zeros for the omitted years and cohorts."""
+        given = np.asarray(self.weights(train), dtype=float)
+        try:
+            weights = np.broadcast_to(given, train.rates.shape).copy()
+        except ValueError:
+            raise ValueError(f"weights has the shape {given.shape}, not [age, year] = {train.rates.shape}") from None
+        if not (np.isfinite(given) & (given >= 0)).all():
+            raise ValueError("weights must be finite, and 0 or more")
+        for year in self.omit_years:
+            weights[:, (train.years <= year) & (year < train.years + train.period)] = 0
+        for cohort in self.omit_cohorts:
+            weights[train.years - train.ages[:, None] == cohort] = 0
+        return weights
 
 
 @dataclass(frozen=True)
 class FitSetup:
-    """What a fit and its refits share."""
+    """What a fit shares with its refits to resampled deaths."""
 
     layout: ParameterLayout
     link: Link
@@ -56,27 +127,28 @@ class FitSetup:
 
     @cached_property
     def learn_from(self) -> Mapping[str, float]:
+        """The first cohort that the default forecaster of ``g`` should see, unless it may see them all."""
         first = first_reliable_cohort(self.layout) if self.guard else None
         return {} if first is None else {"g": first}
 
-    def climb(self, likelihood: Likelihood) -> Solution:
-        """The best solution, from no earlier one."""
+    def search(self, likelihood: Likelihood) -> Solution:
+        """The best solution, found without an earlier one to start from."""
         if self.roughness is None:
             return best_solution(self.layout, likelihood)
         return self.roughness.maximise(likelihood, first_solution(self.layout, likelihood))
 
-    def solve(self, likelihood: Likelihood, climb: Callable[[Likelihood], Solution]) -> "GAPCFit":
-        """A fit whose summary has no diagnostics."""
-        steady = with_sparse_age_prior(self.layout, likelihood) if self.guard else likelihood
-        solution, notes = climb(steady), []
-        if steady is not likelihood:
+    def solve(self, likelihood: Likelihood, search: Callable[[Likelihood], Solution]) -> "GAPCFit":
+        """Run the search, with the safeguards for sparse deaths. The summary of the fit has no diagnostics yet."""
+        shrunk = with_sparse_age_prior(self.layout, likelihood) if self.guard else likelihood
+        solution, notes = search(shrunk), []
+        if shrunk is not likelihood:
             notes.append("at ages with few or no deaths, the changes over the years were shrunk towards zero")
         if not isinstance(likelihood, CountLikelihood):
             notes.append(f"fitted by least squares on the {self.link} scale, because the data have no counts")
-        if (eased := without_empty_cells(self.layout, steady, solution)) is not None:
-            solution = climb(eased)
+        if (filled := without_empty_cells(self.layout, shrunk, solution)) is not None:
+            solution = search(filled)
             notes.append("some rates would be fitted as zero, so cells with no deaths got up to a tenth of a death")
-        if eased is not None or steady is not likelihood:
+        if filled is not None or shrunk is not likelihood:
             solution = replace(solution, point=likelihood.at(solution.point.predictor))
         estimates = estimates_of(self.layout, solution.parameters)
         if self.layout.free and self.guard:
@@ -107,7 +179,7 @@ class GAPCFit:
 
     @property
     def noise(self) -> float:
-        """What makes a unit of deviance: 1 with counts, and the residual variance under least squares."""
+        """The dispersion: 1 with counts, and the residual variance under least squares."""
         summary = self.summary
         if summary.loglik is not None:
             return 1.0
@@ -139,24 +211,26 @@ class GAPCFit:
             return self.setup.solve(resampled, partial(self.setup.roughness.maximise, start=start))
         return self.setup.solve(
             resampled,
-            lambda likelihood: maximise(layout, likelihood, start.parameters, start.information, tolerance=_REFIT),
+            lambda likelihood: maximise(
+                layout, likelihood, start.parameters, start.information, tolerance=_REFIT_TOLERANCE
+            ),
         )
 
 
 def estimate(setup: FitSetup, train: mb.Surface) -> GAPCFit:
-    """The fit with its full summary."""
+    """Fit the model, check the result, and fill in its summary."""
     layout, cells = setup.layout, setup.layout.cells
     if setup.guard:
         check_empty_ages(layout, train)
     likelihood = likelihood_of(train, cells, setup.link)
-    fit = setup.solve(likelihood, setup.climb)
+    fit = setup.solve(likelihood, setup.search)
     point = fit.solution.point
     npar, notes = parameter_count(layout, fit.solution)
     terms = fit.estimates.terms_at(cells)
     if setup.guard and "g" in terms:
         check_cancelling(layout, terms["g"], point.predictor)
     crude = likelihood.crude()
-    residuals = np.sign(point.scores) * np.sqrt(2 * np.maximum(point.shortfalls, 0))
+    residuals = np.sign(point.scores) * np.sqrt(np.maximum(point.deviances, 0))
     summary = replace(
         fit.summary,
         loglik=likelihood.loglik(point),
@@ -172,71 +246,3 @@ def estimate(setup: FitSetup, train: mb.Surface) -> GAPCFit:
         return fit
     fit = replace(fit, path_errors=missed)
     return fit if layout.regressors else fit.noting(CANCELLING_SIGNS)
-
-
-@dataclass(frozen=True, kw_only=True)
-class GAPC(ABC):
-    """A generalised age-period-cohort model."""
-
-    link: Link = "log"
-    clip: int | None = None
-    """How many cohorts to leave out at each end. By default, the thin ones of a model with a cohort term."""
-    omit_years: Sequence[int] = ()
-    omit_cohorts: Sequence[int] = ()
-    guard: bool = True
-    """Whether to step in where forecasts would be wild: terms that cancel, and parameters that rest on little data."""
-
-    def __post_init__(self) -> None:
-        if self.link not in ("log", "logit"):
-            raise ValueError(f"link is {self.link!r}; give log or logit")
-        if self.clip is not None and self.clip < 0:
-            raise ValueError(f"clip is {self.clip}; give 0 or more")
-
-    @abstractmethod
-    def declare(self, ages: Floats) -> Sequence[Term]:
-        """The terms that add up to the predictor. ``ages`` holds each group's middle age."""
-
-    def weights(self, train: mb.Surface) -> ArrayLike:
-        """Each cell's weight in the likelihood: anything that broadcasts to ``[age, year]``."""
-        return 1.0
-
-    def fit(self, train: mb.Surface) -> GAPCFit:
-        """Estimate the model by maximum likelihood, or by least squares where there are no counts."""
-        terms = self._terms(train)
-        weights = self._checked_weights(train)
-        omitted: list[int] = []
-        while True:
-            layout = ParameterLayout(terms, choose_cells(train, terms, weights, self.clip))
-            fit = self._estimate(layout, train)
-            if not self.guard or not len(loose := runaway_years(layout, fit.solution.parameters)):
-                break
-            weights[:, np.isin(train.years, loose)] = 0
-            omitted += map(int, loose)
-        if not omitted:
-            return fit
-        note = f"years that lack the ages on which b(x) rests were left out: {', '.join(map(str, sorted(omitted)))}"
-        return fit.noting(note)
-
-    def _terms(self, train: mb.Surface) -> Sequence[Term | RegressorTerm]:
-        terms = list(self.declare(central_ages(train)))
-        kinds = [sum(isinstance(term, kind) for term in terms) for kind in (Age, Period, Cohort)]
-        if sum(kinds) != len(terms) or kinds[0] > 1 or kinds[1] < 1 or kinds[2] > 1:
-            raise ValueError("declare must list one Period or more, at most one Age and one Cohort, and nothing else")
-        return terms
-
-    def _estimate(self, layout: ParameterLayout, train: mb.Surface) -> GAPCFit:
-        return estimate(FitSetup(layout, self.link, self.guard), train)
-
-    def _checked_weights(self, train: mb.Surface) -> Floats:
-        given = np.asarray(self.weights(train), dtype=float)
-        try:
-            weights = np.broadcast_to(given, train.rates.shape).copy()
-        except ValueError:
-            raise ValueError(f"weights has the shape {given.shape}, not [age, year] = {train.rates.shape}") from None
-        if not (np.isfinite(given) & (given >= 0)).all():
-            raise ValueError("weights must be finite, and 0 or more")
-        for year in self.omit_years:
-            weights[:, (train.years <= year) & (year < train.years + train.period)] = 0
-        for cohort in self.omit_cohorts:
-            weights[train.years - train.ages[:, None] == cohort] = 0
-        return weights

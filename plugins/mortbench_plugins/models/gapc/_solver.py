@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mortbench_plugins._arrays import Floats
-from mortbench_plugins.models._smoothing import derivatives
+from mortbench_plugins.models._common import minimise_by_newton
 from mortbench_plugins.models.gapc._cells import AGE, YEAR
 from mortbench_plugins.models.gapc._layout import (
     FactorisedInformation,
@@ -17,18 +17,31 @@ from mortbench_plugins.models.gapc._layout import (
 from mortbench_plugins.models.gapc._likelihoods import CountLikelihood, Likelihood, LikelihoodPoint
 
 _MOST_STEPS = 100
-_LENGTHS = 0.4 ** np.arange(16)
-_LARGEST_COHORT_TERM = 1000.0  # on the scale of the link; beyond it, rounding blurs terms that cancel
-_REMAINING_GAIN_BOUND = 5  # the most that all further steps are taken to gain, as a multiple of the next one
-_STEPS_MIXED = 3
-_SLOW_RATIO = 0.15  # once a gain is over this share of the last, the exact curvature is worth its cost
-_LEAST_RATIO = 1e-3  # no gain is expected to be a smaller share of the last than this
-_FAST_RATIO = 0.03  # while each gain is under this share of the last, an old factorisation is the cheaper way on
+_LENGTHS = 0.4 ** np.arange(16)  # the shares of a step that the line search tries
+_USUAL_COHORT_TERM = 10.0  # A cohort term seldom has a wider range than this unless another term cancels it.
+_LARGEST_COHORT_TERM = 1000.0  # Beyond this range, rounding blurs terms that cancel.
+_REMAINING_GAIN_BOUND = 5  # All further steps are taken to gain at most this multiple of the next one.
+_STEPS_MIXED = 3  # earlier steps that `_curved_step` mixes with the new one
+
+# These are ratios of a step's gain in deviance to the gain of the step before.
+_SLOW_RATIO = 0.15  # Above this, the exact curvature is worth its cost.
+_FAST_RATIO = 0.03  # Below this, a linear model keeps using its old factorisation.
+_LEAST_RATIO = 1e-3  # No ratio is expected to be smaller.
+
+_VANISHING = 1e-3  # A fitted rate below this share of its age's overall rate is on its way to zero.
+_FOR_NO_DEATHS = 0.1  # the deaths that stand in for none
+_FEW_DEATHS = 20  # at an age, in all years together
+_PRIOR_DEATHS = 10  # as a prior, a standard deviation of about 0.3 for how far the age's log rate moves over the years
+
+_MOST_PENALISED_STEPS = 50
+_PENALISED_LENGTHS = _LENGTHS[:12]
+_PENALISED_TOLERANCE = 1e-9  # on a step's gain, as a share of the penalised deviance
+_RIDGE = 1e-11  # This share of the diagonal settles whatever data, penalties and constraints leave open.
 
 
 @dataclass(frozen=True)
 class Solution:
-    """Where the search ended."""
+    """The parameters at which a search ended, with the likelihood there and the last information that it used."""
 
     parameters: Floats
     point: LikelihoodPoint
@@ -39,7 +52,7 @@ class Solution:
 def fit_linear_parameters(
     layout: ParameterLayout, parameters: Floats, around: LikelihoodPoint
 ) -> tuple[Floats, FactorisedInformation]:
-    """The best linear parameters for these age functions, by the quadratic that fits the likelihood at a point."""
+    """The best linear parameters for these age functions, by a quadratic approximation of the likelihood at a point."""
     slopes = layout.slopes(parameters, linear_only=True)
     information = FactorisedInformation(layout, slopes, around.weights)
     scores = around.scores + around.weights * (around.predictor - layout.predictor(parameters))
@@ -80,7 +93,7 @@ def _line_search(
     step: Floats,
     gain: float,
 ) -> tuple[Floats, LikelihoodPoint] | None:
-    """Go as far along the step as lowers the deviance."""
+    """Take the longest share of the step that gains enough of what it promises, or return None if none does."""
     for length in _LENGTHS:
         promised = gain * length * (2 - length)
         trial = parameters + length * step
@@ -107,10 +120,11 @@ def maximise(
     tolerance: float = 1e-10,
     rival: float = np.inf,
 ) -> Solution:
-    """Climb from parameters that meet the zero sums, until a step would gain under ``tolerance`` of the deviance.
+    """Fisher scoring, until a step would gain under ``tolerance`` of the deviance. The start must meet the zero sums.
 
-    Give up if the cohort term outgrows ``reach``, or the steps are too small to beat the deviance ``rival``.
-    A linear model takes its first step with ``information``, which may be from any point nearby.
+    The search gives up if the range of the cohort term outgrows ``largest_cohort_term``, or if the steps are too small
+    to beat the deviance ``rival``. A linear model takes its first step with ``information``, which may be from any
+    point nearby.
     """
     point = likelihood.at(layout.predictor(parameters))
     rounding = 1e-14 * float(point.weights.sum())
@@ -134,7 +148,8 @@ def maximise(
         if advanced is not None:
             taken.append(advanced[0] - parameters)
             parameters, point = advanced
-            if taken[1:] and gain * max(gain / last_gain, _LEAST_RATIO) < negligible:  # the next gain, at this pace
+            expected_next_gain = gain * max(gain / last_gain, _LEAST_RATIO)
+            if len(taken) > 1 and expected_next_gain < negligible:
                 return Solution(parameters, point, information, True)
         elif renew:
             break
@@ -147,13 +162,6 @@ def maximise(
         renew = bool(layout.free) or advanced is None or gain > _FAST_RATIO * last_gain
         last_gain = gain
     return Solution(parameters, point, information, False)
-
-
-_USUAL_COHORT_TERM = 10.0  # a cohort term is seldom this large unless another cancels it
-_VANISHING = 1e-3  # of the deaths expected at the age's overall rate
-_FOR_NO_DEATHS = 0.1
-_FEW_DEATHS = 20  # at an age, in all years together
-_PRIOR_DEATHS = 10  # as a prior, a standard deviation of about 0.3 for how far the age's log rate moves over the years
 
 
 def _first_guess(layout: ParameterLayout, crude: LikelihoodPoint) -> Floats:
@@ -177,10 +185,11 @@ def _first_guess(layout: ParameterLayout, crude: LikelihoodPoint) -> Floats:
 
 
 def _mirrored(layout: ParameterLayout, parameters: Floats) -> Floats:
-    """The estimated age functions reflected in their own straight lines.
+    """The parameters with each estimated age function reflected in its own straight line, as a second start.
 
     An age function that is exponential, and so nearly straight, lets its index trade any amount of trend with the
-    cohorts. That is a wall at infinity which no climb crosses, and the maximum may lie on either side of it.
+    cohorts. Scoring cannot pass through such a function, because the indexes grow without limit near it. The maximum
+    may lie on either side.
     """
     ages = layout.cells.labels[AGE]
     line = np.linalg.qr(np.vander(ages - ages.mean(), 2))[0]
@@ -198,7 +207,10 @@ def first_solution(layout: ParameterLayout, likelihood: Likelihood) -> Solution:
 
 
 def best_solution(layout: ParameterLayout, likelihood: Likelihood) -> Solution:
-    """The best solution from starts that depend on nothing but the data."""
+    """The best solution from starts that depend on nothing but the data.
+
+    A model with both an estimated age function and a cohort term gets two starts, for the reason given in `_mirrored`.
+    """
     crude = likelihood.at(likelihood.crude())
     guess = _first_guess(layout, crude)
     if not layout.free or layout.cohort is None:
@@ -252,12 +264,6 @@ def without_empty_cells(layout: ParameterLayout, likelihood: Likelihood, solutio
     return replace(likelihood, observed=np.where(empty, _FOR_NO_DEATHS * usual, likelihood.observed))
 
 
-_MOST_PENALISED_STEPS = 50
-_PENALISED_LENGTHS = 0.4 ** np.arange(12)
-_TOLERANCE = 1e-9  # of the penalised deviance
-_RIDGE = 1e-11  # of the diagonal: settles what neither data, penalties nor constraints do
-
-
 @dataclass(frozen=True)
 class DifferencePenalty:
     """``weight`` times the squared differences of one ``order`` in a vector, at the places from ``start`` on."""
@@ -277,47 +283,45 @@ class RoughnessPenalty:
 
     @classmethod
     def of(cls, layout: ParameterLayout, penalties: list[DifferencePenalty]) -> "RoughnessPenalty":
+        """The sum of these penalties on a model's parameters."""
         blocks = []
         for penalty in penalties:
             places = layout.cells.labels[penalty.vector.axis]
             smoothed = places >= penalty.start
-            differences = derivatives(places[smoothed], penalty.order)
+            differences = _scaled_differences(places[smoothed], penalty.order)
             block = np.zeros((len(differences), layout.size))
             block[:, penalty.vector.span][:, smoothed] = np.sqrt(penalty.weight) * differences
             blocks.append(block)
         return cls(layout, np.concatenate(blocks))
 
-    def _cost(self, parameters: Floats, point: LikelihoodPoint) -> float:
-        return point.deviance + float(np.sum((self.root @ parameters) ** 2))
-
     def maximise(self, likelihood: Likelihood, start: Solution) -> Solution:
-        """Newton's method on the penalised deviance, from a solution that meets the zero sums."""
-        layout, parameters = self.layout, start.parameters
-        slopes, stiffness = layout.slopes(parameters), self.root.T @ self.root
-        point = likelihood.at(layout.predictor(parameters))
-        for _ in range(_MOST_PENALISED_STEPS):
-            cost = self._cost(parameters, point)
+        """Minimise the penalised deviance, from a solution that meets the zero sums."""
+        layout = self.layout
+        slopes, stiffness = layout.slopes(start.parameters), self.root.T @ self.root
+
+        def cost(parameters: Floats) -> float:
+            return likelihood.at(layout.predictor(parameters)).deviance + float(np.sum((self.root @ parameters) ** 2))
+
+        def newton_step(parameters: Floats, current_cost: float) -> Floats | None:
+            point = likelihood.at(layout.predictor(parameters))
             gradient = layout.gradient(slopes, point.scores) - self.root.T @ (self.root @ parameters)
-            step = constrained_solve(layout, full_information(layout, slopes, point.weights) + stiffness, gradient)
-            if gradient @ step < _TOLERANCE * cost + 1e-14 * point.weights.sum():
-                return replace(start, parameters=parameters, point=point, converged=True)
-            for length in _PENALISED_LENGTHS:
-                trial = parameters + length * step
-                if self._cost(trial, reached := likelihood.at(layout.predictor(trial))) < cost:
-                    parameters, point = trial, reached
-                    break
-            else:
-                break
-        return replace(start, parameters=parameters, point=point, converged=False)
+            step = _constrained_solve(layout, full_information(layout, slopes, point.weights) + stiffness, gradient)
+            negligible = _PENALISED_TOLERANCE * current_cost + 1e-14 * point.weights.sum()
+            return None if gradient @ step < negligible else step
+
+        best, ending = minimise_by_newton(
+            cost, newton_step, start.parameters, lengths=_PENALISED_LENGTHS, most_steps=_MOST_PENALISED_STEPS
+        )
+        return Solution(best, likelihood.at(layout.predictor(best)), start.information, ending == "converged")
 
     def effective_parameters(self, solution: Solution) -> float:
-        """The trace of the hat matrix."""
+        """The effective number of parameters, which is the trace of the hat matrix."""
         information = full_information(self.layout, self.layout.slopes(solution.parameters), solution.point.weights)
-        return float(np.trace(constrained_solve(self.layout, information + self.root.T @ self.root, information)))
+        return float(np.trace(_constrained_solve(self.layout, information + self.root.T @ self.root, information)))
 
 
-def constrained_solve(layout: ParameterLayout, matrix: Floats, right: Floats) -> Floats:
-    """The inverse of an information matrix among the moves that keep every zero sum, times ``right``."""
+def _constrained_solve(layout: ParameterLayout, matrix: Floats, right: Floats) -> Floats:
+    """Solve ``matrix @ x = right`` among the changes in the parameters that keep every zero sum."""
     from scipy.linalg import cho_factor, cho_solve
 
     sums = layout.zero_sums
@@ -327,3 +331,12 @@ def constrained_solve(layout: ParameterLayout, matrix: Floats, right: Floats) ->
     factor = cho_factor(definite, check_finite=False)
     free, moves = cho_solve(factor, right, check_finite=False), cho_solve(factor, sums.T, check_finite=False)
     return np.asarray(free - moves @ np.linalg.solve(sums @ moves, sums @ free))
+
+
+def _scaled_differences(points: Floats, order: int) -> Floats:
+    """Differences of values at these points, scaled so that their squares add up to a squared derivative's integral."""
+    matrix, spacing = np.eye(len(points)), np.ones(len(points))
+    for step in range(1, order + 1):
+        spacing = (points[step:] - points[:-step]) / step
+        matrix = np.diff(matrix, axis=0) / spacing[:, None]
+    return np.asarray(matrix * np.sqrt(spacing)[:, None])

@@ -70,10 +70,11 @@ class RegressorTerm:
     age_function = "free"
 
     def at(self, years: Floats) -> Floats:
-        """The centred series. As a constraint, it keeps an index uncorrelated with this regressor."""
+        """The centred series in these years. As a constraint, it keeps an index uncorrelated with this regressor."""
         return self.centred(np.interp(years, self.series.times, self.series.values))
 
     def centred(self, values: Floats) -> Floats:
+        """Values of the series, less its mean over the training years."""
         return values - float(self.series.values.mean())
 
 

@@ -24,10 +24,13 @@ from mortbench_plugins.models.gapc._diagnostics import CANCELLING_SIGNS
 from mortbench_plugins.models.lee_carter import Adjustment, adjusted
 from mortbench_plugins.models.multipopulation.groups import GroupFit, SurfaceGroup, with_shares
 
+_FEWEST_SHOCKS = 10  # from which a correlation is estimated
+_COLLINEAR = 1e-6  # A singular value below this share of the largest counts as zero.
+
 
 @dataclass(frozen=True)
 class CommonTerms:
-    """The shared terms. ``npar`` leaves out the age levels, which each surface has for itself."""
+    """The terms that all surfaces share. ``npar`` leaves out the age levels, which each surface has for itself."""
 
     terms: Sequence[BilinearTerm]
     npar: float
@@ -38,6 +41,7 @@ class CommonTerms:
 def _with_remainders(
     train: Sequence[mb.Surface], group: SurfaceGroup, common: CommonTerms, components: int, *, stationary: bool
 ) -> GroupFit:
+    """Each surface's fit: the common terms, plus principal components of what they leave unexplained."""
     shared = sum(np.outer(term.pattern, term.index.values) for term in common.terms)
     fits = []
     for surface, member in zip(train, group.members, strict=True):
@@ -139,10 +143,6 @@ class ProductRatio(FunctionalOptions):
         return GroupFit(fits)
 
 
-_FEWEST_SHOCKS = 10  # to estimate a correlation from
-_COLLINEAR = 1e-6  # a singular value, as a share of the largest
-
-
 @dataclass(frozen=True)
 class _LeeCarterLayer:
     """One Poisson Lee-Carter fit, with its index in every year of the surface."""
@@ -153,10 +153,10 @@ class _LeeCarterLayer:
     @classmethod
     def of(cls, surface: mb.Surface) -> "_LeeCarterLayer":
         fit = PoissonLeeCarter().fit(surface)
-        notes = tuple(note for note in fit.summary.notes if note != CANCELLING_SIGNS)  # its paths are not used
-        return cls(
-            replace(fit.summary, notes=notes), np.interp(surface.years, fit.indexes["k"].times, fit.indexes["k"].values)
-        )
+        # That note is about the layer's own paths, which are not used.
+        notes = tuple(note for note in fit.summary.notes if note != CANCELLING_SIGNS)
+        index = fit.indexes["k"]
+        return cls(replace(fit.summary, notes=notes), np.interp(surface.years, index.times, index.values))
 
     @property
     def level(self) -> Floats:
@@ -174,13 +174,14 @@ class _LeeCarterLayer:
 
 
 class JointShocksFit(GroupFit):
-    """A group's fit whose paths tie each surface's shocks to those of the common indexes.
+    """A group's fit whose paths correlate each surface's shocks with those of the common indexes.
 
-    The harness correlates the common indexes, and apart from them the surfaces' own.
+    The harness correlates the common indexes with each other, and the surfaces' own indexes with each other. The Dutch
+    and Belgian actuaries' tables also correlate the two sets, which `path_errors` adds.
     """
 
     def path_errors(self, departures: Mapping[str, Floats], rng: np.random.Generator) -> list[Floats]:
-        """For each surface, what turns its simulated log rates into ones with joint shocks."""
+        """For each surface, what to add to its simulated log rates to correlate its shocks with the common ones."""
         common = [name for name, index in self.indexes.items() if index.role == "period"]
         past = np.array([np.diff(self.indexes[name].values) for name in common])
         past -= past.mean(axis=1, keepdims=True)

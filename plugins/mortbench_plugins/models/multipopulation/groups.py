@@ -24,13 +24,14 @@ def same_ages(one: mb.Surface, other: mb.Surface) -> bool:
 
 @dataclass(frozen=True)
 class SurfaceGroup:
-    """``members`` are the training surfaces on the years that all of them have."""
+    """Surfaces that are fitted together. ``members`` are the training surfaces, cut to the years that all have."""
 
     members: Sequence[mb.Surface]
     notes: Sequence[str]
 
     @classmethod
     def of(cls, train: Sequence[mb.Surface], scope: str = "dataset") -> "SurfaceGroup":
+        """The group of these surfaces. Raises `Skip` unless they share their age groups and at least two years."""
         first, observed = train[0], [observed_years(surface) for surface in train]
         for other in train:
             if not same_ages(other, first):
@@ -50,11 +51,12 @@ class SurfaceGroup:
 
     @property
     def years(self) -> Integers:
+        """The years that every member has."""
         return self.members[0].years
 
     @cached_property
     def exposures(self) -> Floats | None:
-        """``[surface, age, year]``, or None unless all have counts. A hole takes the mean of its age."""
+        """Exposures ``[surface, age, year]``, or None unless all have counts. A missing cell gets its age's mean."""
         if any(member.exposures is None for member in self.members):
             return None
         given: Floats = np.nan_to_num(np.array([member.exposures for member in self.members], dtype=float))
@@ -62,6 +64,7 @@ class SurfaceGroup:
         return np.where(given > 0, given, np.maximum(usual, 1e-3))
 
     def _as_one_surface(self, rates: Floats) -> mb.Surface:
+        """A surface with these rates, and with the exposure of all the members together."""
         grid, exposures = self.members[0], None if self.exposures is None else self.exposures.sum(axis=0)
         sex = grid.sex if all(member.sex == grid.sex for member in self.members) else "total"
         deaths = None if exposures is None else rates * exposures
@@ -91,7 +94,7 @@ def with_shares(terms: Sequence[BilinearTerm], centred: Floats) -> list[Bilinear
 
 @dataclass(frozen=True)
 class GroupFit:
-    """One fit a surface. Those of their indexes that have the same name are common."""
+    """A fit for each surface of a group. Indexes with the same name are common to the surfaces."""
 
     fits: Sequence[BilinearFit]
     batched = True

@@ -13,11 +13,23 @@ import numpy as np
 
 import mortbench as mb
 from mortbench_plugins._arrays import Floats
-from mortbench_plugins.models._common import central_ages
+from mortbench_plugins.models._common import central_ages, matern_correlations
 from mortbench_plugins.models._smoothing import WeightedLogRates
 from mortbench_plugins.models.multipopulation.groups import SurfaceGroup, same_ages
 
-_DOMINANT = 0.49  # of all the deaths: a country beside its own regions has half, give or take rounding
+_DOMINANT = 0.49  # the share of all deaths that marks a reference: a country beside its own regions has about half
+
+# The sizes are standard deviations of the log ratio. Where there are several, each is equally likely beforehand.
+_CURVE_SIZES = (0.02, 0.06, 0.15, 0.4)
+_DEPARTURE_SIZES = (0.01, 0.03, 0.08, 0.2)
+_LEVEL_SIZE = 1.0
+_CORRELATION_LENGTH = 40.0  # years of age over which the ratio is alike
+_DETAIL = 0.03  # what each age may have of its own, as a share of the curve's size
+_DEPARTURE_SHAPES = 6  # smooth shapes over age that describe a year's departure
+_PERSISTENCE = 0.98  # the share of a departure that lasts to the next year
+_CELL_NOISE = 0.02  # the standard deviation of a cell's log ratio beyond its sampling noise
+_MOST_PERIODS = 25  # of the latest data that are fitted
+_MOST_STEPS, _TOLERANCE = 30, 1e-3
 
 
 def _deaths_a_year(surface: mb.Surface) -> float:
@@ -26,7 +38,7 @@ def _deaths_a_year(surface: mb.Surface) -> float:
 
 
 def choose_reference(surfaces: Sequence[mb.Surface], name: str | None) -> mb.Surface:
-    """Among surfaces of one sex, the one named; or else the one with half the deaths; or else their sum."""
+    """The reference among surfaces of one sex: the one named, or else one with half the deaths, or else their sum."""
     if name is not None:
         if named := [each for each in surfaces if each.population == name]:
             return named[0]
@@ -49,15 +61,16 @@ def choose_reference(surfaces: Sequence[mb.Surface], name: str | None) -> mb.Sur
 
 @dataclass(frozen=True)
 class AgeRegrouping:
-    """From a reference's age groups to another surface's. Both matrices are ``[age, reference's age]``."""
+    """Converts rates from a reference's age groups to another surface's. Matrices are ``[age, reference's age]``."""
 
     means: Floats
-    """Weights of the rates that make up a group; none where the reference's groups do not."""
+    """The weights of the reference's rates in each group that its groups make up exactly, and zero for the others."""
     interpolation: Floats
-    """Weights of the log rates, for those other groups."""
+    """The weights that interpolate the reference's log rates for those other groups."""
 
     @classmethod
     def between(cls, reference: mb.Surface, surface: mb.Surface) -> "AgeRegrouping":
+        """The conversion for these two surfaces. Raises `Skip` if the reference lacks some of the ages."""
         starts, ends = reference.ages, reference.ages + reference.widths
         if surface.ages[0] < starts[0] or surface.ages[-1] >= ends[-1]:
             labels = reference.age_labels
@@ -78,33 +91,15 @@ class AgeRegrouping:
 
 
 def _years_lived(surface: mb.Surface) -> Floats:
-    """The years lived in each group, up to a factor, at the last year's rates. Exposures may be missing."""
+    """The years lived in each group at the last year's rates, up to a factor. They stand in for exposures."""
     rates = np.exp(surface.log_rates[:, -1])
     hazards = np.minimum(rates * surface.widths, 30)
     return np.asarray(np.exp(-np.minimum(np.cumsum(hazards) - hazards, 300)) * -np.expm1(-hazards) / rates)
 
 
-_CURVE_SIZES = (0.02, 0.06, 0.15, 0.4)  # standard deviations of the log ratio, each as likely beforehand
-_DEPARTURE_SIZES = (0.01, 0.03, 0.08, 0.2)
-_LEVEL_SIZE = 1.0
-_CORRELATION_LENGTH = 40.0  # years of age over which the ratio is alike
-_DETAIL = 0.03  # of the curve's size: what each age may have of its own
-_DEPARTURE_SHAPES = 6
-_PERSISTENCE = 0.98  # of a departure, from one year to the next
-_CELL_NOISE = 0.02  # beyond sampling
-_MOST_PERIODS = 25
-_MOST_STEPS, _TOLERANCE = 30, 1e-3
-
-
-def _correlations(ages: Floats) -> Floats:
-    """Matérn 3/2 correlations between the ages."""
-    distances = np.sqrt(3) * np.abs(ages[:, None] - ages) / _CORRELATION_LENGTH
-    return np.asarray((1 + distances) * np.exp(-distances))
-
-
 @dataclass(frozen=True)
 class _Posterior:
-    """The parameters given the sizes: the curve at each age, then each year's weights on the shapes."""
+    """The posterior for one choice of sizes. Its parameters are the curve, then each year's weights on the shapes."""
 
     departure_size: float
     mean: Floats
@@ -114,7 +109,11 @@ class _Posterior:
 
 
 class LogRatioModel:
-    """A surface's log ratio to the ``expected`` rates ``[age, year]``, which are NaN where they are unknown."""
+    """A surface's log ratio to the ``expected`` rates ``[age, year]``, which are NaN where they are unknown.
+
+    The log ratio is a curve over age, plus departures from that curve that fade. Both are Gaussian processes of unknown
+    size, so the fits for several sizes are averaged by how likely each is.
+    """
 
     def __init__(self, surface: mb.Surface, expected: Floats) -> None:
         usable = np.isfinite(surface.rates * expected)
@@ -123,7 +122,8 @@ class LogRatioModel:
             raise mb.Skip("it has no cell in common with its reference; choose other ages or years")
         self._surface, self._years = surface.select(years=surface.years[columns]), surface.years[columns]
         self._usable, self._expected = usable[:, columns], np.where(usable, expected, 1.0)[:, columns]
-        self._origin, self._correlations = int(surface.years[-1]), _correlations(central_ages(surface))
+        self._origin = int(surface.years[-1])
+        self._correlations = matern_correlations(central_ages(surface), _CORRELATION_LENGTH)
         variances, shapes = np.linalg.eigh(self._correlations)
         self._shapes = (shapes * np.sqrt(np.maximum(variances, 0)))[:, -_DEPARTURE_SHAPES:]
         self._observed = WeightedLogRates.of(self._surface) if surface.deaths is None else None
@@ -155,7 +155,7 @@ class LogRatioModel:
         return information, np.append((weights * response).sum(axis=1), (weights * response).T @ self._shapes)
 
     def _settled_equations(self) -> tuple[Floats, Floats]:
-        """The equations about the fit for middling sizes, which is near enough to the fit for any."""
+        """The equations linearised at the fit for middling sizes, which is near enough to the fit for any sizes."""
         log_ratios, ages = np.zeros(self._expected.shape), len(self._shapes)
         for _ in range(_MOST_STEPS):
             equations = self._equations(log_ratios)
@@ -167,6 +167,7 @@ class LogRatioModel:
         return equations
 
     def _posterior(self, information: Floats, sums: Floats, curve_size: float, departure_size: float) -> _Posterior:
+        """Combine the data's equations with the prior for these sizes."""
         from scipy.linalg import block_diag, cho_solve
 
         ages, shapes = self._shapes.shape
@@ -179,6 +180,7 @@ class LogRatioModel:
         return _Posterior(departure_size, mean, root, (sums @ mean - spread) / 2 - np.log(root.diagonal()).sum())
 
     def _years_ahead(self, horizon: int) -> Floats:
+        """The years from the last fitted one to each step of the forecast."""
         return np.asarray(self._origin - self._years[-1] + self._surface.period * np.arange(1.0, horizon + 1))
 
     def central(self, horizon: int) -> Floats:
@@ -233,12 +235,13 @@ class Relative:
     scope = "dataset"
 
     def __init__(self, reference: str | int | None = None, entry: str = "blend") -> None:
-        self.reference = None if reference is None else str(reference)  # a region's code reads as a number
+        self.reference = None if reference is None else str(reference)  # A region's code may be read as a number.
         self.members = [entry]
 
     def forecast(
         self, train: Sequence[mb.Surface], horizon: int, members: Sequence[mb.Member]
     ) -> list[Floats | mb.Skip]:
+        """Each surface's central rates ``[age, step]``: its reference's forecast times the expected ratio."""
         references, relations = self._relate(train, members)
         futures = dict(zip(references, members[0].forecast(list(references.values()), horizon), strict=True))
         found: list[Floats | mb.Skip] = []
@@ -257,6 +260,7 @@ class Relative:
         rng: np.random.Generator,
         members: Sequence[mb.Member],
     ) -> Iterator[Floats | mb.Skip]:
+        """Each surface's paths ``[path, age, step]``: its reference's paths times simulated ratios."""
         references, relations = self._relate(train, members)
         drawn = members[0].simulate(list(references.values()), horizon, paths)
         if drawn is None:
@@ -286,6 +290,7 @@ class Relative:
         return references, [skips.get(each.sex) or _relation(each, references[each.sex]) for each in train]
 
     def _reference_among(self, surfaces: Sequence[mb.Surface]) -> mb.Surface:
+        """The reference for surfaces of one sex. If the user named none, a note says which was chosen."""
         reference = choose_reference(surfaces, self.reference)
         if self.reference is None:
             alone = (
@@ -298,6 +303,7 @@ class Relative:
 
 
 def _relation(surface: mb.Surface, reference: mb.Surface) -> _ReferenceRelation | mb.Skip | None:
+    """The surface's relation to its reference, or the reason why it has none. The reference itself gets None."""
     try:
         return None if surface is reference else _ReferenceRelation.of(surface, reference)
     except mb.Skip as skip:

@@ -1,28 +1,42 @@
 """The model `blend`, which adds two things to the filter and the borrowing of `pooled`.
 
-It pulls each population's drift towards the improvement that each age has usually had. It also carries the last
-period's change forward, as far as that would have helped in the past.
+It pulls each population's drift towards the norm, which is the improvement that each age has usually had. It also
+carries the last period's change forward, as far as that would have helped in the past. That pays for modelled
+estimates, such as the UN's, which are so smooth that each change foretells the next. In counted deaths the last change
+is mostly chance, and earns little or no weight.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 
 import mortbench as mb
 from mortbench_plugins._arrays import Floats, Integers
 from mortbench_plugins.models.pooled.borrowing import FutureTrend, Slope, future_trend
-from mortbench_plugins.models.pooled.kalman import KalmanFilter, Observations, StateEstimate, estimates
-from mortbench_plugins.models.pooled.model import FilterModel, SurfaceStack, UnpooledEstimate
-from mortbench_plugins.models.pooled.state_space import (
-    BLEND_DYNAMICS,
-    Dynamics,
-    PathCalibration,
-    StateSpaceModel,
-    UsualImprovements,
-    system_for,
-)
+from mortbench_plugins.models.pooled.kalman import KalmanFilter, Observations, StateEstimate
+from mortbench_plugins.models.pooled.model import FilterModel, PathCalibration, SurfaceStack, UnpooledEstimate
+from mortbench_plugins.models.pooled.state_space import BLEND_DYNAMICS, ByAge, Dynamics, StateSpaceModel, system_for
+
+_USUAL_AGES = (0, 10, 20, 60, 80, 100)
+_UNIMPROVED_AGE = 110  # by which the usual improvement has fallen to zero
+_USUAL_DEPARTURE = 0.1  # a usual drift's departure from the norm, as a share of what the filter's own prior allows
+_USUAL_ODDS = 9.0  # the prior odds that a population's drift is usual
+
+_BACKTESTS = 8  # one-step forecasts by which the last change is weighed
+_CHANCE_WEIGHT = 0.2  # Counted deaths in five-year periods reach this weight by chance, so it is subtracted.
+_LARGEST_WEIGHT = 0.6
+_DOUBT_CELLS = 10  # With this many cells in the backtests, the weight that they give is halved.
+_SHOCK_SIZE = 12.0  # a change that counts as a shock, in units of the mean gap
+_YEARLY_CARRY = 0.92  # the share of the last change that goes on for each further year
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class UsualImprovements:
+    """The norm: the usual yearly fall in the log rate of all causes, at ``_USUAL_AGES``."""
+
+    improvements: ByAge = (0.044, 0.037, 0.019, 0.019, 0.017, 0.0041)
 
 
 class Blend(FilterModel):
@@ -34,26 +48,28 @@ class Blend(FilterModel):
     def _unpooled(self, stack: SurfaceStack, horizon: int) -> Iterator[UnpooledEstimate]:
         system, period = stack.system, stack.system.period
         usual = usual_slopes(UsualImprovements().improvements, system.ages)
+        # The norm is that of all causes together, so a single cause has none.
         norms = [usual * (surface.cause == "all") for surface in stack.surfaces]
         kalman = KalmanFilter(list(map(without_usual_trend, stack.observed, norms)), system, robust=True)
-        recent_years = stack.observed[0].years[-BACKTESTS - 1 :]
+        recent_years = stack.observed[0].years[-_BACKTESTS - 1 :]
         recent_means = np.stack([kalman.means() for year in kalman.years() if year >= recent_years[0]], axis=-1)
         each_surface = zip(stack.surfaces, stack.observed, norms, recent_means, kalman.estimates(), strict=True)
-        for surface, observed, slopes, means, last in each_surface:
-            trend = future_trend(shrunk_to_usual_drift(last) if surface.cause == "all" else last, surface.sex, horizon)
-            trend = with_usual_trend(trend, slopes, usual_trend(slopes, observed, last.year)[:, 0])
+        for surface, observed, slopes, means, state in each_surface:
+            shrunk = shrunk_to_usual_drift(state) if surface.cause == "all" else state
+            trend = future_trend(shrunk, surface.sex, horizon)
+            trend = with_usual_trend(trend, slopes, usual_trend(slopes, observed, state.year)[:, 0])
+
             predicted = _a_step_ahead(system, means) + usual_trend(slopes, observed, recent_years + period)
             change = last_change(observed, period, predicted)
             trend = replace(trend, own_moves=trend.own_moves + change.shift(period, horizon).repeat(period, axis=1))
-            # Paths start from the estimate without the anchor, since the norm of the past need not hold in future.
-            yield UnpooledEstimate(
-                last, trend, PathCalibration(tuple(change.widening * each for each in PathCalibration().factor))
-            )
+
+            calibration = PathCalibration(tuple(change.widening * each for each in PathCalibration().factor))
+            # Paths start from the state before it was shrunk, because the norm of the past need not hold in future.
+            yield UnpooledEstimate(state, trend, calibration)
 
 
-@cache
 def _dynamics(period: int) -> Dynamics:
-    """A period of several years tells as much about volatility as those years would."""
+    """The dynamics for this period. A period of several years says as much about volatility as those years would."""
     return replace(BLEND_DYNAMICS, volatility_inertia=BLEND_DYNAMICS.volatility_inertia / period)
 
 
@@ -64,30 +80,19 @@ def _a_step_ahead(system: StateSpaceModel, states: Floats) -> Floats:
     return system.log_rates(states)
 
 
-_USUAL_AGES = (0, 10, 20, 60, 80, 100)
-_UNIMPROVED_AGE = 110
-_USUAL_DEPARTURE = 0.1  # of the filter's own prior for the drift, in standard deviations
-_USUAL_ODDS = 9.0
-
-
 def usual_slopes(improvements: tuple[float, ...], ages: Floats) -> Floats:
-    """The yearly change in each age's log rate, from the improvements at ``NORM_AGES``."""
+    """The yearly change in each age's log rate, from the improvements at ``_USUAL_AGES``."""
     return -np.asarray(np.interp(ages, (*_USUAL_AGES, _UNIMPROVED_AGE), (*improvements, 0)))
 
 
 def without_usual_trend(observed: Observations, slopes: Floats) -> Observations:
-    """What is left of the rates once `usual_trend` is taken out."""
+    """The observations as ratios to `usual_trend`, so that the filter estimates the departure from the norm."""
     usual = np.exp(usual_trend(slopes, observed, observed.years))
     return Observations(observed.years, observed.rates / usual, observed.weights * usual)
 
 
-def departures(observed: Observations, system: StateSpaceModel, slopes: Floats) -> Iterator[StateEstimate]:
-    """The filter's estimates, year by year, of one population's departure from the norm."""
-    return estimates(without_usual_trend(observed, slopes), system, robust=True)
-
-
 def usual_trend(slopes: Floats, observed: Observations, years: Integers | int) -> Floats:
-    """The norm's log rates ``[age, year]``, relative to the first year seen."""
+    """The norm's log rates ``[age, year]``, relative to the first year observed."""
     return np.outer(slopes, years - observed.years[0])
 
 
@@ -109,22 +114,16 @@ def shrunk_to_usual_drift(estimate: StateEstimate) -> StateEstimate:
 
 
 def with_usual_trend(trend: FutureTrend, slopes: Floats, level: Floats) -> FutureTrend:
-    """A trend of departures as one of log rates, given the norm's slopes and its level at the origin."""
+    """A trend of departures from the norm as one of log rates, given the norm's slopes and its level at the origin."""
     return replace(trend, level=trend.level + level, drift=Slope(trend.drift.value + slopes, trend.drift.variance))
-
-
-BACKTESTS = 8
-_CHANCE_WEIGHT = 0.2  # counted deaths in five-year periods reach this weight, yet gain nothing from it
-_LARGEST_WEIGHT = 0.6
-_DOUBT_CELLS = 10
-_SHOCK_SIZE = 12.0  # in units of the mean gap
-_YEARLY_CARRY = 0.92
-_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
 class LastChange:
-    """How far the last change continued lies from the filter's forecast ``[age]``, and the weight it has earned."""
+    """The last period's change, and the weight that it has earned in the forecast.
+
+    ``gap`` is ``[age]``: the log rates that repeating the last change would give, less the filter's forecast.
+    """
 
     gap: Floats
     weight: float
@@ -135,7 +134,7 @@ class LastChange:
 
     @property
     def widening(self) -> float:
-        """The factor on the paths' errors. The filter takes surprises to be independent, but these ones add up."""
+        """The factor on the paths' errors. The filter takes surprises to be independent, but carried changes add up."""
         return float((1 - self.weight) ** -0.5)
 
 

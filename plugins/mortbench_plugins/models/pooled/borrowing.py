@@ -7,21 +7,39 @@ from dataclasses import dataclass
 import numpy as np
 
 from mortbench_plugins._arrays import Floats
+from mortbench_plugins.models._common import gaussian_correlations, matern_correlations
 from mortbench_plugins.models.pooled.kalman import StateEstimate
-from mortbench_plugins.models.pooled.state_space import (
-    BorrowingSettings,
-    StateSpaceModel,
-    gaussian_correlations,
-    matern_correlations,
-)
+from mortbench_plugins.models.pooled.state_space import StateSpaceModel
 
-_SHOCK_CARRY = 0.5
-_RISE_YEARS = 10
+_SHOCK_CARRY = 0.5  # the share of a shock that is still there a year later
+_RISE_YEARS = 10  # after which a rise in mortality starts to fade
+_TAIL_DEGREES = 4  # of freedom, in the spread of populations around their common value
+_TINY = 1e-12
+
+
+@dataclass(frozen=True)
+class BorrowingSettings:
+    """How much populations learn from each other.
+
+    A ``doubt`` multiplies the observed variance between populations, so a larger one means less borrowing. A ``reach``
+    is a correlation length over age. A ``fade`` and a ``convergence`` are yearly rates.
+    """
+
+    level_doubt: float = 1.1
+    level_reach: float = 4.9
+    drift_doubt: float = 1.9
+    drift_years: float = 12.0
+    momentum_doubt: float = 26.0
+    shared_momentum: float = 0.38
+    shared_fade: float = 0.081
+    sex_convergence: float = 0.076
+    shape_convergence: float = 0.02
+    shape_reach: float = 24.0
 
 
 @dataclass(frozen=True)
 class Slope:
-    """A yearly change in each age's log rate."""
+    """A yearly change in each age's log rate, with the variance of its estimate."""
 
     value: Floats
     variance: Floats
@@ -38,23 +56,25 @@ class FutureTrend:
     drift: Slope
     momentum: Slope
     own_moves: Floats
-    """What no other population has a say in: its cohorts growing older, and the end of a shock."""
+    """The changes that are never borrowed: the population's cohorts growing older, and the end of a shock."""
 
     @property
     def leads(self) -> Floats:
+        """The years ahead: 1, 2 and so on."""
         return np.arange(1.0, self.own_moves.shape[1] + 1)
 
     def log_rates(self, shift: Floats | float = 0.0, slope_change: Floats | float = 0.0) -> Floats:
-        """The forecast ``[age, period]``, with any ``shift`` added to its log rates and ``steer`` to its slopes."""
+        """The forecast ``[age, period]``, with ``shift`` added to its log rates and ``slope_change`` to its slopes."""
         momentum = np.outer(self.momentum.value, np.exp(-self.system.dynamics.momentum_fade * self.leads))
         slopes = self.drift.value[:, None] + momentum + slope_change
-        # Mortality has fallen for generations on end, but no rise has gone on so long.
+        # Rises fade and falls do not, because mortality has fallen for generations but never risen for so long.
         slopes = np.where(slopes > 0, slopes * np.exp(np.minimum(1 - self.leads / _RISE_YEARS, 0)), slopes)
         yearly = self.level[:, None] + shift + slopes.cumsum(axis=1) + self.own_moves
         return np.asarray(yearly[:, self.system.period - 1 :: self.system.period])
 
 
 def future_trend(estimate: StateEstimate, sex: str, horizon: int) -> FutureTrend:
+    """The forecast that a population's own state gives, in the parts that populations can share."""
     system, mean, covariance = estimate.system, estimate.mean, estimate.covariance
 
     def slope(shapes: Floats, part: slice) -> Slope:
@@ -75,10 +95,6 @@ def future_trend(estimate: StateEstimate, sex: str, horizon: int) -> FutureTrend
     )
 
 
-_TAIL_DEGREES = 4
-_TINY = 1e-12
-
-
 def pooled_log_rates(future_trends: Sequence[FutureTrend], settings: BorrowingSettings) -> list[Floats]:
     """Each population's forecast ``[age, period]`` in the light of the others."""
     ages = np.unique(np.concatenate([each.system.ages for each in future_trends]))
@@ -89,7 +105,7 @@ def pooled_log_rates(future_trends: Sequence[FutureTrend], settings: BorrowingSe
         drift, changes = _borrowed_slopes([future_trends[each] for each in group], ages, settings)
         drifts.append(drift)
         slope_changes.update(zip(group, changes, strict=True))
-    # The sexes' drifts close in on each other, or the one would overtake the other in the end.
+    # The drifts of the sexes converge, because otherwise one sex would overtake the other in the end.
     both = np.nanmean(drifts, axis=0)
     for group, drift in zip(sexes, drifts, strict=True):
         for each in group:
@@ -104,6 +120,7 @@ def pooled_log_rates(future_trends: Sequence[FutureTrend], settings: BorrowingSe
 
 
 def _grouped(keys: Iterable[Hashable]) -> list[list[int]]:
+    """The positions of equal keys, one list for each key."""
     groups = defaultdict(list)
     for position, key in enumerate(keys):
         groups[key].append(position)
@@ -145,13 +162,13 @@ def _borrowed_slopes(
     slope_changes = []
     for position, peer in enumerate(peers):
         rows, leads = np.searchsorted(ages, peer.system.ages), peer.leads
-        # A population's own past says less of each further year.
+        # A population's own past says less about each further year, so it borrows more as the lead grows.
         unsure = np.outer(peer.drift.variance, 1 + leads / settings.drift_years)
         slope_change = (drift[rows] - peer.drift.value)[:, None] * unsure / (unsure + drift_between[position])
         borrowed = peer.momentum.variance / (peer.momentum.variance + momentum_between[position])
         fading = np.exp(-peer.system.dynamics.momentum_fade * leads)
         slope_change += np.outer(borrowed * (momentum[rows] - peer.momentum.value), fading)
-        # Each filter discounts momentum that may be chance. What many populations show at once is not.
+        # Each filter discounts momentum that may be chance, so some is put back when many populations show it.
         confirmed = settings.shared_momentum * (1 - 1 / len(peers))
         slope_changes.append(slope_change + np.outer(confirmed * momentum[rows], np.exp(-settings.shared_fade * leads)))
     return drift, slope_changes
@@ -165,7 +182,7 @@ def _borrowed_shapes(peers: Sequence[FutureTrend], settings: BorrowingSettings) 
     levels = np.array([peer.level for peer in peers])
     variances = np.array([np.diag(peer.level_covariance) for peer in peers])
     _, between = _random_effects(levels @ detail.T, variances, settings.level_doubt)
-    # One weight a population: weights that varied with age would put bumps into the common curve.
+    # Each population has one weight, because weights that varied with age would put bumps into the common curve.
     common = np.average(levels, axis=0, weights=1 / (between + np.median(variances, axis=1)))
     alike = matern_correlations(positions, settings.level_reach)
     for peer, variance in zip(peers, between, strict=True):

@@ -13,10 +13,21 @@ import numpy as np
 
 import mortbench as mb
 from mortbench_plugins._arrays import Floats, Integers
-from mortbench_plugins.models.pooled.state_space import StateSpaceModel, gaussian_correlations, matern_correlations
+from mortbench_plugins.models._common import gaussian_correlations, matern_correlations
+from mortbench_plugins.models.pooled.state_space import StateSpaceModel
 
-_HISTORY_YEARS, _HISTORY_PERIODS = 40, 12
-_ASSUMED_NOISE, _LEAST_NOISE = 0.05, 0.001
+_HISTORY_YEARS, _HISTORY_PERIODS = 40, 12  # the filter reads whichever is the longer
+_ASSUMED_NOISE, _LEAST_NOISE = 0.05, 0.001  # relative errors of rates that come without exposures
+_FIRST_PERIODS = 5  # on which the prior for the levels is centred
+_ROUGHNESS_FACTORS = (1, 3, 10, 30)  # the candidates for that prior
+_NO_DEATHS = 1e-9  # stands in for zero where a logarithm or a reciprocal is taken
+
+_SHOCK_STARTS, _SHOCK_GOES_ON = 4.0, 2.0  # thresholds, in standard deviations
+_SHOCK_DISCOUNT = 2.5  # inflates a passing shock's standard deviation, so that little of it enters the state
+_SHOCK_YEARS = 3  # after which a rise counts as a new level
+_VOLATILITY_MEMORY = 0.93  # the share of the evidence on volatility that is kept from one period to the next
+_LARGEST_SQUARE = 9.0  # caps what one standardised surprise can add to the volatility
+_LEAST_VOLATILITY, _MOST_VOLATILITY = 0.02, 1000.0
 
 
 @dataclass(frozen=True)
@@ -29,7 +40,7 @@ class Observations:
 
 
 def observe(surface: mb.Surface) -> Observations:
-    """The recent part of a surface. Weights are exposures, or are inferred where there are none."""
+    """The recent years of a surface. The weights are its exposures, or are inferred where it has none."""
     recent = surface.years > surface.years[-1] - _HISTORY_YEARS
     recent[-_HISTORY_PERIODS:] = True
     years, rates = surface.years[recent], surface.rates[:, recent]
@@ -46,7 +57,10 @@ def observe(surface: mb.Surface) -> Observations:
 
 
 def _implied_weights(rates: Floats, years: Integers) -> Floats:
-    """A weight an age, from how the rates scatter: the root of a rate has a sampling variance of 1 / (4 weight)."""
+    """Each age's weight, judged from how its rates scatter from year to year.
+
+    The square root of a rate has a sampling variance of 1 / (4 weight).
+    """
     typical = np.maximum(rates.mean(axis=1), rates[rates > 0].min() / len(years))
     if len(years) < 3:
         return np.asarray(1 / (_ASSUMED_NOISE**2 * typical))
@@ -54,9 +68,9 @@ def _implied_weights(rates: Floats, years: Integers) -> Floats:
     later = gaps[:-1] / (gaps[:-1] + gaps[1:])
     scatter = roots[:, 1:-1] - (1 - later) * roots[:, :-2] - later * roots[:, 2:]
     scatter /= np.sqrt(1 + later**2 + (1 - later) ** 2)
-    if len(rates) > 2:  # what neighbouring ages share is a good or bad year, not sampling noise
+    if len(rates) > 2:  # What neighbouring ages share is a good or bad year, not sampling noise.
         scatter = np.pad(np.diff(scatter, 2, axis=0) / np.sqrt(6), ((1, 1), (0, 0)), mode="edge")
-    # Among zeros that law fails, but there the lowest positive rate is about one death.
+    # The scatter misleads at an age with zeros, but there the lowest positive rate stands for about one death.
     positive = rates > 0
     one_death = np.where(positive.all(axis=1), 0, rates.min(axis=1, where=positive, initial=np.inf))
     logs = np.log(np.maximum.reduce([4 * (scatter**2).mean(axis=1), one_death, _LEAST_NOISE**2 * typical]))
@@ -65,7 +79,12 @@ def _implied_weights(rates: Floats, years: Integers) -> Floats:
 
 
 class LastYearCoordinates:
-    """A system as it is ``lag`` years before the last training year."""
+    """The coordinates in which the filter holds the state, ``lag`` years before the last training year.
+
+    A state is held as what it would become by the last training year if nothing disturbed it. The passing of a year
+    then needs no product with the transition matrix: it only adds noise, and the cohort that enters takes the position
+    of the one that leaves. In the last year these coordinates are the state itself.
+    """
 
     def __init__(self, system: StateSpaceModel, lag: int) -> None:
         self._system, self._lag = system, lag
@@ -73,12 +92,12 @@ class LastYearCoordinates:
         cohorts = system.cohort.stop - system.cohort.start
         self._places = system.cohort.start + (np.arange(cohorts) + lag) % max(cohorts, 1)
         self.newborn = slice(self._places[0], self._places[0] + 1) if cohorts else slice(0)
-        """The place of the cohort that enters this year."""
+        """The position of the cohort that enters this year."""
         self._loadings = system.log_rates(self._to_state())
-        self._stacked: dict[int, Any] = {}
+        self._sparse_by_height: dict[int, Any] = {}
 
     def _carry(self, years: int) -> Floats:
-        """The matrix that takes levels and slopes on by some years, or back, and lets cohorts fade where they are."""
+        """The matrix that moves levels and slopes on or back by some years, and fades the cohorts where they are."""
         system, dynamics = self._system, self._system.dynamics
         left = np.exp(-dynamics.momentum_fade * years)
         matrix = np.eye(system.size)
@@ -89,64 +108,59 @@ class LastYearCoordinates:
         return matrix
 
     def _to_state(self) -> Floats:
+        """The matrix from these coordinates to this year's state."""
         matrix = self._carry(-self._lag)
         matrix[self._system.cohort] = matrix[self._places]
         return matrix
 
-    def held(self, covariance: Floats) -> Floats:
-        """A covariance of this year's state, in the filter's coordinates."""
+    def from_state(self, covariance: Floats) -> Floats:
+        """A covariance of this year's state, in these coordinates."""
         matrix = self._carry(self._lag)
         matrix[:, self._system.cohort] = matrix[:, self._places]
         return np.asarray(matrix @ covariance @ matrix.T)
 
     def states(self, held: Floats) -> Floats:
-        """This year's states, from columns in the filter's coordinates."""
+        """This year's states, from columns in these coordinates."""
         return self._to_state() @ held if self._lag else held.copy()
 
     @cached_property
     def change(self) -> Floats:
-        """The covariance of this year's lasting changes."""
-        return self.held(self._system.change)
+        """The covariance of this year's lasting changes, in these coordinates."""
+        return self.from_state(self._system.change)
 
-    def _own_loadings(self, populations: int) -> Any:
-        """Those on levels and cohorts, which are nearly all zero, as one sparse matrix for a stack of populations."""
+    def _sparse_loadings(self, populations: int) -> Any:
+        """The loadings on levels and cohorts, nearly all zero, as one sparse matrix for a stack of populations."""
         from scipy.sparse import csr_array
 
-        if populations not in self._stacked:
+        if populations not in self._sparse_by_height:
             loadings = self._loadings.copy()
             loadings[:, self._slopes] = 0
             (ages, size), (rows, columns) = loadings.shape, np.nonzero(loadings)
             stack = np.arange(populations)[:, None]
             places = (rows + ages * stack).ravel(), (columns + size * stack).ravel()
             values = np.tile(loadings[rows, columns], populations)
-            self._stacked[populations] = csr_array((values, places), shape=(populations * ages, populations * size))
-        return self._stacked[populations]
+            self._sparse_by_height[populations] = csr_array(
+                (values, places), shape=(populations * ages, populations * size)
+            )
+        return self._sparse_by_height[populations]
 
     def log_rates(self, held: Floats) -> Floats:
-        """This year's log rates ``[population, age, column]``, from columns in the filter's coordinates."""
+        """This year's log rates ``[population, age, column]``, from columns in these coordinates."""
         rates = self._loadings[:, self._slopes] @ held[:, self._slopes]
-        rates += (self._own_loadings(len(held)) @ held.reshape(-1, held.shape[-1])).reshape(rates.shape)
+        rates += (self._sparse_loadings(len(held)) @ held.reshape(-1, held.shape[-1])).reshape(rates.shape)
         return rates
 
 
 @lru_cache(maxsize=128)
-def frame(system: StateSpaceModel, lag: int) -> LastYearCoordinates:
-    """The same object for every surface with these age groups, whatever its origin."""
+def _coordinates_at(system: StateSpaceModel, lag: int) -> LastYearCoordinates:
+    """The coordinates at a lag. They do not depend on the origin, so all surfaces with these age groups share them."""
     return LastYearCoordinates(system, lag)
 
 
-_SHOCK_STARTS, _SHOCK_GOES_ON = 4.0, 2.0  # in standard deviations
-_SHOCK_DISCOUNT = 2.5
-_SHOCK_YEARS = 3
-_VOLATILITY_MEMORY = 0.93
-_LARGEST_SQUARE = 9.0
-_LEAST_VOLATILITY, _MOST_VOLATILITY = 0.02, 1000.0
-
-
 class ShockDetector:
-    """Compares each year's surprises, averaged over broad bands of age, with the size that they should have.
+    """Learns each population's volatility from the size of the filter's surprises, and detects its shocks.
 
-    The first axis of every array is the population.
+    Each year's surprises are averaged over broad bands of age, and compared with the size that they should have.
     """
 
     def __init__(self, system: StateSpaceModel, populations: int) -> None:
@@ -158,7 +172,7 @@ class ShockDetector:
     def outliers(self, surprise: Floats, precision: Floats, expected: Floats) -> tuple[Floats, Floats]:
         """Learn from a year, and give each age the extra standard deviation of a lasting and of a passing jump."""
         bands, noise = self._system.bands, 1 / precision
-        weights = bands / (noise[:, None] + 0.003)  # so that no one age fills its band
+        weights = bands / (noise[:, None] + 0.003)  # The constant keeps one precise age from dominating its band.
         weights /= weights.sum(axis=2, keepdims=True)
         signal = ((weights @ expected) * weights).sum(axis=2)
         variance = signal + (weights**2 @ noise[..., None])[..., 0]
@@ -174,16 +188,11 @@ class ShockDetector:
         return (lasting[:, None] @ bands)[:, 0], (passing[:, None] @ bands)[:, 0]
 
     def _learn(self, squares: Floats, shares: Floats) -> None:
-        """A scoring step on the log of the volatility. A band that is mostly sampling noise says little."""
+        """Take a scoring step on the log of the volatility. A band that is mostly sampling noise counts for little."""
         self._evidence = _VOLATILITY_MEMORY * self._evidence + (shares**2).sum(axis=1)
         inertia = shares.shape[1] * self._system.dynamics.volatility_inertia
         step = (shares * (squares - 1)).sum(axis=1) / (self._evidence + inertia)
         self.volatility = (self.volatility * np.exp(step)).clip(_LEAST_VOLATILITY, _MOST_VOLATILITY)
-
-
-_FIRST_PERIODS = 5
-_ROUGHNESS_FACTORS = (1, 3, 10, 30)
-_NO_DEATHS = 1e-9
 
 
 @dataclass(frozen=True)
@@ -195,13 +204,17 @@ class StateEstimate:
     mean: Floats
     covariance: Floats
     volatility: float
-    """The factor on every variance of the system."""
+    """The population's factor on every variance of the model."""
     shock: Floats
     """How far that year's log rates lay above the underlying ones, at ages where it was a shock."""
 
 
 class KalmanFilter:
-    """Populations with the same age groups and years. Go through `years`, and read their estimates on the way."""
+    """Filters populations that have the same age groups and years.
+
+    Iterate over `years` to take in the data, and read `means` or `estimates` at any year on the way. With ``robust``,
+    shock years are set aside.
+    """
 
     def __init__(self, observed: Sequence[Observations], system: StateSpaceModel, robust: bool) -> None:
         self._system, self._robust, self._years = system, robust, observed[0].years.tolist()
@@ -209,16 +222,16 @@ class KalmanFilter:
         self._weights = np.stack([each.weights.T for each in observed], axis=1)
         self._detector = ShockDetector(system, len(observed))
         self._year = self._years[0]
-        self._frame = frame(system, self._years[-1] - self._year)
+        self._coordinates = _coordinates_at(system, self._years[-1] - self._year)
         levels, level_covariances = _initial_levels(observed, system)
         self._means = np.zeros((len(observed), system.size, 1))
         self._means[:, system.level, 0] = levels
-        self._covariances = np.tile(self._frame.held(system.start(0)), (len(observed), 1, 1))
+        self._covariances = np.tile(self._coordinates.from_state(system.start(0)), (len(observed), 1, 1))
         self._covariances[:, system.level, system.level] += level_covariances
         self._shocks = np.zeros(levels.shape)
 
     def years(self) -> Iterator[int]:
-        """Take in each year's data in turn."""
+        """Take in each year's data in turn, and yield that year."""
         for year, rates, weights in zip(self._years, self._rates, self._weights, strict=True):
             while self._year < year:
                 self._advance()
@@ -227,30 +240,32 @@ class KalmanFilter:
 
     def means(self) -> Floats:
         """The expected states ``[population, state]`` in the year that has been reached."""
-        return self._frame.states(self._means)[..., 0]
+        return self._coordinates.states(self._means)[..., 0]
 
     def estimates(self) -> list[StateEstimate]:
         """Each population's estimate in the year that has been reached."""
-        covariances = (self._frame.states(self._frame.states(each).T) for each in self._covariances)
+        covariances = (self._coordinates.states(self._coordinates.states(each).T) for each in self._covariances)
         parts = zip(self.means(), covariances, self._detector.volatility.tolist(), self._shocks, strict=True)
         return [StateEstimate(self._system, self._year, *each) for each in parts]
 
     def _advance(self) -> None:
+        """The prediction step: move on by one year, which brings in a new cohort and adds the year's noise."""
         from scipy.linalg.blas import daxpy
 
         self._year += 1
-        self._frame = frame(self._system, self._years[-1] - self._year)
-        newborn, change = self._frame.newborn, self._frame.change.ravel()
+        self._coordinates = _coordinates_at(self._system, self._years[-1] - self._year)
+        newborn, change = self._coordinates.newborn, self._coordinates.change.ravel()
         self._means[:, newborn] = self._covariances[:, newborn] = self._covariances[:, :, newborn] = 0
         for covariance, volatility in zip(self._covariances, self._detector.volatility.tolist(), strict=True):
-            daxpy(change, covariance.ravel(), a=volatility)  # in place
+            daxpy(change, covariance.ravel(), a=volatility)  # covariance += volatility * change
 
     def _update(self, rates: Floats, weights: Floats) -> None:
+        """The update step: condition on one year's rates, with extra variance wherever there is a shock."""
         system, level = self._system, self._system.level
-        cross = self._frame.log_rates(self._covariances)
-        expected = self._frame.log_rates(cross.swapaxes(1, 2))
+        cross = self._coordinates.log_rates(self._covariances)
+        expected = self._coordinates.log_rates(cross.swapaxes(1, 2))
         expected += self._detector.volatility[:, None, None] * system.passing
-        predicted = self._frame.log_rates(self._means)[..., 0]
+        predicted = self._coordinates.log_rates(self._means)[..., 0]
         surprise, precision = _linearised(rates, weights, predicted, _diagonals(expected))
         lasting, passing = self._detector.outliers(surprise, precision, expected)
         shocked = np.flatnonzero(self._robust & (lasting + passing).any(axis=1))
@@ -280,16 +295,16 @@ def estimates(observed: Observations, system: StateSpaceModel, robust: bool) -> 
 
 
 def _diagonals(matrices: Floats) -> Floats:
-    """A view that can be written to."""
+    """The diagonal of each matrix, as a view that can be written to."""
     return np.asarray(np.einsum("...ii->...i", matrices))
 
 
 def _whiteners(covariances: Floats) -> Floats:
-    """The inverse of each one's Cholesky factor, written over it."""
+    """The inverse of each covariance's lower Cholesky factor. The argument is overwritten."""
     from scipy.linalg.lapack import dpotrf, dtrtri
 
     covariances = np.ascontiguousarray(covariances)
-    for matrix in covariances.swapaxes(1, 2):  # in Fortran's order, which LAPACK does not copy
+    for matrix in covariances.swapaxes(1, 2):  # LAPACK works in place only on Fortran-ordered matrices.
         if dpotrf(matrix, overwrite_a=True)[1]:
             raise np.linalg.LinAlgError("Matrix is not positive definite")
         dtrtri(matrix, overwrite_c=True)
@@ -297,7 +312,10 @@ def _whiteners(covariances: Floats) -> Floats:
 
 
 def _condition(covariances: Floats, whiteners: Floats, cross: Floats) -> None:
-    """Take ``gain.T @ gain`` from each covariance in place, where the gain is ``whitener @ cross``, which is lost."""
+    """Subtract ``gain.T @ gain`` from each covariance, where ``gain = whitener @ cross``. ``cross`` is overwritten.
+
+    This calls BLAS because it can work in place, which saves a temporary copy of every covariance in every year.
+    """
     from scipy.linalg.blas import dgemm, dtrmm
 
     for covariance, whitener, rows in zip(covariances, whiteners, cross, strict=True):
@@ -312,7 +330,6 @@ def _linearised(rates: Floats, weights: Floats, predicted: Floats, variance: Flo
     """
     from scipy.special import wrightomega
 
-    variance = variance.copy()  # NumPy's logarithm may round otherwise when its argument has gaps
     deaths, log_expected = rates * weights, predicted + np.log(np.where(weights > 0, weights, _NO_DEATHS))
     at_mode = wrightomega(np.log(variance) + log_expected + variance * deaths) / variance
     return np.log(at_mode) - log_expected + deaths / at_mode - 1, at_mode
@@ -326,7 +343,7 @@ def _first_totals(observed: Observations) -> tuple[Floats, Floats]:
 
 
 def _initial_levels(observed: Sequence[Observations], system: StateSpaceModel) -> tuple[Floats, Floats]:
-    """A vague prior for the levels, centred on the first years, and as rough over age as those make likely."""
+    """A vague prior for the levels, centred on the first years, with the roughness over age that fits those best."""
     deaths, weights = map(np.array, zip(*map(_first_totals, observed), strict=True))
     crude = np.log((deaths + 0.5) / np.maximum(weights, 1))
     noise = 1 / np.where(weights > 0, deaths + 0.5, _NO_DEATHS) + system.dynamics.cohort_birth_size**2
@@ -342,7 +359,7 @@ def _initial_levels(observed: Sequence[Observations], system: StateSpaceModel) -
     for prior in priors:
         whiteners = _whiteners(prior + noise[..., None] * np.eye(len(prior)))
         white = whiteners @ (crude - centre)[..., None]
-        evidence.append(np.log(_diagonals(whiteners).copy()).sum(axis=1) - (white[..., 0] ** 2).sum(axis=1) / 2)
+        evidence.append(np.log(_diagonals(whiteners)).sum(axis=1) - (white[..., 0] ** 2).sum(axis=1) / 2)
         levels.append(centre + (prior @ (whiteners.swapaxes(1, 2) @ white))[..., 0])
     best = np.argmax(evidence, axis=0)
     return np.array(levels)[best, np.arange(len(observed))], priors[best]

@@ -2,51 +2,38 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 import mortbench as mb
 from mortbench_plugins._arrays import Floats
-from mortbench_plugins.models.pooled.borrowing import FutureTrend, future_trend, pooled_log_rates
+from mortbench_plugins.models.pooled.borrowing import BorrowingSettings, FutureTrend, future_trend, pooled_log_rates
 from mortbench_plugins.models.pooled.kalman import KalmanFilter, Observations, StateEstimate, observe
-from mortbench_plugins.models.pooled.state_space import (
-    BorrowingSettings,
-    Dynamics,
-    PathCalibration,
-    StateSpaceModel,
-    at_ages,
-    cholesky,
-    system_for,
-)
+from mortbench_plugins.models.pooled.state_space import ByAge, Dynamics, StateSpaceModel, at_ages, cholesky, system_for
 
-_DYNAMICS = Dynamics()
-_STACKED_NUMBERS = 300_000  # of covariances; a taller stack would not stay in the processor's cache
+_STACKED_NUMBERS = 300_000  # limits the entries in the covariances of one stack, and so the filter's memory
+_VOLATILITY_DOUBT = 0.25  # the standard deviation of the log of a path's own scale
+_SHOCK_DOUBT = 0.5  # the standard deviation of the share of the last year's shock that stays
+_FEWEST_DEATHS = 1.0
 
 
-def _capped(log_rates: Floats, surface: mb.Surface) -> Floats:
-    """Ages with no data continue the curve of the others, but only up to a rate of 1 or the highest of those."""
-    if log_rates.max() <= 0:
-        return log_rates
-    ceiling = log_rates[observe(surface).weights.any(axis=1)].max(axis=0, initial=0)
-    if (log_rates > ceiling).any():
-        warnings.warn("rates at ages with no data were capped at 1, or at the highest of the other ages", stacklevel=1)
-    return np.asarray(np.minimum(log_rates, ceiling))
+@dataclass(frozen=True)
+class PathCalibration:
+    """A factor by age on the filter's own errors, which gives the simulated paths the right coverage."""
+
+    factor: ByAge = (1.0, 1.2, 0.8, 0.63)
 
 
 @dataclass(frozen=True)
 class UnpooledEstimate:
-    """What a surface says of its own future, before it borrows from the others."""
+    """What a surface's own data say of its future, before it borrows from the others."""
 
-    estimate: StateEstimate | None
-    """Only paths need it, and it is most of the view's size."""
+    state: StateEstimate
     trend: FutureTrend
-    spread: PathCalibration
-
-
-Part = UnpooledEstimate | mb.Skip
+    calibration: PathCalibration
 
 
 @dataclass(frozen=True)
@@ -66,72 +53,71 @@ class FilterModel(ABC):
 
     @abstractmethod
     def _system(self, surface: mb.Surface) -> StateSpaceModel:
-        """How the surface's log rates move."""
+        """The state-space model of how the surface's log rates move."""
 
     @abstractmethod
     def _unpooled(self, stack: SurfaceStack, horizon: int) -> Iterator[UnpooledEstimate]:
-        """Filter the surfaces."""
+        """Filter a stack, and give each of its surfaces' own estimates in turn."""
 
-    def _each_surface(self, train: Sequence[mb.Surface], horizon: int, simulates: bool) -> list[Part]:
-        """The work that needs no other surface. The harness may share it out, and hands it back as ``_parts``."""
-        parts: dict[int, Part] = {}
-        alike: dict[tuple[StateSpaceModel, bytes], list[tuple[int, Observations]]] = defaultdict(list)
+    def _filtered(self, train: Sequence[mb.Surface], horizon: int) -> Iterator[tuple[int, UnpooledEstimate | mb.Skip]]:
+        """Each surface's position in ``train`` with its own estimate, or with the reason why it has none."""
+        for system, positions in self._stacks(train):
+            usable: dict[int, Observations] = {}
+            for position in positions:
+                try:
+                    usable[position] = observe(train[position])
+                except mb.Skip as skip:
+                    yield position, skip
+            if usable:
+                stack = SurfaceStack(system, [train[position] for position in usable], list(usable.values()))
+                yield from zip(usable, self._unpooled(stack, horizon), strict=True)
+
+    def _stacks(self, train: Sequence[mb.Surface]) -> Iterator[tuple[StateSpaceModel, list[int]]]:
+        """The positions of surfaces that can go through the filter together, a few at a time, with their model."""
+        alike: dict[tuple[StateSpaceModel, bytes], list[int]] = defaultdict(list)
         for position, surface in enumerate(train):
-            try:
-                observed = observe(surface)
-                alike[self._system(surface), observed.years.tobytes()].append((position, observed))
-            except mb.Skip as skip:
-                parts[position] = skip
-        for (system, _), group in alike.items():
+            alike[self._system(surface), surface.years.tobytes()].append(position)
+        for (system, _), positions in alike.items():
             height = max(_STACKED_NUMBERS // system.size**2, 1)
-            for start in range(0, len(group), height):
-                positions, observations = zip(*group[start : start + height], strict=True)
-                views = self._unpooled(SurfaceStack(system, [train[each] for each in positions], observations), horizon)
-                for position, view in zip(positions, views, strict=True):
-                    parts[position] = view if simulates else replace(view, estimate=None)
-        return [parts[position] for position in range(len(train))]
+            for start in range(0, len(positions), height):
+                yield system, positions[start : start + height]
 
-    def forecast(
-        self, train: Sequence[mb.Surface], horizon: int, *, _parts: Sequence[Part] = ()
-    ) -> list[Floats | mb.Skip]:
+    def forecast(self, train: Sequence[mb.Surface], horizon: int) -> list[Floats | mb.Skip]:
         """The central rates ``[age, step]`` of each surface."""
-        parts = _parts or self._each_surface(train, horizon, simulates=False)
-        return [each if isinstance(each, mb.Skip) else np.exp(each[1]) for each in self._project(train, parts)]
+        # Only the trends are kept, because the states of thousands of surfaces would take far more memory.
+        trends = {position: _trend_of(own) for position, own in self._filtered(train, horizon)}
+        central = self._central_log_rates(train, [trends[position] for position in range(len(train))])
+        return [each if isinstance(each, mb.Skip) else np.exp(each) for each in central]
 
     def simulate(
-        self,
-        train: Sequence[mb.Surface],
-        horizon: int,
-        paths: int,
-        rng: np.random.Generator,
-        *,
-        _parts: Sequence[Part] = (),
+        self, train: Sequence[mb.Surface], horizon: int, paths: int, rng: np.random.Generator
     ) -> Iterator[Floats | mb.Skip]:
         """Paths ``[path, age, step]`` around each surface's central rates."""
-        parts = _parts or self._each_surface(train, horizon, simulates=True)
-        for surface, projected in zip(train, self._project(train, parts), strict=True):
-            if isinstance(projected, mb.Skip):
-                yield projected
+        by_position = dict(self._filtered(train, horizon))
+        unpooled = [by_position[position] for position in range(len(train))]
+        central = self._central_log_rates(train, [_trend_of(own) for own in unpooled])
+        for surface, own, log_rates in zip(train, unpooled, central, strict=True):
+            if isinstance(own, mb.Skip):
+                yield own
                 continue
-            view, central = projected
-            assert view.estimate is not None
-            rates = np.exp(central + simulated_errors(view.estimate, horizon, paths, view.spread, rng))
-            if surface.exposures is None:  # the scorer can add sampling noise only where there are counts
-                rates = with_sampling_noise(rates, observe(surface).weights.max(axis=1, keepdims=True), rng)
+            assert not isinstance(log_rates, mb.Skip)
+            rates = np.exp(log_rates + simulated_errors(own.state, horizon, paths, own.calibration, rng))
+            if surface.exposures is None:  # The scorer can add sampling noise only where there are counts.
+                rates = _with_sampling_noise(rates, observe(surface).weights.max(axis=1, keepdims=True), rng)
             yield rates
 
-    def _project(
-        self, train: Sequence[mb.Surface], views: Sequence[Part]
-    ) -> list[tuple[UnpooledEstimate, Floats] | mb.Skip]:
-        """Each surface's own view, with its central log rates."""
-        trends = [view.trend for view in views if isinstance(view, UnpooledEstimate)]
-        together = self.borrow and trends
-        central = iter(
-            pooled_log_rates(trends, BorrowingSettings()) if together else [each.log_rates() for each in trends]
-        )
+    def _central_log_rates(
+        self, train: Sequence[mb.Surface], trends: Sequence[FutureTrend | mb.Skip]
+    ) -> list[Floats | mb.Skip]:
+        """Each surface's log rates ``[age, step]``, after any borrowing from the others."""
+        usable = [trend for trend in trends if isinstance(trend, FutureTrend)]
+        if self.borrow and usable:
+            central = iter(pooled_log_rates(usable, BorrowingSettings()))
+        else:
+            central = (trend.log_rates() for trend in usable)
         return [
-            view if isinstance(view, mb.Skip) else (view, _capped(next(central), surface))
-            for surface, view in zip(train, views, strict=True)
+            trend if isinstance(trend, mb.Skip) else _capped(next(central), surface)
+            for surface, trend in zip(train, trends, strict=True)
         ]
 
 
@@ -148,22 +134,35 @@ class Pooled(FilterModel):
         self.borrow, self.cohorts, self.robust = borrow, cohorts, robust
 
     def _system(self, surface: mb.Surface) -> StateSpaceModel:
-        return system_for(surface, _DYNAMICS, self.cohorts)
+        return system_for(surface, Dynamics(), self.cohorts)
 
     def _unpooled(self, stack: SurfaceStack, horizon: int) -> Iterator[UnpooledEstimate]:
         kalman = KalmanFilter(stack.observed, stack.system, self.robust)
-        deque(kalman.years(), maxlen=0)
+        for _ in kalman.years():
+            pass  # Only the estimates of the last year are needed.
         for surface, estimate in zip(stack.surfaces, kalman.estimates(), strict=True):
             yield UnpooledEstimate(estimate, future_trend(estimate, surface.sex, horizon), PathCalibration())
 
 
-_VOLATILITY_DOUBT = 0.25
-_SHOCK_DOUBT = 0.5
-_FEWEST_DEATHS = 1.0
+def _trend_of(own: UnpooledEstimate | mb.Skip) -> FutureTrend | mb.Skip:
+    return own if isinstance(own, mb.Skip) else own.trend
+
+
+def _capped(log_rates: Floats, surface: mb.Surface) -> Floats:
+    """The log rates, capped at a rate of 1 or at the highest rate of the ages with data, whichever is the greater.
+
+    Ages with no data continue the curve of the others, which could otherwise take them to any height.
+    """
+    if log_rates.max() <= 0:
+        return log_rates
+    ceiling = log_rates[observe(surface).weights.any(axis=1)].max(axis=0, initial=0)
+    if (log_rates > ceiling).any():
+        warnings.warn("rates at ages with no data were capped at 1, or at the highest of the other ages", stacklevel=1)
+    return np.asarray(np.minimum(log_rates, ceiling))
 
 
 def simulated_errors(
-    estimate: StateEstimate, horizon: int, paths: int, spread: PathCalibration, rng: np.random.Generator
+    estimate: StateEstimate, horizon: int, paths: int, calibration: PathCalibration, rng: np.random.Generator
 ) -> Floats:
     """Errors ``[path, age, period]`` of the central log rates. They come in opposite pairs, so their median is zero."""
     system, pairs = estimate.system, (paths + 1) // 2
@@ -181,11 +180,11 @@ def simulated_errors(
         for _ in range(system.period):
             states = system.advance(states) + scale * draw(change)
         errors[..., step] = (system.log_rates(states) + scale * draw(passing) + shock_stays).T
-    errors *= at_ages(spread.factor, system.ages)[:, None]
+    errors *= at_ages(calibration.factor, system.ages)[:, None]
     return np.concatenate([errors, -errors])[:paths]
 
 
-def with_sampling_noise(rates: Floats, weights: Floats, rng: np.random.Generator) -> Floats:
+def _with_sampling_noise(rates: Floats, weights: Floats, rng: np.random.Generator) -> Floats:
     """Rates as they would be measured on ``weights`` person-years, with the mean unchanged."""
     # Below one death a gamma law piles up at absurdly small rates, so no cell is noisier than one with one death.
     lives = np.where(weights > 0, np.maximum(weights, _FEWEST_DEATHS / rates), 0)

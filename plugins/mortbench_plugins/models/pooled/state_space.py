@@ -1,7 +1,7 @@
 """The state-space model of one population's log rates, which `pooled` and `blend` share.
 
-The constants of both models are estimated by experiments/tune_pooled.py and tune_blend.py. They must not change after a
-release, because an entry's name stands for one forecast.
+The settings of both models, here and in the other modules of this package, are estimated by experiments/tune_pooled.py
+and tune_blend.py. They must not change after a release, because an entry's name stands for one forecast.
 """
 
 from dataclasses import dataclass
@@ -11,18 +11,33 @@ import numpy as np
 
 import mortbench as mb
 from mortbench_plugins._arrays import Floats
+from mortbench_plugins.models._common import matern_correlations
 
-KNOTS = (0, 25, 60, 90)
 ByAge = tuple[float, ...]
+"""One size for each of ``_KNOTS``."""
+
+_KNOTS = (0, 25, 60, 90)  # ages
+_OPEN_WIDTH = 5  # years of age that an open group is taken to span
+_SLOPE_SHAPES = 10  # smooth shapes over age that describe each of the momentum and the drift
+_FIRST_COHORT_AGE = 10
+_DRIFT_COMMON = 4.0  # the weight of a drift that is the same at all ages
+_DRIFT_WANDER = 0.03  # the yearly change in the drift, relative to its size
+_BAND_CENTRES, _BAND_WIDTH = (3, 22, 42, 62, 82), 8
 
 
 def at_ages(sizes: ByAge, ages: Floats) -> Floats:
-    return np.asarray(np.exp(np.interp(ages, KNOTS, np.log(sizes))))
+    """The sizes at these ages, interpolated on a log scale between those at the knots."""
+    return np.asarray(np.exp(np.interp(ages, _KNOTS, np.log(sizes))))
 
 
 @dataclass(frozen=True)
 class Dynamics:
-    """How one population's log rates move."""
+    """How one population's log rates move. The defaults are those of `pooled`.
+
+    A ``size`` is a standard deviation of log rates, or of their yearly change. A ``reach`` is a correlation length over
+    age, and a ``fade`` a yearly rate of decay. ``common`` is the weight of a move of all ages together, and ``jitter``
+    the size of a move of one age alone.
+    """
 
     childhood_stretch: float = 18.0
     roughness: float = 0.03
@@ -48,36 +63,6 @@ class Dynamics:
     volatility_inertia: float = 13.0
 
 
-@dataclass(frozen=True)
-class BorrowingSettings:
-    """How much populations learn from each other. A doubt multiplies the observed variance between them."""
-
-    level_doubt: float = 1.1
-    level_reach: float = 4.9
-    drift_doubt: float = 1.9
-    drift_years: float = 12.0
-    momentum_doubt: float = 26.0
-    shared_momentum: float = 0.38
-    shared_fade: float = 0.081
-    sex_convergence: float = 0.076
-    shape_convergence: float = 0.02
-    shape_reach: float = 24.0
-
-
-@dataclass(frozen=True)
-class PathCalibration:
-    """What calibrates the simulated paths: a factor on the filter's own errors."""
-
-    factor: ByAge = (1.0, 1.2, 0.8, 0.63)
-
-
-@dataclass(frozen=True)
-class UsualImprovements:
-    """The usual yearly fall in the log rate of all causes, at ``NORM_AGES``."""
-
-    improvements: ByAge = (0.044, 0.037, 0.019, 0.019, 0.017, 0.0041)
-
-
 BLEND_DYNAMICS = Dynamics(
     level_size=(0.035, 0.035, 0.0046, 0.015),
     level_reach=25.0,
@@ -100,48 +85,34 @@ BLEND_DYNAMICS = Dynamics(
 )
 
 
-_OPEN_WIDTH = 5
-_SLOPE_SHAPES = 10
-_FIRST_COHORT_AGE = 10
-_DRIFT_COMMON = 4.0
-_DRIFT_WANDER = 0.03  # a year, relative to the drift's size
-_BAND_CENTRES, _BAND_WIDTH = (3, 22, 42, 62, 82), 8
-
-
-def matern_correlations(positions: Floats, reach: float) -> Floats:
-    """Correlations of a curve that has a slope everywhere, and no more smoothness than that."""
-    distance = np.abs(positions[:, None] - positions) * (np.sqrt(3) / reach)
-    return np.asarray((1 + distance) * np.exp(-distance))
-
-
-def gaussian_correlations(positions: Floats, reach: float) -> Floats:
-    """Correlations of a very smooth curve."""
-    return np.asarray(np.exp(-0.5 * ((positions[:, None] - positions) / reach) ** 2))
-
-
 def cholesky(covariance: Floats) -> Floats:
+    """The lower Cholesky factor of a covariance."""
     return np.asarray(np.linalg.cholesky(covariance), dtype=float)
 
 
-def _root(covariance: Floats) -> Floats:
+def _principal_shapes(covariance: Floats) -> Floats:
     """Columns whose outer products sum to the covariance, the largest last."""
     values, vectors = np.linalg.eigh(covariance)
     return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))
 
 
 def _covariance_by_age(ages: Floats, sizes: ByAge, correlation: Floats, common: float = 0) -> Floats:
+    """The covariance of moves of these sizes, mixed with a move of all ages together that has the weight ``common``."""
     size = at_ages(sizes, ages)
     return np.asarray(np.outer(size, size) * (common + correlation) / (common + 1))
 
 
 class StateSpaceModel:
-    """The state is a level an age group, two slopes as a few smooth shapes each, and an effect a year of birth.
+    """The dynamics, laid out on one set of age groups.
+
+    The state has four parts, each with a slice of that name. ``level`` has a log rate for each age group. ``momentum``
+    is a yearly change that fades, and ``drift`` one that lasts; each is held as the weights of a few smooth shapes over
+    age. ``cohort`` has an effect for each year of birth.
 
     Methods take states as the columns of a matrix, so that they serve for means, covariances and paths alike.
     """
 
     def __init__(self, ages: Floats, widths: Floats, period: int, dynamics: Dynamics, cohorts: bool) -> None:
-        self._recipe = (tuple(ages.tolist()), tuple(widths.tolist()), period, dynamics, cohorts)
         self.dynamics, self.period = dynamics, period
         self.ages = ages + widths / 2
         # Rates change faster with age in childhood, so distances are stretched there.
@@ -149,7 +120,9 @@ class StateSpaceModel:
         momentum = matern_correlations(self.positions, dynamics.momentum_reach)
         momentum = _covariance_by_age(self.ages, dynamics.momentum_size, momentum, dynamics.momentum_common)
         drift = dynamics.drift_size**2 * (_DRIFT_COMMON + matern_correlations(self.positions, dynamics.drift_reach))
-        self.momentum_shapes, self.drift_shapes = (_root(each)[:, -_SLOPE_SHAPES:] for each in (momentum, drift))
+        self.momentum_shapes, self.drift_shapes = (
+            _principal_shapes(each)[:, -_SLOPE_SHAPES:] for each in (momentum, drift)
+        )
         self._slope_shapes = np.hstack([self.momentum_shapes, self.drift_shapes])
 
         self._cohort_ages = np.arange(_FIRST_COHORT_AGE, ages[-1] + widths[-1] if cohorts else 0) + 0.5
@@ -163,9 +136,6 @@ class StateSpaceModel:
         self.size = self.drift.stop + len(self._cohort_ages)
         self.cohort = slice(self.drift.stop, self.size)
 
-    def __reduce__(self) -> tuple[object, ...]:
-        return _system, self._recipe  # another process has its own, or builds it
-
     def advance(self, states: Floats) -> Floats:
         """The states a year later, without noise."""
         later = np.empty(states.shape)
@@ -177,14 +147,17 @@ class StateSpaceModel:
         return later
 
     def cohort_effects(self, states: Floats) -> Floats:
+        """What the cohorts add to each age group's log rate."""
         return self._cohort_loadings @ states[self.cohort]
 
     def log_rates(self, states: Floats) -> Floats:
+        """The log rates ``[age, column]`` that the states stand for."""
         rates = self.cohort_effects(states)
         rates += states[self.level]
         return rates
 
-    def _blocks(self, level: Floats | float, momentum: float, drift: float, cohort: Floats) -> Floats:
+    def _state_covariance(self, level: Floats | float, momentum: float, drift: float, cohort: Floats) -> Floats:
+        """A block-diagonal covariance of the whole state, from those of its four parts."""
         covariance = np.zeros((self.size, self.size))
         covariance[self.level, self.level], covariance[self.cohort, self.cohort] = level, cohort
         np.fill_diagonal(covariance[self.momentum, self.momentum], momentum)
@@ -196,7 +169,7 @@ class StateSpaceModel:
         dynamics = self.dynamics
         cohort = dynamics.cohort_start_size**2 * matern_correlations(self._cohort_ages, dynamics.cohort_reach)
         cohort += dynamics.cohort_birth_size**2 * np.eye(len(cohort))
-        return self._blocks(level, -1 / np.expm1(-2 * dynamics.momentum_fade), 1, cohort)
+        return self._state_covariance(level, -1 / np.expm1(-2 * dynamics.momentum_fade), 1, cohort)
 
     @cached_property
     def change(self) -> Floats:
@@ -212,7 +185,9 @@ class StateSpaceModel:
             self._cohort_ages, dynamics.cohort_size, matern_correlations(self._cohort_ages, dynamics.cohort_reach)
         )
         cohort[:1, :1] += dynamics.cohort_birth_size**2
-        return self._blocks(level + dynamics.level_jitter**2 * np.eye(len(level)), 1, _DRIFT_WANDER**2, cohort)
+        return self._state_covariance(
+            level + dynamics.level_jitter**2 * np.eye(len(level)), 1, _DRIFT_WANDER**2, cohort
+        )
 
     @cached_property
     def passing(self) -> Floats:
@@ -227,6 +202,7 @@ class StateSpaceModel:
 
     @cached_property
     def shock_correlation(self) -> Floats:
+        """The correlations between the ages in a move that lasts one period, or in a shock."""
         return matern_correlations(self.positions, self.dynamics.passing_reach)
 
     @cached_property
@@ -238,7 +214,7 @@ class StateSpaceModel:
 
 
 def system_for(surface: mb.Surface, dynamics: Dynamics, cohorts: bool) -> StateSpaceModel:
-    """The same object for surfaces with the same age groups, since it is slow to build."""
+    """The model for a surface. Surfaces with the same age groups share one object, because it is slow to build."""
     widths = np.where(np.isinf(surface.widths), _OPEN_WIDTH, surface.widths)
     return _system(tuple(surface.ages.tolist()), tuple(widths.tolist()), surface.period, dynamics, cohorts)
 
