@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 import mortbench as mb
 from mortbench_plugins._arrays import Floats
+from mortbench_plugins.models._common import poisson_deviance
 
 
 class Losses(NamedTuple):
@@ -154,9 +155,8 @@ class Deviance(MeanLoss):
         if observed.deaths is None or observed.exposures is None:
             raise mb.Skip("the deviance needs deaths and exposures")
         known = (observed.exposures > 0) & np.isfinite(observed.deaths)
-        deaths = observed.deaths
         expected = np.where(known, above_zero(forecast, observed) * observed.exposures, np.nan)
-        return Losses(2 * (deaths * np.log(np.where(deaths > 0, deaths, 1) / expected) - deaths + expected), known)
+        return Losses(poisson_deviance(observed.deaths, expected), known)
 
 
 class LifeExpectancyError(MeanLoss):

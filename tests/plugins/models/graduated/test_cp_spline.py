@@ -48,7 +48,7 @@ def test_the_banded_solution_is_the_dense_one(settled):
     grid = SplineMap(rng.random((9, 5)), np.triu(np.tril(rng.random((8, 8)), 1), -2) + np.eye(8))
     weights, right = rng.random((9, 8)), rng.random((5, 8))
     design = np.kron(grid.years[:, settled:], grid.ages)
-    dense = np.linalg.solve_banded(design.T * weights.T.ravel() @ design, right[:, settled:].T.ravel())
+    dense = np.linalg.solve(design.T * weights.T.ravel() @ design, right[:, settled:].T.ravel())
     found = solve_banded(grid.information(weights), right, settled)
     assert_allclose(found[:, settled:].T.ravel(), dense, rtol=1e-5)
     assert not found[:, :settled].any()
