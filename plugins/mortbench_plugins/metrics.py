@@ -1,10 +1,6 @@
-"""The errors that metrics average. Which cells count depends on the observations alone, never on the entry.
+"""The built-in metrics, of central forecasts ``[..., age, year]`` and of quantiles ``[..., level, age, year]``.
 
-Metrics of the central forecast. An error is forecast less observed.
-
-Metrics of the whole predictive distribution, from its quantiles ``[..., level, age, year]``.
-
-The built-in metrics.
+An error is forecast less observed. Which cells count depends on the observations alone, never on the entry.
 """
 
 from collections.abc import Callable
@@ -18,72 +14,80 @@ import mortbench as mb
 from mortbench_plugins._arrays import Floats
 from mortbench_plugins.models._common import poisson_deviance
 
+Scale = Literal["rate", "log"]
+_INTERVAL_LEVELS = (10, 20, 30, 40, 50, 60, 70, 80, 90, 95, 98, 99)
+
 
 class Losses(NamedTuple):
-    """Values ``[..., age, year]``, and which ``[age, year]`` count. A loss of all ages together has one row."""
+    """Losses ``[..., age, year]``, and a mask ``[age, year]`` of those that count."""
 
     values: Floats
     counted: NDArray[np.bool_]
 
-    def sizes(self) -> "Losses":
+    def absolute(self) -> "Losses":
         return Losses(np.abs(self.values), self.counted)
 
-    def squares(self) -> "Losses":
+    def squared(self) -> "Losses":
         return Losses(self.values**2, self.counted)
 
 
 class MeanLoss:
-    """A metric with a method ``losses_by_year``, whose losses do not depend on other years.
+    """A metric that is a mean of losses. A subclass gives them in ``losses_by_year``.
 
-    The harness lays many holdouts side by side, calls that once, and takes the means that it needs.
+    A year's losses must not depend on other years, because the harness lays many holdouts side by side, calls that
+    method once, and takes the means that it needs.
     """
 
     best: str | float = "lowest"
 
     def from_mean_loss(self, mean: Floats) -> Floats:
+        """Turn the mean of the losses into the score."""
         return mean
 
 
 class RootMeanLoss(MeanLoss):
+    """A metric that is the square root of a mean of losses."""
+
     def from_mean_loss(self, mean: Floats) -> Floats:
         return np.sqrt(mean)
 
 
-def of_each_year(values: Floats) -> Losses:
-    """From one value a year, ``[..., year]``."""
+def _yearly(values: Floats) -> Losses:
+    """Make losses of values ``[..., year]`` that cover all ages together."""
     return Losses(values[..., None, :], np.ones((1, values.shape[-1]), dtype=bool))
 
 
-def plain(forecast: Floats, observed: mb.Surface) -> Losses:
+def _errors(forecast: Floats, observed: mb.Surface) -> Losses:
     return Losses(forecast - observed.rates, np.isfinite(observed.rates))
 
 
 def _ratios(forecast: Floats, observed: mb.Surface) -> Losses:
+    """Return forecast over observed rates. Observed zeros do not count."""
     positive = observed.rates > 0
     return Losses(forecast / np.where(positive, observed.rates, np.nan), positive)
 
 
-def percentage(forecast: Floats, observed: mb.Surface) -> Losses:
+def _percentage_errors(forecast: Floats, observed: mb.Surface) -> Losses:
     ratios, counted = _ratios(forecast, observed)
     return Losses(100 * (ratios - 1), counted)
 
 
-def above_zero(forecast: Floats, observed: mb.Surface) -> Floats:
-    """A forecast of exactly zero has no logarithm, so the one rule for zeros applies to it."""
+def _above_zero(forecast: Floats, observed: mb.Surface) -> Floats:
+    """Replace a forecast of exactly zero, which has no logarithm, by the project's one rule for zeros."""
     return forecast if forecast.all() else np.where(forecast == 0, observed.zero_rates, forecast)
 
 
-def logarithmic(forecast: Floats, observed: mb.Surface) -> Losses:
-    ratios, counted = _ratios(above_zero(forecast, observed), observed)
+def _log_errors(forecast: Floats, observed: mb.Surface) -> Losses:
+    ratios, counted = _ratios(_above_zero(forecast, observed), observed)
     return Losses(np.log(ratios), counted)
 
 
-def life_expectancy(forecast: Floats, observed: mb.Surface, complete: bool) -> Floats:
-    """Forecast less observed life expectancy in each year."""
+def _life_expectancy_errors(forecast: Floats, observed: mb.Surface, complete: bool) -> Floats:
+    """Return forecast less observed life expectancy in each year."""
     if not complete and np.isinf(observed.widths[0]):
         raise mb.Skip("an open group alone has no years lived within it")
     if complete:
-        forecast = np.where(np.isinf(observed.widths)[:, None], above_zero(forecast, observed), forecast)
+        forecast = np.where(np.isinf(observed.widths)[:, None], _above_zero(forecast, observed), forecast)
     return mb.life_expectancy(observed, forecast, complete=complete) - mb.life_expectancy(observed, complete=complete)
 
 
@@ -91,7 +95,7 @@ class Mape(MeanLoss):
     """Mean absolute percentage error."""
 
     def losses_by_year(self, forecast: Floats, observed: mb.Surface) -> Losses:
-        return percentage(forecast, observed).sizes()
+        return _percentage_errors(forecast, observed).absolute()
 
 
 class Mpe(MeanLoss):
@@ -100,14 +104,14 @@ class Mpe(MeanLoss):
     best = "zero"
 
     def losses_by_year(self, forecast: Floats, observed: mb.Surface) -> Losses:
-        return percentage(forecast, observed)
+        return _percentage_errors(forecast, observed)
 
 
 class Rmspe(RootMeanLoss):
     """Root mean squared percentage error."""
 
     def losses_by_year(self, forecast: Floats, observed: mb.Surface) -> Losses:
-        return percentage(forecast, observed).squares()
+        return _percentage_errors(forecast, observed).squared()
 
 
 class MeanError(MeanLoss):
@@ -116,14 +120,14 @@ class MeanError(MeanLoss):
     best = "zero"
 
     def losses_by_year(self, forecast: Floats, observed: mb.Surface) -> Losses:
-        return plain(forecast, observed)
+        return _errors(forecast, observed)
 
 
 class Mse(MeanLoss):
     """Mean squared error of rates."""
 
     def losses_by_year(self, forecast: Floats, observed: mb.Surface) -> Losses:
-        return plain(forecast, observed).squares()
+        return _errors(forecast, observed).squared()
 
 
 class Rmse(Mse, RootMeanLoss):
@@ -134,14 +138,14 @@ class MaeLog(MeanLoss):
     """Mean absolute error of log rates."""
 
     def losses_by_year(self, forecast: Floats, observed: mb.Surface) -> Losses:
-        return logarithmic(forecast, observed).sizes()
+        return _log_errors(forecast, observed).absolute()
 
 
 class MseLog(MeanLoss):
     """Mean squared error of log rates."""
 
     def losses_by_year(self, forecast: Floats, observed: mb.Surface) -> Losses:
-        return logarithmic(forecast, observed).squares()
+        return _log_errors(forecast, observed).squared()
 
 
 class RmseLog(MseLog, RootMeanLoss):
@@ -155,7 +159,7 @@ class Deviance(MeanLoss):
         if observed.deaths is None or observed.exposures is None:
             raise mb.Skip("the deviance needs deaths and exposures")
         known = (observed.exposures > 0) & np.isfinite(observed.deaths)
-        expected = np.where(known, above_zero(forecast, observed) * observed.exposures, np.nan)
+        expected = np.where(known, _above_zero(forecast, observed) * observed.exposures, np.nan)
         return Losses(poisson_deviance(observed.deaths, expected), known)
 
 
@@ -163,7 +167,7 @@ class LifeExpectancyError(MeanLoss):
     """Mean absolute error, in years, of life expectancy at the first scored age."""
 
     def losses_by_year(self, forecast: Floats, observed: mb.Surface, complete: bool) -> Losses:
-        return of_each_year(life_expectancy(forecast, observed, complete)).sizes()
+        return _yearly(_life_expectancy_errors(forecast, observed, complete)).absolute()
 
 
 class LifeExpectancyBias(MeanLoss):
@@ -172,7 +176,7 @@ class LifeExpectancyBias(MeanLoss):
     best = "zero"
 
     def losses_by_year(self, forecast: Floats, observed: mb.Surface, complete: bool) -> Losses:
-        return of_each_year(life_expectancy(forecast, observed, complete))
+        return _yearly(_life_expectancy_errors(forecast, observed, complete))
 
 
 class LifeExpectancyVariance:
@@ -183,7 +187,7 @@ class LifeExpectancyVariance:
     def __call__(self, forecast: Floats, observed: mb.Surface, complete: bool) -> Floats:
         if len(observed.years) < 2:
             raise mb.Skip("one year has no variance")
-        return np.asarray(life_expectancy(forecast, observed, complete).var(axis=-1, ddof=1))
+        return np.asarray(_life_expectancy_errors(forecast, observed, complete).var(axis=-1, ddof=1))
 
 
 class AnnuityError(MeanLoss):
@@ -200,7 +204,7 @@ class AnnuityError(MeanLoss):
             raise mb.Skip(f"no scored age is {self.age} or more")
         ends_open = bool(np.isinf(observed.widths[-1]))
         value = partial(mb.annuity, observed, age=int(ages_paid[0]), interest=self.interest, complete=ends_open)
-        return of_each_year(100 * (value(forecast) / value() - 1)).sizes()
+        return _yearly(100 * (value(forecast) / value() - 1)).absolute()
 
 
 class Stability(MeanLoss):
@@ -208,32 +212,30 @@ class Stability(MeanLoss):
 
     def losses_by_year(self, forecast: Floats, observed: mb.Surface, earlier_forecast: Floats) -> Losses:
         forecast_before = np.logical_or.reduce(np.isfinite(earlier_forecast).reshape(-1, *observed.rates.shape))
-        now, before = (above_zero(rates, observed) for rates in (forecast, earlier_forecast))
+        now, before = (_above_zero(rates, observed) for rates in (forecast, earlier_forecast))
         return Losses(100 * np.abs(np.log(now / before)), forecast_before)
 
 
-Scale = Literal["rate", "log"]
-_LEVELS = (10, 20, 30, 40, 50, 60, 70, 80, 90, 95, 98, 99)
-
-
 def _on_scale(quantiles: Floats, observed: mb.Surface, scale: Scale) -> tuple[Floats, Floats]:
-    """Quantiles and outcomes."""
+    """Return the quantiles and the observed rates, both on this scale."""
     # Quantiles are stored in single precision; an outcome that ties with one must still tie.
     outcomes = observed.rates.astype(np.float32).astype(float)
-    if scale == "log":  # flooring both sides keeps the score proper, where dropping observed zeros would not
+    if scale == "log":  # Flooring both sides keeps the score proper, which dropping observed zeros would not.
         floor = observed.zero_rates
         quantiles, outcomes = np.log(np.maximum(quantiles, floor)), np.log(np.maximum(outcomes, floor))
     return quantiles, outcomes
 
 
 class _Interval(MeanLoss):
+    """A metric of the central interval that should hold ``level`` percent of the observed rates."""
+
     def __init__(self, level: float) -> None:
-        if level not in _LEVELS:
-            raise ValueError(f"level is a percentage, one of {', '.join(map(str, _LEVELS))}")
+        if level not in _INTERVAL_LEVELS:
+            raise ValueError(f"level is a percentage, one of {', '.join(map(str, _INTERVAL_LEVELS))}")
         self.tail = (100 - level) / 200
 
     def bounds(self, quantiles: Floats, levels: Floats, observed: mb.Surface, scale: Scale) -> tuple[Floats, ...]:
-        """The interval's ends ``[..., age, year]``, and the outcomes."""
+        """Return the interval's two ends ``[..., age, year]``, and the observed rates."""
         lower, upper = (np.flatnonzero(np.isclose(levels, level)) for level in (self.tail, 1 - self.tail))
         if not (lower.size and upper.size):
             raise mb.Skip("the forecast has no quantiles at that level")
@@ -276,7 +278,7 @@ class Crps(MeanLoss):
         quantiles, outcomes = _on_scale(quantiles, observed, self.scale)
         misses = outcomes - quantiles
         pinball = misses * (levels[:, None, None] - (misses < 0))
-        # Twice the integral of the pinball loss over levels, each standing for the probabilities nearest to it.
+        # The CRPS is twice the integral of the pinball loss. Each level stands for the probabilities nearest to it.
         weights = np.diff(np.concatenate([[0], (levels[1:] + levels[:-1]) / 2, [1]]))
         return Losses(2 * (pinball * weights[:, None, None]).sum(axis=-3), np.isfinite(outcomes))
 

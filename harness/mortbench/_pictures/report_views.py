@@ -227,7 +227,7 @@ def by_age(standings: Standings, highlights: Highlights) -> View:
     if "age" in standings.settings.by:
         array = standings.score_array("band")
     else:  # nothing else needs the other metrics by age
-        array = score_store(standings.store, [standings.ranking_scorer], "band", standings.settings.excluded)
+        array = score_store(standings.store, [standings.ranking_scorer], ["band"], standings.settings.excluded)["band"]
     means = _means(standings, array, "slice")
     bands = sorted(means.columns, key=band_order)
     return _lines_view(

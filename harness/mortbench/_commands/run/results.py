@@ -111,7 +111,7 @@ class Results:
         """
         if across not in (None, *get_args(Across)):
             raise InputError(unknown("sample", str(across), get_args(Across)))
-        return self._standings.board_across(across or self._standings.usual_across).sample.losses.copy()
+        return self._standings.board_across(across or self._standings.rules.usual_across).sample.losses.copy()
 
     def compare(self) -> Comparison:
         """The overall test, the model confidence set and the pairwise tests of the ranked entries."""

@@ -1,1 +1,1 @@
-"""From scores to ranks, tiers and the results that users read and keep."""
+"""Leaderboards turn scores into ranks, verdicts, and the results that users read and keep."""

@@ -1,15 +1,9 @@
-"""The sample behind a verdict: a loss for each entry and period, or for each entry and population.
+"""Making a leaderboard from scores: the entries' means, their ranks, and the verdict on them.
 
-Ages, sexes and countries share a year's shocks, so they are added up within a period. Across populations, the sexes,
-causes and years of each are added up.
-
-Marks against entries. Some keep an entry out of the verdict: it has its scores and rank, but no tier and no lead.
-
-One leaderboard: the mean scores, ranks and tiers of the entries on some of a run's cells.
+Nothing here reads a forecast or a store, so scores from any source can be ranked.
 """
 
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,51 +13,51 @@ import pandas as pd
 from mortbench._ranking.samples import Sample
 from mortbench._ranking.verdicts import VERDICT_COLUMNS, SampleVerdict
 from mortbench._results.scoring.metrics import Best
-from mortbench._results.scoring.noise_floor import NoiseFloor
-from mortbench._results.scoring.scores import ScoreArray
-from mortbench._results.store.implausible import MOST_WINDOWS, implausible_cells
-from mortbench._results.store.manifest import READ_THE_DATA
-from mortbench._results.store.reader import Store
+from mortbench._results.scoring.scores import Resolution, ScoreArray, band_order
+from mortbench._suites.keywords import BREAKDOWNS, Across
 from mortbench._support.arrays import Flags, Floats
-from mortbench._support.messages import listed
+from mortbench._support.errors import InputError, unknown
+
+ScoreSource = Callable[[Resolution], ScoreArray]
+"""A function that gives the scores at a resolution. A board asks only for those that it needs."""
+
+_ENOUGH_POPULATIONS = 6  # From this many, a verdict across populations is given without being asked for.
+_TIE_DIGITS = 12  # Scores that agree to this many digits differ only by rounding.
+_RESOLUTION_OF_GROUP: dict[str, Resolution] = {"horizon": "horizon", "age": "band"}
 
 
-def distance(scores: Floats, best: Best) -> Floats:
-    """How far scores are from the best possible, up to a constant: lower is better."""
-    if isinstance(best, str):
-        return -scores if best == "highest" else scores
-    return np.abs(scores - best)
+@dataclass(frozen=True)
+class RankingRules:
+    """How entries are ranked.
 
-
-def period_losses(scores: Floats, periods: "pd.Series[Any]", means: "pd.Series[float]", best: Best) -> pd.DataFrame:
-    """Losses from scores ``[place, entry]``, whose mean is each entry's `distance` on the leaderboard.
-
-    That is what keeps rank 1 in tier 1. It takes a shift only where a metric is not a plain mean over the periods, as a
-    root mean square is not over years.
+    Attributes:
+        rank_by: The metric that decides the ranks.
+        best: That metric's best value.
+        alpha: The significance level of the tests.
+        baseline_entry: The entry that win rates and skill are measured against, if any.
+        across: The sample that the user chose for the tests, if any.
+        has_many_origins: Whether any surface has more than one holdout.
     """
-    board = np.asarray(means, dtype=np.float64)
-    # A bias counts by its size, so each entry's is turned to point the way that its mean does.
-    signed = distance(scores, best) if isinstance(best, str) else np.where(board < best, -1, 1) * (scores - best)
-    known = np.isfinite(signed).all(axis=1)
-    sums = pd.DataFrame(signed[known], columns=means.index).groupby(periods.to_numpy()[known]).sum()
-    losses: pd.DataFrame = sums * (len(sums) / max(known.sum(), 1))
-    shifted = losses.to_numpy() + distance(board, best) - losses.mean().to_numpy()
-    return pd.DataFrame(shifted, losses.index.rename(periods.name), losses.columns)
 
+    rank_by: str
+    best: Best
+    alpha: float
+    baseline_entry: str | None
+    across: Across | None
+    has_many_origins: bool
 
-def overlapping_origins(places: pd.DataFrame) -> int:
-    """The most origins in a row whose holdouts reach into the same years."""
-    ends = places.groupby("origin")["last_year"].max()
-    return int((np.searchsorted(ends.index, ends) - np.arange(len(ends))).max())
-
-
-_MOST_FAULTS = 2
-_BELOW_THE_FLOOR = "it beats the noise floor by more than chance, so it has seen the answers"
+    @property
+    def usual_across(self) -> Across:
+        """The sample that the tests try first."""
+        return self.across or ("origins" if self.has_many_origins else "years")
 
 
 @dataclass(frozen=True)
 class Flag:
-    """``label`` goes in the ``flag`` column, and ``reason`` in the caption."""
+    """A mark against an entry. Its ``label`` goes in the ``flag`` column, and its ``reason`` in the caption.
+
+    If it ``keeps_out`` the entry, that entry has its scores and rank but no tier, and cannot lead.
+    """
 
     entry: str
     label: str
@@ -71,65 +65,9 @@ class Flag:
     keeps_out: bool
 
 
-def find_flags(store: Store, floor: NoiseFloor | None) -> Iterator[Flag]:
-    """Every flag of a run, with those that keep an entry out first."""
-    for record in store.manifest.entries:
-        if READ_THE_DATA in record.notes:
-            yield Flag(record.name, "read the data", READ_THE_DATA, keeps_out=True)
-    for entry in floor.beaten_by if floor else ():
-        yield Flag(entry, "below the noise floor", _BELOW_THE_FLOOR, keeps_out=True)
-    about = "about " if len(store.windows) > MOST_WINDOWS else ""
-    for entry, (cells, reason) in sorted(implausible_cells(store).items(), key=lambda item: -item[1][0]):
-        yield Flag(entry, f"{about}{cells:,} implausible", reason, keeps_out=False)
-
-
-def kept_out(flags: Iterable[Flag]) -> list[str]:
-    return [flag.entry for flag in flags if flag.keeps_out]
-
-
-def labels_of(flags: Sequence[Flag], entries: Iterable[str]) -> "pd.Series[str]":
-    """The ``flag`` column: each entry's labels, or a blank."""
-    labels = {entry: "; ".join(flag.label for flag in flags if flag.entry == entry) for entry in entries}
-    return pd.Series({entry: label or None for entry, label in labels.items()})
-
-
-def exclusions(flags: Iterable[Flag]) -> Iterator[str]:
-    """A line for each reason that keeps entries out."""
-    for reason, names in _by_reason(flag for flag in flags if flag.keeps_out).items():
-        yield f"Flagged and kept out of the verdict: {listed(names)}, because {reason}."
-
-
-def cautions(flags: Iterable[Flag], *, brief: bool = False) -> Iterator[str]:
-    """One line for all the other flags. Unless ``brief``, it gives the faults of the entries that have the most."""
-    if reasons := list(_by_reason(flag for flag in flags if not flag.keeps_out).items()):
-        faults = [f"The usual fault of {listed(names, 3)}: {reason}." for reason, names in reasons[:_MOST_FAULTS]]
-        meaning = "flag counts an entry's implausible forecasts, which are scored all the same."
-        yield meaning if brief else " ".join([meaning, *faults])
-
-
-def _by_reason(flags: Iterable[Flag]) -> dict[str, list[str]]:
-    entries: dict[str, list[str]] = defaultdict(list)
-    for flag in flags:
-        entries[flag.reason].append(flag.entry)
-    return entries
-
-
-_TIE_DIGITS = 12  # scores that agree this far are one number, computed in two ways
-
-
-@dataclass(frozen=True)
-class RankingRules:
-    """How entries are ranked."""
-
-    rank_by: str
-    best: Best
-    alpha: float
-    baseline_entry: str | None
-
-
 @dataclass(frozen=True)
 class Board:
-    """The table as ``leaderboard.csv`` has it, and the verdict on its entries."""
+    """A leaderboard: the table as ``leaderboard.csv`` has it, and the verdict on its entries."""
 
     table: pd.DataFrame
     verdict: SampleVerdict
@@ -148,18 +86,97 @@ class Board:
         return next(iter(self.ranked), None)
 
 
-def mean_scores(array: ScoreArray) -> pd.DataFrame:
-    """A row an entry and a column a metric. A mean over fewer cells than the others have is left blank."""
-    defined = ~np.isnan(array.values).all(axis=1, keepdims=True)  # a deviance, say, needs counts
+def make_board(
+    scores: ScoreSource,
+    rules: RankingRules,
+    flags: Sequence[Flag],
+    labels: Mapping[str, Any],
+    across: Across | None = None,
+) -> Board:
+    """Rank the entries that have a score on every cell with these ``labels``, such as ``{"sex": "male"}``.
+
+    The verdict comes from the sample ``across``, or by default from the one that can tell the most.
+    """
+    array = _select(scores(_resolution(list(labels))), labels)
+    table = _mean_scores(array)
+    means = table[rules.rank_by].to_numpy()
+    is_ranked, is_out = np.isfinite(means), table.index.isin(kept_out(flags))
+    rounded = [float(f"{value:.{_TIE_DIGITS}g}") for value in distance(means, rules.best)]
+    ranks = pd.Series(rounded, index=table.index).where(is_ranked).rank(method="min").astype("Int64")
+
+    is_tested = is_ranked & ~is_out
+    tested_means = table.loc[is_tested, rules.rank_by]
+    sample = _sample(scores, rules, labels, across or rules.usual_across, tested_means)
+    if not (sample.is_reliable or across or rules.across) and has_enough_populations(array):
+        sample = _sample(scores, rules, labels, "populations", tested_means)
+    verdict = SampleVerdict(sample, ranks[is_tested].sort_index().sort_values(kind="stable"), rules.alpha)
+
+    tests = verdict.table.reindex(table.index)
+    tests.loc[is_out, "contender"] = False
+    table.insert(0, "rank", ranks)
+    table.insert(1, "dm_rank", tests["dm_rank"])
+    if rules.baseline_entry is not None:
+        table = table.assign(**_against_baseline(array, means, is_ranked, rules))
+    table = table.assign(cells=array.has_forecast.sum(axis=0), failed=(~array.has_forecast).sum(axis=0))
+    last_columns = tests[VERDICT_COLUMNS]
+    if flags:
+        last_columns = last_columns.assign(flag=_flag_column(flags, table.index))
+    # If a user's metric has the name of one of these columns, the metric keeps it.
+    table = table.join(last_columns.drop(columns=table.columns, errors="ignore"))
+    return Board(table.reset_index().sort_values(["rank", "failed", "entry"], ignore_index=True), verdict)
+
+
+def breakdown_labels(scores: ScoreSource, groups: Sequence[str]) -> list[dict[str, Any]]:
+    """List, in order, the combinations of these groups' labels that have scores. Each can have its own board."""
+    for group in groups:
+        if group not in BREAKDOWNS:
+            raise InputError(unknown("breakdown", str(group), BREAKDOWNS))
+    rows = scores(_resolution(groups)).rows[[_column(group) for group in groups]]
+    found = [dict(zip(groups, values, strict=True)) for values in set(rows.itertuples(index=False, name=None))]
+    return sorted(found, key=lambda labels: [_sort_key(*each) for each in labels.items()])
+
+
+def _sort_key(group: str, label: Any) -> Any:
+    return band_order(label) if group == "age" else label
+
+
+def has_enough_populations(array: ScoreArray) -> bool:
+    return array.rows["population"].nunique() >= _ENOUGH_POPULATIONS
+
+
+def _resolution(groups: Sequence[str]) -> Resolution:
+    """Return the resolution of scores that a breakdown by these groups needs."""
+    needed = [_RESOLUTION_OF_GROUP[group] for group in groups if group in _RESOLUTION_OF_GROUP]
+    if len(needed) > 1:
+        raise InputError("a board can be broken down by horizon or by age, not by both at once. Ask for each in turn.")
+    return needed[0] if needed else "cell"
+
+
+def _column(group: str) -> str:
+    """Return the column of `ScoreArray.rows` that holds a group's labels."""
+    return "slice" if group in _RESOLUTION_OF_GROUP else group
+
+
+def _select(array: ScoreArray, labels: Mapping[str, Any]) -> ScoreArray:
+    """Return the rows that have all these labels."""
+    kept = np.ones(len(array.rows), dtype=bool)
+    for group, label in labels.items():
+        kept &= (array.rows[_column(group)] == label).to_numpy()
+    return array if kept.all() else array.take(np.flatnonzero(kept))
+
+
+def _mean_scores(array: ScoreArray) -> pd.DataFrame:
+    """Return each entry's mean of each metric. A mean over fewer cells than the others have is left blank."""
+    defined = ~np.isnan(array.values).all(axis=1, keepdims=True)  # A deviance, say, is undefined without counts.
     with np.errstate(all="ignore"):
-        by_place_last = np.ascontiguousarray(np.moveaxis(np.where(defined, array.values, 0.0), 0, -1))
-        means = by_place_last.sum(axis=-1) / defined.sum(axis=0)
+        rows_last = np.ascontiguousarray(np.moveaxis(np.where(defined, array.values, 0.0), 0, -1))
+        means = rows_last.sum(axis=-1) / defined.sum(axis=0)
     means[~array.has_forecast.all(axis=0)] = np.nan
     return pd.DataFrame(means, index=pd.Index(array.entries, name="entry"), columns=list(array.metrics))
 
 
 def _against_baseline(array: ScoreArray, means: Floats, ranked: Flags, rules: RankingRules) -> Mapping[str, Floats]:
-    """The share of cells that each entry wins, a tie being half, and the share of the baseline's error it removes."""
+    """Return the share of cells that each entry wins, a tie being half, and the share of error that it removes."""
     baseline = list(array.entries).index(str(rules.baseline_entry))
     if not ranked[baseline]:
         return dict.fromkeys(("win_rate", "skill"), np.full(len(means), np.nan))
@@ -172,25 +189,74 @@ def _against_baseline(array: ScoreArray, means: Floats, ranked: Flags, rules: Ra
     return {"win_rate": np.where(ranked, wins, np.nan), "skill": np.where(np.isfinite(skill), skill, np.nan)}
 
 
-def make_board(
-    array: ScoreArray, rules: RankingRules, flags: Sequence[Flag], sample_for: Callable[["pd.Series[float]"], Sample]
-) -> Board:
-    """Rank the entries that have every cell. ``sample_for`` turns their mean scores into a sample of losses."""
-    table = mean_scores(array)
-    scores = table[rules.rank_by].to_numpy()
-    ranked, is_out = np.isfinite(scores), table.index.isin(kept_out(flags))
-    rounded = [float(f"{value:.{_TIE_DIGITS}g}") for value in distance(scores, rules.best)]
-    ranks = pd.Series(rounded, index=table.index).where(ranked).rank(method="min").astype("Int64")
-    judged = ranked & ~is_out
-    sample = sample_for(table.loc[judged, rules.rank_by])
-    verdict = SampleVerdict(sample, ranks[judged].sort_index().sort_values(kind="stable"), rules.alpha)
-    found = verdict.table.reindex(table.index)
-    found.loc[is_out, "contender"] = False
-    table.insert(0, "rank", ranks)
-    table.insert(1, "dm_rank", found["dm_rank"])
-    if rules.baseline_entry is not None:
-        table = table.assign(**_against_baseline(array, scores, ranked, rules))
-    table = table.assign(cells=array.has_forecast.sum(axis=0), failed=(~array.has_forecast).sum(axis=0))
-    added = found[VERDICT_COLUMNS].assign(flag=labels_of(flags, table.index)) if flags else found[VERDICT_COLUMNS]
-    table = table.join(added.drop(columns=table.columns, errors="ignore"))  # a user's metric keeps its name
-    return Board(table.reset_index().sort_values(["rank", "failed", "entry"], ignore_index=True), verdict)
+def kept_out(flags: Iterable[Flag]) -> list[str]:
+    """List the entries that a flag keeps out of the verdict."""
+    return [flag.entry for flag in flags if flag.keeps_out]
+
+
+def _flag_column(flags: Sequence[Flag], entries: Iterable[str]) -> "pd.Series[str]":
+    """Return each entry's flags as one text, or None if it has none."""
+    labels = {entry: "; ".join(flag.label for flag in flags if flag.entry == entry) for entry in entries}
+    return pd.Series({entry: label or None for entry, label in labels.items()})
+
+
+def _sample(
+    scores: ScoreSource, rules: RankingRules, labels: Mapping[str, Any], across: Across, means: "pd.Series[float]"
+) -> Sample:
+    """Return the losses that the tests use, with a column for each entry of ``means``.
+
+    Ages, sexes and countries share a year's shocks, so they are added up within a period. Across populations, the
+    sexes, causes and years of each are added up.
+    """
+    resolution = _resolution(list(labels))
+    is_sliced = resolution != "cell"
+    if not is_sliced and across in ("ages", "years"):
+        resolution = "age" if across == "ages" else "horizon"
+    array = _select(scores(resolution), labels)
+    rows, overlap = array.rows, 1
+    if across == "origins":
+        periods, overlap = rows["origin"], overlapping_origins(rows)
+    elif across == "populations":
+        periods = rows["population"]
+    elif is_sliced:  # One horizon or age band is not cut again into years or ages, so it is a single period.
+        periods = rows["origin"] * 0
+    elif across == "ages":
+        periods = rows["slice"].rename("age")
+    elif rules.has_many_origins:
+        periods, overlap = rows["last_year"].rename("year"), int(rows["slice"].max())
+    elif rows["origin"].nunique() == 1:
+        periods = rows["last_year"].rename("year")
+    else:  # Each surface has one holdout, but they start in different years.
+        periods = rows["slice"].rename("horizon")
+    values = array.of(rules.rank_by)[:, pd.Index(array.entries).get_indexer(means.index)]
+    indicative = across == "ages" or (across == "years" and not rules.has_many_origins)
+    return Sample(period_losses(values, periods, means, rules.best), overlap, across, indicative)
+
+
+def period_losses(scores: Floats, periods: "pd.Series[Any]", means: "pd.Series[float]", best: Best) -> pd.DataFrame:
+    """Add up scores ``[row, entry]`` into a loss for each period and entry.
+
+    An entry's mean loss is made equal to its `distance` on the leaderboard, which keeps rank 1 in tier 1. That takes a
+    shift only where a metric is not a plain mean over the periods, as a root mean square is not over years.
+    """
+    board = np.asarray(means, dtype=np.float64)
+    # A bias counts by its size, so each entry's is turned to point the way that its mean does.
+    signed = distance(scores, best) if isinstance(best, str) else np.where(board < best, -1, 1) * (scores - best)
+    known = np.isfinite(signed).all(axis=1)
+    sums = pd.DataFrame(signed[known], columns=means.index).groupby(periods.to_numpy()[known]).sum()
+    losses: pd.DataFrame = sums * (len(sums) / max(known.sum(), 1))
+    shifted = losses.to_numpy() + distance(board, best) - losses.mean().to_numpy()
+    return pd.DataFrame(shifted, losses.index.rename(periods.name), losses.columns)
+
+
+def distance(scores: Floats, best: Best) -> Floats:
+    """Turn scores into losses, which say how far each is from the best value. Lower is then always better."""
+    if isinstance(best, str):
+        return -scores if best == "highest" else scores
+    return np.abs(scores - best)
+
+
+def overlapping_origins(rows: pd.DataFrame) -> int:
+    """Return the largest number of consecutive origins whose holdouts reach into the same years."""
+    ends = rows.groupby("origin")["last_year"].max()
+    return int((np.searchsorted(ends.index, ends) - np.arange(len(ends))).max())

@@ -1,98 +1,92 @@
-"""Every score, board and sample of a store, each worked out when it is first asked for."""
+"""The standings of a run, which join its store to its scores and boards and work out each when it is first needed."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mortbench._ranking.comparison import Comparison, compare_sample
-from mortbench._ranking.samples import Sample
 from mortbench._results.leaderboard.board import (
     Board,
     Flag,
     RankingRules,
-    find_flags,
+    breakdown_labels,
+    has_enough_populations,
     make_board,
-    overlapping_origins,
-    period_losses,
 )
 from mortbench._results.scoring.metrics import Scorer
 from mortbench._results.scoring.noise_floor import NoiseFloor, noise_floor
-from mortbench._results.scoring.scores import Part, ScoreArray, Scorebook, band_order
+from mortbench._results.scoring.scores import Resolution, ScoreArray, score_store
 from mortbench._results.store.cells import WINDOW_KEYS
-from mortbench._results.store.manifest import MetricRecord
+from mortbench._results.store.implausible import MOST_WINDOWS, implausible_cells
+from mortbench._results.store.manifest import READ_THE_DATA
 from mortbench._results.store.reader import CELL_KEYS, Store
-from mortbench._suites.keywords import BREAKDOWNS, Across
+from mortbench._suites.keywords import Across
 from mortbench._suites.settings import SCORING, Settings
-from mortbench._support.errors import InputError, unknown
+from mortbench._support.errors import InputError
 
-ENOUGH_POPULATIONS = 6  # for a verdict across them that nobody asked for
-_PART_OF_GROUP: dict[str, Part] = {"horizon": "horizon", "age": "band"}
+_BELOW_THE_FLOOR = "it beats the noise floor by more than chance, so it has seen the answers"
 
 
 class Standings:
-    """A store under some metrics and rules of ranking.
+    """The scores, flags and boards of a store, under some metrics and rules of ranking.
 
-    ``kept_scores`` stands in, cell by cell, for the metrics of stored results whose plugin is not at hand.
+    Args:
+        store: The run's forecasts.
+        scorers: The metrics, one of which is ``settings.rank_by``.
+        settings: The settings of scoring and ranking.
+        kept_scores: Rows of ``scores.csv``, for the metrics of stored results whose plugin is not at hand.
     """
 
     def __init__(
         self, store: Store, scorers: Sequence[Scorer], settings: Settings, kept_scores: pd.DataFrame | None = None
     ) -> None:
         self.store, self.scorers, self.settings = store, scorers, settings
-        self._kept_scores = kept_scores
-        self._scorebook = Scorebook(store, scorers, settings.excluded)
-        self._boards: dict[Across, Board] = {}
-        rank_by = self.ranking_scorer = next(each for each in scorers if each.name == settings.rank_by)
-        self.rules = RankingRules(rank_by.name, rank_by.best, settings.alpha, settings.baseline_entry)
-        self.has_many_origins = any(len(surface.windows) > 1 for surface in store.manifest.surfaces)
-        if settings.across == "origins" and not self.has_many_origins:
+        self.ranking_scorer = next(each for each in scorers if each.name == settings.rank_by)
+        self.rules = RankingRules(
+            rank_by=self.ranking_scorer.name,
+            best=self.ranking_scorer.best,
+            alpha=settings.alpha,
+            baseline_entry=settings.baseline_entry,
+            across=settings.across,
+            has_many_origins=any(len(surface.windows) > 1 for surface in store.manifest.surfaces),
+        )
+        if settings.across == "origins" and not self.rules.has_many_origins:
             raise InputError(
                 "there is one holdout, so there is no sample of origins. Give --origins, or drop --across."
             )
-        self.usual_across: Across = settings.across or ("origins" if self.has_many_origins else "years")
-
-    @property
-    def metric_records(self) -> list[MetricRecord]:
-        return [MetricRecord(name=s.name, best=s.best, uses_life_table=s.uses_life_table) for s in self.scorers]
+        self._kept_scores = kept_scores
+        self._arrays: dict[Resolution, ScoreArray] = {}
+        self._boards: dict[Across, Board] = {}
 
     @property
     def recorded_scoring(self) -> dict[str, Any]:
         """The settings of scoring as they now stand, as plain values for JSON."""
         return self.settings.changed(metric=[each.name for each in self.scorers]).recorded(SCORING)
 
-    def score_array(self, part: Part = "cell") -> ScoreArray:
-        return self._cell_sheet if part == "cell" else self._scorebook.score_array(part)
-
-    @cached_property
-    def _cell_sheet(self) -> ScoreArray:
-        array = self._scorebook.score_array("cell")
-        if self._kept_scores is not None:
-            kept = _cell_keys(array).merge(self._kept_scores, how="left", on=CELL_KEYS)
-            for name in self._kept_scores.columns.drop(CELL_KEYS):
-                array.of(name)[:] = kept[name].to_numpy().reshape(array.has_forecast.shape)
-        return array
-
-    @cached_property
-    def noise_floor(self) -> NoiseFloor | None:
-        return noise_floor(self.store, self.ranking_scorer, self.score_array(), self.settings.excluded)
-
-    @cached_property
-    def flags(self) -> list[Flag]:
-        return list(find_flags(self.store, self.noise_floor))
+    def score_array(self, resolution: Resolution = "cell") -> ScoreArray:
+        """Return the scores at this resolution, scoring the store the first time."""
+        if resolution not in self._arrays:
+            # Means of losses give the scores by cell and by horizon in one pass, and most runs need both.
+            gives_both = resolution in ("cell", "horizon") and all(each.is_mean_loss for each in self.scorers)
+            resolutions: list[Resolution] = ["cell", "horizon"] if gives_both else [resolution]
+            self._arrays |= score_store(self.store, self.scorers, resolutions, self.settings.excluded)
+            if "cell" in resolutions and self._kept_scores is not None:
+                self._arrays["cell"] = _with_kept_scores(self._arrays["cell"], self._kept_scores)
+        return self._arrays[resolution]
 
     @cached_property
     def problems(self) -> pd.DataFrame:
-        """A row for each failed or skipped cell."""
+        """The table of failed and skipped cells, with the reason for each."""
         rows = [cell.model_dump() for cell in self.store.manifest.problems]
         return pd.DataFrame(rows, columns=[*CELL_KEYS, "status", "reason"]).sort_values(CELL_KEYS, ignore_index=True)
 
     @cached_property
     def scores(self) -> pd.DataFrame:
-        """A row a cell, as in ``scores.csv``."""
+        """The table of ``scores.csv``, which has a row for each cell."""
         array = self.score_array()
         table = _cell_keys(array)
         found = {tuple(getattr(cell, key) for key in CELL_KEYS): cell.status for cell in self.store.manifest.problems}
@@ -100,113 +94,82 @@ class Standings:
         table[list(array.metrics)] = array.values.reshape(len(table), -1)
         return table.sort_values(CELL_KEYS, ignore_index=True)
 
-    def _where(self, part: Part, labels: Mapping[str, Any]) -> ScoreArray:
-        array = self.score_array(part)
-        kept = np.ones(len(array.rows), dtype=bool)
-        for group, label in labels.items():
-            kept &= (array.rows["slice" if group in _PART_OF_GROUP else group] == label).to_numpy()
-        return array if kept.all() else array.take(np.flatnonzero(kept))
+    @cached_property
+    def noise_floor(self) -> NoiseFloor | None:
+        return noise_floor(self.store, self.ranking_scorer, self.score_array(), self.settings.excluded)
 
-    def _sample(
-        self, array: ScoreArray, labels: Mapping[str, Any], across: Across, means: "pd.Series[float]"
-    ) -> Sample:
-        if across == "origins":
-            periods, overlap = array.rows["origin"], overlapping_origins(array.rows)
-        elif across == "populations":
-            periods, overlap = array.rows["population"], 1
-        elif "horizon" in labels or "age" in labels:  # a slice is not cut again, which leaves a single period
-            periods, overlap = array.rows["origin"] * 0, 1
-        elif across == "ages":
-            array = self._where("age", labels)
-            periods, overlap = array.rows["slice"].rename("age"), 1
-        else:
-            array = self._where("horizon", labels)
-            periods, overlap = array.rows["last_year"].rename("year"), int(array.rows["slice"].max())
-            if not self.has_many_origins:
-                overlap = 1
-                periods = periods if array.rows["origin"].nunique() == 1 else array.rows["slice"].rename("horizon")
-        scores = array.of(self.rules.rank_by)[:, pd.Index(array.entries).get_indexer(means.index)]
-        losses = period_losses(scores, periods, means, self.rules.best)
-        indicative = across == "ages" or (across == "years" and not self.has_many_origins)
-        return Sample(losses, overlap, across, indicative)
-
-    def _telling_sample(self, array: ScoreArray, labels: Mapping[str, Any], means: "pd.Series[float]") -> Sample:
-        """The usual sample, or the populations where only they can tell and the user named no sample."""
-        sample = self._sample(array, labels, self.usual_across, means)
-        if sample.is_reliable or self.settings.across or not _has_enough_populations(array):
-            return sample
-        return self._sample(array, labels, "populations", means)
-
-    def board_for(self, labels: Mapping[str, Any], across: Across | None = None) -> Board:
-        """The board of the cells with these labels, such as ``{"sex": "male", "horizon": 5}``."""
-        array = self._where(_part(list(labels)), labels)
-        flags = [flag for flag in self.flags if flag.keeps_out or not labels]  # the others count the whole run's cells
-        if across is None:
-            return make_board(array, self.rules, flags, partial(self._telling_sample, array, labels))
-        return make_board(array, self.rules, flags, partial(self._sample, array, labels, across))
+    @cached_property
+    def flags(self) -> list[Flag]:
+        """Every flag of the run, starting with those that keep an entry out of the verdict."""
+        return list(_find_flags(self.store, self.noise_floor))
 
     @cached_property
     def board(self) -> Board:
+        """The board of the whole run."""
         return self.board_for({})
 
+    def board_for(self, labels: Mapping[str, Any], across: Across | None = None) -> Board:
+        """Return the board of the cells with these labels, such as ``{"sex": "male", "horizon": 5}``."""
+        # A count of implausible forecasts is of the whole run, so it would mislead on a part of it.
+        flags = [flag for flag in self.flags if flag.keeps_out or not labels]
+        return make_board(self.score_array, self.rules, flags, labels, across)
+
     def board_across(self, across: Across) -> Board:
-        """The whole run's board, with its verdict from this sample."""
+        """Return the board of the whole run, with its verdict from this sample."""
         if across not in self._boards:
             self._boards[across] = self.board if self.board.sample.across == across else self.board_for({}, across)
         return self._boards[across]
 
     @property
     def board_across_populations(self) -> Board | None:
-        """None where there are too few for it to be given unasked."""
-        return self.board_across("populations") if _has_enough_populations(self.score_array()) else None
-
-    def compare(self) -> Comparison:
-        """The overall test, the model confidence set and the pairwise tests of the ranked entries, best first."""
-        sample = replace(self.board.sample, losses=self.board.sample.losses[self.board.ranked])
-        return compare_sample(sample, alpha=self.settings.alpha, seed=self.settings.seed)
-
-    @cached_property
-    def comparison(self) -> Comparison:
-        """One for the terminal, the Markdown and the report, since the confidence set is a bootstrap."""
-        return self.compare()
+        """The board with its verdict across populations, or None if there are too few to give it unasked."""
+        return self.board_across("populations") if has_enough_populations(self.score_array()) else None
 
     def boards(self, groups: Sequence[str]) -> Iterator[tuple[dict[str, Any], Board]]:
-        """A board for each combination of these groups' labels."""
-        for group in groups:
-            if group not in BREAKDOWNS:
-                raise InputError(unknown("breakdown", str(group), BREAKDOWNS))
-        places = self.score_array(_part(groups)).rows
-        columns = ["slice" if group in _PART_OF_GROUP else group for group in groups]
-        for values in sorted(set(places[columns].itertuples(index=False, name=None)), key=partial(_order, groups)):
-            labels = dict(zip(groups, values, strict=True))
+        """Yield each combination of these groups' labels, with its board."""
+        for labels in breakdown_labels(self.score_array, groups):
             yield labels, self.board_for(labels)
 
     def by(self, groups: Sequence[str]) -> pd.DataFrame:
-        """Those boards one below the other, with the labels in front."""
+        """Return the tables of `boards` one below the other, with the labels in front."""
         tables = [
             board.table.assign(**labels)[[*groups, *board.table.columns]] for labels, board in self.boards(groups)
         ]
         return pd.concat(tables, ignore_index=True)
 
+    def compare(self) -> Comparison:
+        """Run the overall test, the model confidence set and the pairwise tests of the ranked entries."""
+        sample = replace(self.board.sample, losses=self.board.sample.losses[self.board.ranked])
+        return compare_sample(sample, alpha=self.settings.alpha, seed=self.settings.seed)
 
-def _has_enough_populations(array: ScoreArray) -> bool:
-    return array.rows["population"].nunique() >= ENOUGH_POPULATIONS
+    @cached_property
+    def comparison(self) -> Comparison:
+        """The result of `compare`, kept for the terminal, the Markdown and the report, since it runs a bootstrap."""
+        return self.compare()
 
 
-def _part(groups: Sequence[str]) -> Part:
-    parts = [_PART_OF_GROUP[group] for group in groups if group in _PART_OF_GROUP]
-    if len(parts) > 1:
-        raise InputError("a board can be broken down by horizon or by age, not by both at once. Ask for each in turn.")
-    return parts[0] if parts else "cell"
-
-
-def _order(groups: Sequence[str], labels: Sequence[Any]) -> list[Any]:
-    pairs = zip(groups, labels, strict=True)
-    return [band_order(label) if group == "age" else label for group, label in pairs]
+def _find_flags(store: Store, floor: NoiseFloor | None) -> Iterator[Flag]:
+    """Flag the entries that read the data, that beat the noise floor, or that forecast implausibly."""
+    for record in store.manifest.entries:
+        if READ_THE_DATA in record.notes:
+            yield Flag(record.name, "read the data", READ_THE_DATA, keeps_out=True)
+    for entry in floor.beaten_by if floor else ():
+        yield Flag(entry, "below the noise floor", _BELOW_THE_FLOOR, keeps_out=True)
+    about = "about " if len(store.windows) > MOST_WINDOWS else ""
+    for entry, (cells, reason) in sorted(implausible_cells(store).items(), key=lambda item: -item[1][0]):
+        yield Flag(entry, f"{about}{cells:,} implausible", reason, keeps_out=False)
 
 
 def _cell_keys(array: ScoreArray) -> pd.DataFrame:
-    """The keys of every cell, in the order of the score array's values."""
+    """Return the keys of every cell, in the order of the array's values."""
     table = array.rows[WINDOW_KEYS].take(np.repeat(np.arange(len(array.rows)), len(array.entries)))
     table.insert(0, "entry", list(array.entries) * len(array.rows))
     return table.reset_index(drop=True)
+
+
+def _with_kept_scores(array: ScoreArray, kept_scores: pd.DataFrame) -> ScoreArray:
+    """Return the scores with those of some metrics taken from a table that has a row for each cell."""
+    kept, values = _cell_keys(array).merge(kept_scores, how="left", on=CELL_KEYS), array.values.copy()
+    for name in kept_scores.columns.drop(CELL_KEYS):
+        values[:, :, array.metrics.index(name)] = kept[name].to_numpy().reshape(array.has_forecast.shape)
+    return replace(array, values=values)

@@ -1,12 +1,7 @@
-"""The answer in words: who leads, by how much, who else could be the best, and whether that holds elsewhere.
-
-The lines under a leaderboard's headline: what was scored, what the columns mean, and why an entry has no rank.
-
-A run's results as titled tables with lines under them, which the terminal and Markdown both show.
-"""
+"""A leaderboard in words: the verdict, the caption under the table, and the sections of the terminal and Markdown."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +11,7 @@ from mortbench._demography.surface import Surface
 from mortbench._ranking.comparison import FEWEST_PERIODS, describe_test
 from mortbench._ranking.published import ELIMINATION_WARNING, eliminate, mariano_preve
 from mortbench._ranking.verdicts import MOST_NAMED, POPULATIONS_CAVEAT, readable
-from mortbench._results.leaderboard.board import Board, cautions, exclusions, kept_out
+from mortbench._results.leaderboard.board import Board, Flag, kept_out
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.scoring.metrics import Scorer
 from mortbench._results.scoring.scores import band_label
@@ -25,34 +20,95 @@ from mortbench._suites.auto_settings import MANY_ZEROS, share_of_zeros
 from mortbench._support.messages import count, listed, pvalue_text
 from mortbench._support.text_tables import markdown_table, markdown_text
 
+_MOST_NOTES = 6
+_MOST_FAULTS = 2
+
+
+@dataclass(frozen=True)
+class Section:
+    """A titled table with ``lines`` of text under it. The ``verdict`` is shown apart from those lines."""
+
+    title: str
+    table: pd.DataFrame
+    lines: Sequence[str] = ()
+    verdict: Sequence[str] = ()
+
+
+def sections(standings: Standings, *, brief: bool = False) -> Iterator[Section]:
+    """Yield the board, and whatever else the settings ask for. The setting ``compare`` overrides ``brief``."""
+    settings, board = standings.settings, standings.board
+    lines = _brief_caption(standings) if brief and not settings.compare else caption(standings)
+    yield Section(settings.title, readable(board.table), lines, answer(standings))
+    for group in settings.by:
+        for labels, part in standings.boards([group]):
+            yield Section(f"{group.capitalize()} {labels[group]} ({sample_size(part)})", readable(part.table))
+    if settings.compare and len(board.ranked) > 1 and len(board.sample.losses):
+        yield from _other_tests(standings)
+
+
+def markdown(standings: Standings) -> str:
+    """Return the text of ``leaderboard.md``."""
+    paragraphs = []
+    for number, section in enumerate(sections(standings)):
+        paragraphs.append(f"{'##' if number else '#'} {markdown_text(section.title or 'Leaderboard')}")
+        # The verdict comes first here, because a page is read from the top. A terminal prints it last.
+        paragraphs += map(markdown_text, section.verdict)
+        lines = list(map(markdown_text, section.lines))
+        paragraphs += lines if section.table.empty else [markdown_table(section.table), *lines]
+    credited = [each for each in standings.store.manifest.datasets if each.credit]
+    paragraphs += [markdown_text(f"Data ({each.name}): {each.credit}") for each in credited]
+    return "\n\n".join(paragraphs) + "\n"
+
+
+def _other_tests(standings: Standings) -> Iterator[Section]:
+    """Yield the sections that ``--compare`` adds."""
+    sample, compared, populations = standings.board.sample, standings.comparison, standings.board_across_populations
+    if populations is not None and sample.across != "populations":
+        table = readable(populations.verdict.table.reset_index())
+        yield Section(f"Across {populations.sample.size}", table, [populations.verdict.legend()])
+    yield Section("Model confidence set and overall test", pd.DataFrame(), list(other_tests_in_words(standings)))
+    yield Section(f"Pairwise tests ({sample.size})", compared.pairwise.dropna(axis=1, how="all"))
+
+
+def other_tests_in_words(standings: Standings) -> Iterator[str]:
+    """Describe the model confidence set, the overall test and, on samples such as papers use, their elimination."""
+    sample, compared, alpha = standings.board.sample, standings.comparison, standings.rules.alpha
+    members = compared.table["entry"][compared.table["in_mcs"].fillna(False)]
+    if len(members):
+        yield f"The model confidence set: {listed(members, len(members))}."
+    else:
+        yield f"There is no model confidence set: it needs {FEWEST_PERIODS} independent periods to hold its level."
+    yield describe_test(compared.test, sample, alpha)
+    if sample.indicative:
+        yield f"{eliminate(sample, alpha).description} {ELIMINATION_WARNING}"
+
 
 def answer(standings: Standings) -> list[str]:
-    """The headline, and then what a reader must know along with it."""
+    """Return the headline as one line, followed by its caveats."""
     return [" ".join(headline(standings)), *riders(standings)]
 
 
-def riders(standings: Standings) -> list[str]:
-    """Whether the verdict holds across populations, and who is kept out of it."""
-    return [*_across_populations(standings), *exclusions(standings.flags)]
-
-
 def headline(standings: Standings) -> list[str]:
-    """Its sentences, of which the first says who leads."""
+    """Return the sentences of the verdict, of which the first says who leads."""
     board, metric = standings.board, standings.rules.rank_by
     some_are_out = bool(kept_out(standings.flags))
     if len(board.ranked) > 1:
-        return [*board.verdict.headline(metric), *_zeros(standings)]
+        return [*board.verdict.headline(metric), *_zeros_warning(standings)]
     if board.ranked:
-        return [
-            f"{board.leader} is the only ranked entry{' left in the verdict' * some_are_out}.",
-            *_zeros(standings),
-        ]
+        left = " left in the verdict" if some_are_out else ""
+        return [f"{board.leader} is the only ranked entry{left}.", *_zeros_warning(standings)]
     if some_are_out:
         return ["Every ranked entry is flagged, so none leads."]
     return [f"No entry has a {metric} on every cell, so none is ranked."]
 
 
+def riders(standings: Standings) -> list[str]:
+    """Say whether the verdict holds across populations, and who is kept out of it."""
+    return [*_across_populations(standings), *_kept_out_lines(standings.flags)]
+
+
 def _across_populations(standings: Standings) -> Iterator[str]:
+    """Say what the populations, taken as the sample, show about the best entry."""
     board = standings.board
     if len(board.ranked) < 2:
         return
@@ -61,20 +117,16 @@ def _across_populations(standings: Standings) -> Iterator[str]:
             yield f"The sample is the {board.sample.size}. {POPULATIONS_CAVEAT}"
     elif (other := standings.board_across_populations) and other.sample.is_reliable:
         names = other.verdict.contenders
-        who = "any entry" if names == other.ranked else "only " * (len(names) == 1) + listed(names, MOST_NAMED)
+        only = "only " if len(names) == 1 else ""
+        who = "any entry" if names == other.ranked else only + listed(names, MOST_NAMED)
         yield f"Across the {other.sample.size}, {who} could be the best. {POPULATIONS_CAVEAT}"
 
 
-def _ignores_zeros(scorer: Scorer, observed: Surface) -> bool:
-    """Whether the score stays the same whatever is forecast where no one died."""
-    rates = np.exp(observed.log_rates)
-    both = np.array([rates, np.where(observed.rates == 0, 10 * rates, rates)])
-    first, second = scorer.score(both, observed, complete=False)
-    return bool(first == second)
+def _zeros_warning(standings: Standings) -> Iterator[str]:
+    """Warn if many rates are zero and the ranking metric leaves them out.
 
-
-def _zeros(standings: Standings) -> Iterator[str]:
-    """Where many rates are zero, the rest are the unlucky ones, and a metric of those alone rewards a high forecast."""
+    The remaining rates are then the unlucky ones, so such a metric rewards a forecast that is too high.
+    """
     store, metric = standings.store, standings.rules.rank_by
     held_out = [(store.surfaces[keys[:-1]], window) for keys, window in store.windows.items()]
     if (share := share_of_zeros(held_out)) < MANY_ZEROS:
@@ -90,23 +142,46 @@ def _zeros(standings: Standings) -> Iterator[str]:
         yield f"The ranks are by deviance, which counts zeros: {zeros}."
 
 
-_MOST_NOTES = 6
+def _ignores_zeros(scorer: Scorer, observed: Surface) -> bool:
+    """Return whether the score stays the same whatever is forecast where no one died."""
+    rates = np.exp(observed.log_rates)
+    both = np.array([rates, np.where(observed.rates == 0, 10 * rates, rates)])
+    first, second = scorer.score(both, observed, complete=False)
+    return bool(first == second)
 
 
-def _ages(surface: Surface) -> str:
-    """``0-89``, or ``0-85+`` as ``--ages`` has it."""
-    if np.isinf(surface.widths[-1]) and len(surface.ages) > 1:
-        return f"{surface.ages[0]}-{surface.ages[-1]}+"
-    return band_label(surface)
+def _kept_out_lines(flags: Iterable[Flag]) -> Iterator[str]:
+    """Yield a line for each reason that keeps entries out of the verdict."""
+    for reason, names in _by_reason(flag for flag in flags if flag.keeps_out).items():
+        yield f"Flagged and kept out of the verdict: {listed(names)}, because {reason}."
 
 
-def scope(standings: Standings) -> str:
-    """What was scored."""
+def caption(standings: Standings) -> list[str]:
+    """Return every line that goes under the board. The first says what was scored."""
+    parts = (_legend, _published_figure, _noise_floor, _life_table_columns, _baseline_columns, _problem_lines)
+    notes = _notes(standings)
+    if more := len(notes[_MOST_NOTES:]):
+        notes[_MOST_NOTES:] = [f"run.json has {count(more, 'more note')}."]
+    lines = [line for part in parts for line in part(standings)]
+    return [_scope(standings), *lines, *_implausible_line(standings.flags), *notes]
+
+
+def _brief_caption(standings: Standings) -> list[str]:
+    """Return the lines for a terminal: how to read the verdict, what went wrong, and the most widespread note."""
+    notes = _notes(standings)
+    if more := len(notes[1:]):
+        notes = [f"{notes[0]} --compare shows {more} more."]
+    columns = [*_legend(standings, brief=True), *_implausible_line(standings.flags, brief=True)]
+    return [_scope(standings), *columns, *_noise_floor(standings), *_problem_lines(standings), *notes]
+
+
+def _scope(standings: Standings) -> str:
+    """Say what was scored."""
     store = standings.store
     surfaces, windows = list(store.surfaces.values()), store.windows
     origins = sorted({window.origin for window in windows.values()})
     populations = listed(dict.fromkeys(surface.population for surface in surfaces))
-    ages = listed(dict.fromkeys(map(_ages, surfaces)))
+    ages = listed(dict.fromkeys(map(_age_range, surfaces)))
     when = f"origin {origins[0]}" if len(origins) == 1 else f"{len(origins)} origins from {origins[0]} to {origins[-1]}"
     ahead = count(max(window.last - window.origin for window in windows.values()), "year")
     excluded = standings.settings.exclude_years
@@ -116,11 +191,32 @@ def scope(standings: Standings) -> str:
     )
 
 
+def _age_range(surface: Surface) -> str:
+    """Name a surface's ages as ``--ages`` takes them, as in ``0-89`` or ``0-85+``."""
+    if np.isinf(surface.widths[-1]) and len(surface.ages) > 1:
+        return f"{surface.ages[0]}-{surface.ages[-1]}+"
+    return band_label(surface)
+
+
+def _legend(standings: Standings, *, brief: bool = False) -> Iterator[str]:
+    if len(standings.board.ranked) > 1:
+        verdict = standings.board.verdict
+        yield verdict.brief_legend() if brief else verdict.legend()
+
+
 def sample_size(board: Board) -> str:
-    """The sample behind a board's tiers, in a few words."""
+    """Describe the sample behind a board's tiers in a few words."""
     if board.sample.is_too_short:
         return f"too few to tell: {board.sample.size}"
     return f"tiers from {board.sample.size}{', indicative only' if board.sample.indicative else ''}"
+
+
+def _published_figure(standings: Standings) -> Iterator[str]:
+    """On an indicative sample, give the statistic that a paper would report."""
+    sample = standings.board.sample
+    if sample.indicative and not sample.losses.empty:
+        why = "Ages share the same shocks" if sample.across == "ages" else "The years of one holdout share one fit"
+        yield sample_caveat(why, sample.losses)
 
 
 def sample_caveat(why: str, losses: pd.DataFrame) -> str:
@@ -135,19 +231,6 @@ def sample_caveat(why: str, losses: pd.DataFrame) -> str:
     return f"{caveat} {figure}{f', but {flaw}' if flaw else ''}."
 
 
-def _legend(standings: Standings, *, brief: bool = False) -> Iterator[str]:
-    if len(standings.board.ranked) > 1:
-        verdict = standings.board.verdict
-        yield verdict.brief_legend() if brief else verdict.legend()
-
-
-def _papers_figure(standings: Standings) -> Iterator[str]:
-    sample = standings.board.sample
-    if sample.indicative and not sample.losses.empty:
-        why = "Ages share the same shocks" if sample.across == "ages" else "The years of one holdout share one fit"
-        yield sample_caveat(why, sample.losses)
-
-
 def _noise_floor(standings: Standings) -> Iterator[str]:
     floor = standings.noise_floor
     if floor is not None and floor.score is not None:
@@ -155,6 +238,7 @@ def _noise_floor(standings: Standings) -> Iterator[str]:
 
 
 def _life_table_columns(standings: Standings) -> Iterator[str]:
+    """Say what the metrics of life expectancy measure on these ages."""
     names = [each.name for each in standings.scorers if each.uses_life_table]
     if names:
         verb = f"{listed(names)} {'compares' if len(names) == 1 else 'compare'}"
@@ -167,7 +251,17 @@ def _life_table_columns(standings: Standings) -> Iterator[str]:
             )
 
 
+def _baseline_columns(standings: Standings) -> Iterator[str]:
+    if baseline := standings.rules.baseline_entry:
+        yield f"win_rate is the share of cells won against {baseline}, and skill the share of its error removed."
+
+
+def _problem_lines(standings: Standings) -> list[str]:
+    return [*_partly_defined(standings), *_unranked(standings), *_unconverged(standings)]
+
+
 def _partly_defined(standings: Standings) -> Iterator[str]:
+    """Name each metric that is a mean over only some of the cells."""
     array = standings.score_array()
     scored = array.has_forecast.any(axis=1).sum()
     for metric in array.metrics:
@@ -175,17 +269,8 @@ def _partly_defined(standings: Standings) -> Iterator[str]:
             yield f"{metric} is undefined on some cells, so it is the mean over {defined} of the {scored}."
 
 
-def _baseline_columns(standings: Standings) -> Iterator[str]:
-    if baseline := standings.rules.baseline_entry:
-        yield f"win_rate is the share of cells won against {baseline}, and skill the share of its error removed."
-
-
-def _span(numbers: Sequence[int]) -> str:
-    return f"{min(numbers)}" if min(numbers) == max(numbers) else f"{min(numbers)} to {max(numbers)}"
-
-
-def unranked(standings: Standings) -> Iterator[str]:
-    """A line for each reason, with the entries that it keeps from a rank."""
+def _unranked(standings: Standings) -> Iterator[str]:
+    """Yield a line for each reason that keeps entries from a rank."""
     reasons: dict[str, Counter[tuple[str, str]]] = defaultdict(Counter)
     for cell in standings.store.manifest.problems:
         reasons[cell.entry][cell.status, cell.reason] += 1
@@ -203,101 +288,41 @@ def unranked(standings: Standings) -> Iterator[str]:
         yield f"Not ranked: {listed(names)}, {why.rstrip('.')}."
 
 
+def _span(numbers: Sequence[int]) -> str:
+    return f"{min(numbers)}" if min(numbers) == max(numbers) else f"{min(numbers)} to {max(numbers)}"
+
+
 def _unconverged(standings: Standings) -> Iterator[str]:
     if unconverged := Counter(cell.entry for cell in standings.store.manifest.unconverged):
         cells = (f"{entry} ({count(number, 'cell')})" for entry, number in sorted(unconverged.items()))
         yield f"Scored although the fit did not converge: {listed(cells)}."
 
 
-def _troubles(standings: Standings) -> list[str]:
-    return [*_partly_defined(standings), *unranked(standings), *_unconverged(standings)]
+def _implausible_line(flags: Iterable[Flag], *, brief: bool = False) -> Iterator[str]:
+    """Explain the flags on implausible forecasts. Unless ``brief``, name the faults of the worst entries."""
+    if reasons := list(_by_reason(flag for flag in flags if not flag.keeps_out).items()):
+        faults = [f"The usual fault of {listed(names, 3)}: {reason}." for reason, names in reasons[:_MOST_FAULTS]]
+        meaning = "flag counts an entry's implausible forecasts, which are scored all the same."
+        yield meaning if brief else " ".join([meaning, *faults])
+
+
+def _by_reason(flags: Iterable[Flag]) -> dict[str, list[str]]:
+    entries: dict[str, list[str]] = defaultdict(list)
+    for flag in flags:
+        entries[flag.reason].append(flag.entry)
+    return entries
 
 
 def _notes(standings: Standings) -> list[str]:
-    """The entries' notes, the most widespread first."""
+    """Return a line for each of the entries' notes, the most widespread first."""
     noted: dict[str, dict[str, int]] = defaultdict(dict)
     for entry in standings.store.manifest.entries:
         for note, number in entry.notes.items():
             noted[note][entry.name] = number
-    noted.pop(READ_THE_DATA, None)  # it is a flag
+    noted.pop(READ_THE_DATA, None)  # That note is shown as a flag.
     lines = []
     for note in sorted(noted, key=lambda note: (-len(noted[note]), note)):
         numbers = set(noted[note].values())
-        where = f"{'up to ' * (len(numbers) > 1)}{count(max(numbers), 'cell')}"
+        where = f"{'up to ' if len(numbers) > 1 else ''}{count(max(numbers), 'cell')}"
         lines.append(f"Note on {listed(sorted(noted[note]), 2)} ({where}): {note.rstrip('.')}.")
     return lines
-
-
-def caption(standings: Standings) -> list[str]:
-    """Every line, with the scope first."""
-    parts = (_legend, _papers_figure, _noise_floor, _life_table_columns, _baseline_columns, _troubles)
-    notes = _notes(standings)
-    if more := len(notes[_MOST_NOTES:]):
-        notes[_MOST_NOTES:] = [f"run.json has {count(more, 'more note')}."]
-    lines = [line for part in parts for line in part(standings)]
-    return [scope(standings), *lines, *cautions(standings.flags), *notes]
-
-
-def brief_caption(standings: Standings) -> list[str]:
-    """For a terminal: what it takes to read the verdict, whatever went wrong, and the most widespread note."""
-    notes = _notes(standings)
-    if more := len(notes[1:]):
-        notes = [f"{notes[0]} --compare shows {more} more."]
-    columns = [*_legend(standings, brief=True), *cautions(standings.flags, brief=True)]
-    return [scope(standings), *columns, *_noise_floor(standings), *_troubles(standings), *notes]
-
-
-@dataclass(frozen=True)
-class Section:
-    """``verdict`` is the headline and its riders, which stand apart from the other ``lines``."""
-
-    title: str
-    table: pd.DataFrame
-    lines: Sequence[str] = ()
-    verdict: Sequence[str] = ()
-
-
-def sections(standings: Standings, *, brief: bool = False) -> Iterator[Section]:
-    """The board, and whatever else the settings ask for. ``compare`` among them brings the whole caption."""
-    settings, board = standings.settings, standings.board
-    lines = brief_caption(standings) if brief and not settings.compare else caption(standings)
-    yield Section(settings.title, readable(board.table), lines, answer(standings))
-    for group in settings.by:
-        for labels, part in standings.boards([group]):
-            yield Section(f"{group.capitalize()} {labels[group]} ({sample_size(part)})", readable(part.table))
-    if settings.compare and len(board.ranked) > 1 and len(board.sample.losses):
-        yield from _other_tests(standings)
-
-
-def _other_tests(standings: Standings) -> Iterator[Section]:
-    sample, compared, populations = standings.board.sample, standings.comparison, standings.board_across_populations
-    if populations is not None and sample.across != "populations":
-        table = readable(populations.verdict.table.reset_index())
-        yield Section(f"Across {populations.sample.size}", table, [populations.verdict.legend()])
-    yield Section("Model confidence set and overall test", pd.DataFrame(), list(other_tests_in_words(standings)))
-    yield Section(f"Pairwise tests ({sample.size})", compared.pairwise.dropna(axis=1, how="all"))
-
-
-def other_tests_in_words(standings: Standings) -> Iterator[str]:
-    """The model confidence set and the overall test; on a sample such as papers have, their elimination too."""
-    sample, compared, alpha = standings.board.sample, standings.comparison, standings.rules.alpha
-    members = compared.table["entry"][compared.table["in_mcs"].fillna(False)]
-    if len(members):
-        yield f"The model confidence set: {listed(members, len(members))}."
-    else:
-        yield f"There is no model confidence set: it needs {FEWEST_PERIODS} independent periods to hold its level."
-    yield describe_test(compared.test, sample, alpha)
-    if sample.indicative:
-        yield f"{eliminate(sample, alpha).description} {ELIMINATION_WARNING}"
-
-
-def markdown(standings: Standings) -> str:
-    paragraphs = []
-    for number, section in enumerate(sections(standings)):
-        paragraphs.append(f"{'##' if number else '#'} {markdown_text(section.title or 'Leaderboard')}")
-        paragraphs += map(markdown_text, section.verdict)  # a page is read from the top, and a terminal from the bottom
-        lines = list(map(markdown_text, section.lines))
-        paragraphs += lines if section.table.empty else [markdown_table(section.table), *lines]
-    credited = [each for each in standings.store.manifest.datasets if each.credit]
-    paragraphs += [markdown_text(f"Data ({each.name}): {each.credit}") for each in credited]
-    return "\n\n".join(paragraphs) + "\n"

@@ -1,1 +1,1 @@
-"""From stored forecasts to a score for each cell and metric."""
+"""Scoring turns stored forecasts into a score for each cell and metric."""

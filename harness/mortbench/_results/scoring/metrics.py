@@ -1,9 +1,7 @@
-"""A metric plugin, ready to score all the entries of a block."""
+"""Calling a metric plugin: which optional arguments it takes, and what happens when it fails."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,69 +16,42 @@ from mortbench._support.errors import InputError, Skip, describe_exception
 from mortbench._support.messages import log
 
 Best = str | float
-RESERVED_NAMES = (*CELL_KEYS, "status", "rank", "dm_rank", "cells", "failed", "horizon", "age", "win_rate", "skill")
+"""A metric's best value: "lowest", "highest", or a number to be near."""
+
+_RESERVED_NAMES = (*CELL_KEYS, "status", "rank", "dm_rank", "cells", "failed", "horizon", "age", "win_rate", "skill")
 
 
-@dataclass(frozen=True)
 class Scorer:
-    """A metric under the name that its column has."""
+    """A metric, under the name of its column in the results.
 
-    name: str
-    function: Any
-    best: Best
-    batched: bool
-    _warned: set[str] = field(default_factory=set)
+    Most metrics are called with one holdout at a time. A built-in metric that is a mean of losses has two methods
+    instead: ``losses_by_year`` gives the losses and which of them count, and ``from_mean_loss`` turns their mean into
+    the score. Many holdouts can then be scored in one call, which a run of thousands of populations needs.
+    """
 
-    @cached_property
-    def _losses_by_year(self) -> Any:
-        """The built-in metrics are means of losses that do not depend on other years, and offer those losses."""
-        return getattr(self.function, "losses_by_year", None) if hasattr(self.function, "from_mean_loss") else None
-
-    @property
-    def is_pointwise(self) -> bool:
-        return self._losses_by_year is not None
-
-    @cached_property
-    def _parameters(self) -> set[str]:
-        return set(parameters(self._losses_by_year or self.function))
-
-    @cached_property
-    def probabilistic(self) -> bool:
-        return "quantiles" in self._parameters
-
-    @cached_property
-    def uses_life_table(self) -> bool:
-        return "complete" in self._parameters
-
-    @cached_property
-    def uses_earlier_forecast(self) -> bool:
-        return "earlier_forecast" in self._parameters
-
-    @contextmanager
-    def _guarded(self) -> Iterator[None]:
-        try:
-            with np.errstate(all="ignore"):
-                yield
-        except Skip:
-            pass
-        except (Exception, SystemExit) as error:
-            if not self._warned:
-                log.warning("the metric %s failed, so it is blank there: %s", self.name, describe_exception(error))
-            self._warned.add(self.name)
+    def __init__(self, name: str, metric: Any) -> None:
+        self.name, self._metric = name, metric
+        best = getattr(metric, "best", "lowest")
+        if best not in ("lowest", "highest", "zero") and not isinstance(best, int | float):
+            raise InputError(
+                f"the metric {name} has best = {best!r}. Set it to 'lowest', 'highest', 'zero' or a number."
+            )
+        self.best: Best = 0.0 if best == "zero" else best
+        self.is_mean_loss = hasattr(metric, "losses_by_year") and hasattr(metric, "from_mean_loss")
+        arguments = parameters(metric.losses_by_year if self.is_mean_loss else metric)
+        self.probabilistic = "quantiles" in arguments
+        self.uses_life_table = "complete" in arguments
+        self.uses_earlier_forecast = "earlier_forecast" in arguments
+        self._has_warned = False
 
     def evaluate(self, rates: Floats, observed: Surface, **offers: Callable[[], Any]) -> Any:
-        """The metric's own answer, or its own exception. ``offers`` make its optional arguments."""
-        if not self.is_pointwise:
-            return call(self.function, rates, observed, **offers)
-        losses, counted = call(self._losses_by_year, rates, observed, **offers)
+        """Return the metric's own answer, or raise its own exception. ``offers`` make its optional arguments."""
+        if not self.is_mean_loss:
+            return call(self._metric, rates, observed, **offers)
+        losses, counted = call(self._metric.losses_by_year, rates, observed, **offers)
         if not counted.any():
             raise Skip("no observed rate to compare with")
-        return self.function.from_mean_loss(np.ascontiguousarray(losses[..., counted]).mean(axis=-1))
-
-    def _call(self, rates: Floats, observed: Surface, **offers: Callable[[], Any]) -> Floats:
-        with self._guarded():
-            return np.array(self.evaluate(rates, observed, **offers), dtype=float).reshape(rates.shape[:-2])
-        return np.full(rates.shape[:-2], np.nan)
+        return self._metric.from_mean_loss(np.ascontiguousarray(losses[..., counted]).mean(axis=-1))
 
     def score(
         self,
@@ -92,23 +63,29 @@ class Scorer:
         levels: Sequence[float] = (),
         earlier_rates: Floats | None = None,
     ) -> Floats:
-        """One value for each entry of ``rates``, ``[entry, age, year]``; NaN where the metric has none."""
+        """Score each entry's ``rates``, ``[entry, age, year]``, on one holdout. A missing score is NaN."""
         if (self.probabilistic and quantiles is None) or (self.uses_earlier_forecast and earlier_rates is None):
             return np.full(len(rates), np.nan)
-        if self.batched or self.is_pointwise:
-            return self._call(rates, observed, **_offers(complete, quantiles, levels, earlier_rates))
+        if self.is_mean_loss or getattr(self._metric, "batched", False):
+            return self._score_or_nan(rates, observed, _offers(complete, quantiles, levels, earlier_rates))
         scores = []
         for entry, own_rates in enumerate(rates):
-            own_quantiles, earlier = (
-                None if each is None else each[entry].copy() for each in (quantiles, earlier_rates)
+            own_quantiles = None if quantiles is None else quantiles[entry].copy()
+            own_earlier = None if earlier_rates is None else earlier_rates[entry].copy()
+            scores.append(
+                self._score_or_nan(own_rates, observed, _offers(complete, own_quantiles, levels, own_earlier))
             )
-            scores.append(self._call(own_rates, observed, **_offers(complete, own_quantiles, levels, earlier)))
         return np.array(scores)
 
-    def yearly_totals(self, rates: Floats, observed: Surface, **extras: Any) -> tuple[Floats, Floats]:
-        """A pointwise metric's summed losses ``[entry, year]``, and how many each year has."""
-        with self._guarded():
-            losses, counted = call(self._losses_by_year, rates, observed, **_offers(**extras))
+    def _score_or_nan(self, rates: Floats, observed: Surface, offers: dict[str, Callable[[], Any]]) -> Floats:
+        with self._tolerating_failure():
+            return np.array(self.evaluate(rates, observed, **offers), dtype=float).reshape(rates.shape[:-2])
+        return np.full(rates.shape[:-2], np.nan)
+
+    def yearly_totals(self, rates: Floats, observed: Surface, **optional: Any) -> tuple[Floats, Floats]:
+        """For a mean of losses, return their sums over ages ``[entry, year]`` and how many each year has."""
+        with self._tolerating_failure():
+            losses, counted = call(self._metric.losses_by_year, rates, observed, **_offers(**optional))
             kept = losses if counted.all() else np.where(counted, losses, 0.0)
             # Along a contiguous axis, a sum is rounded the same way however many entries and years come with it.
             ages_last = np.ascontiguousarray(kept.swapaxes(-1, -2))
@@ -116,14 +93,27 @@ class Scorer:
         return np.full((len(rates), rates.shape[-1]), np.nan), np.zeros(rates.shape[-1])
 
     def from_totals(self, totals: Floats, counts: Floats) -> Floats:
-        means = totals / np.where(counts > 0, counts, np.nan)
-        return np.asarray(self.function.from_mean_loss(means))
+        """For a mean of losses, turn sums of losses and their numbers into scores."""
+        return np.asarray(self._metric.from_mean_loss(totals / np.where(counts > 0, counts, np.nan)))
+
+    @contextmanager
+    def _tolerating_failure(self) -> Iterator[None]:
+        """Swallow the metric's exception, so that a faulty metric costs its own column and not the whole run."""
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        except Skip:
+            pass
+        except (Exception, SystemExit) as error:
+            if not self._has_warned:
+                log.warning("the metric %s failed, so it is blank there: %s", self.name, describe_exception(error))
+            self._has_warned = True
 
 
 def _offers(
     complete: bool, quantiles: Floats | None, levels: Sequence[float], earlier_rates: Floats | None
 ) -> dict[str, Callable[[], Any]]:
-    """The optional arguments of a metric."""
+    """Return a metric's optional arguments in the form that `call` takes."""
     return {
         "complete": lambda: complete,
         "quantiles": lambda: quantiles,
@@ -133,10 +123,10 @@ def _offers(
 
 
 def scorer(registry: Registry, text: str) -> Scorer:
-    """The metric that ``name:key=value`` stands for."""
+    """Make the scorer of the metric that ``name:key=value`` stands for."""
     spec = parse_spec(text)
     function = registry.get("metric", spec.name).factory
-    if text in RESERVED_NAMES:
+    if text in _RESERVED_NAMES:
         raise InputError(f"a metric cannot be called '{text}', which is a column of the results. Rename it.")
     if not is_plain_metric(function):
         checked = registry.checked("metric", text)
@@ -146,7 +136,4 @@ def scorer(registry: Registry, text: str) -> Scorer:
             raise InputError(f"the metric {text} cannot be made: {describe_exception(error)}.") from error
     elif spec.options:
         raise InputError(f"the metric {spec.name} is a plain function and takes no options. Drop them.")
-    best = getattr(function, "best", "lowest")
-    if best not in ("lowest", "highest", "zero") and not isinstance(best, int | float):
-        raise InputError(f"the metric {text} has best = {best!r}. Set it to 'lowest', 'highest', 'zero' or a number.")
-    return Scorer(text, function, 0.0 if best == "zero" else best, bool(getattr(function, "batched", False)))
+    return Scorer(text, function)

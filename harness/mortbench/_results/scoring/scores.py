@@ -1,13 +1,11 @@
-"""Stored cells of one shape, laid side by side so that a metric scores them in one call.
+"""Scoring every entry's stored forecasts, a whole window at a time or by horizon, age band or age.
 
-Scoring one batch: each block whole, or a horizon, an age band or an age at a time.
-
-The scores of every cell of a store, and of its slices.
+Windows of one shape are laid side by side in batches, so that a built-in metric scores many of them in one call.
 """
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, Literal
@@ -21,220 +19,30 @@ from mortbench._demography.surface import Surface
 from mortbench._results.scoring.metrics import Scorer
 from mortbench._results.store.cells import WINDOW_KEYS
 from mortbench._results.store.manifest import Manifest
-from mortbench._results.store.reader import Store, StoredWindow
+from mortbench._results.store.reader import Store, StoredWindow, WindowKey
 from mortbench._support.arrays import Flags, Floats, Integers, frozen_copy
 from mortbench._support.errors import InputError
 from mortbench._support.messages import Progress
 
-_MOST_VALUES = 100_000  # enough to hide Python's overhead, and few enough to stay in the processor's cache
+Resolution = Literal["cell", "horizon", "band", "age"]
+"""What one score covers: a whole window, or one horizon, age band or age of it."""
 
-EarlierBlocks = Mapping[tuple[Any, ...], StoredWindow]
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Blocks with the same ages and entries. A column is one holdout year of one block."""
-
-    blocks: Sequence[StoredWindow]
-    earlier_blocks: EarlierBlocks
-
-    @property
-    def entries(self) -> list[str]:
-        return sorted(self.blocks[0].rates)
-
-    @property
-    def simulated_entries(self) -> list[str]:
-        return sorted(self.blocks[0].quantiles)
-
-    @cached_property
-    def bounds(self) -> Integers:
-        """Each block's first column, and then the number of columns."""
-        return np.cumsum([0, *(len(block.observed.years) for block in self.blocks)])
-
-    @cached_property
-    def rates(self) -> Floats:
-        """``[entry, age, column]``."""
-        return _side_by_side([block.rates for block in self.blocks], self.entries)
-
-    @cached_property
-    def quantiles(self) -> Floats:
-        """``[simulated entry, level, age, column]``."""
-        return _side_by_side([block.quantiles for block in self.blocks], self.simulated_entries)
-
-    @cached_property
-    def earlier_rates(self) -> Floats:
-        """What the origin before forecast for each column, or NaN."""
-        found = np.full(self.rates.shape, np.nan)
-        for start, block in zip(self.bounds, self.blocks, strict=False):
-            if earlier := self.earlier_blocks.get(block.keys):
-                _, here, there = np.intersect1d(block.observed.years, earlier.observed.years, return_indices=True)
-                for row, entry in enumerate(self.entries):
-                    if entry in earlier.rates:
-                        found[row][:, start + here] = earlier.rates[entry][:, there]
-        return found
-
-    def observed(self, ages: Flags) -> Surface:
-        """The holdouts as one surface, with its columns numbered in place of years."""
-        holdouts = [block.observed for block in self.blocks]
-        first = holdouts[0]
-        if len(holdouts) == 1:
-            return first if ages.all() else first.select(ages=first.ages[ages])
-
-        def joined(grid: str) -> Floats | None:
-            grids = [getattr(holdout, grid) for holdout in holdouts]
-            return None if grids[0] is None else np.concatenate(grids, axis=1)[ages]
-
-        surface = Surface(
-            population=first.population,
-            sex=first.sex,
-            cause=first.cause,
-            ages=first.ages[ages],
-            widths=first.widths[ages],
-            years=np.arange(self.bounds[-1]),
-            rates=joined("rates"),
-            deaths=joined("deaths"),
-            exposures=joined("exposures"),
-        )
-        if first.exposures is None:  # then what a zero stands for depends on the rest of its own holdout
-            vars(surface)["zero_rates"] = joined("zero_rates")
-        return surface
-
-
-def _side_by_side(grids: Sequence[Mapping[str, Any]], entries: Sequence[str]) -> Floats:
-    return frozen_copy([np.concatenate([grid[entry] for grid in grids], axis=-1) for entry in entries])
-
-
-def _shape(block: StoredWindow) -> Hashable:
-    observed = block.observed
-    has_counts = observed.exposures is not None
-    grid = observed.sex, observed.cause, observed.ages.tobytes(), observed.widths.tobytes(), has_counts
-    return grid, frozenset(block.rates), frozenset(block.quantiles)
-
-
-def batches(blocks: Iterable[StoredWindow], earlier_blocks: EarlierBlocks) -> Iterator[Batch]:
-    """Every block once, in no set order."""
-    waiting: dict[Hashable, list[StoredWindow]] = defaultdict(list)
-    for block in blocks:
-        if np.isnan(block.observed.rates).any():  # a life table fills a gap from the years beside it
-            yield Batch([block], earlier_blocks)
-            continue
-        shape = _shape(block)
-        waiting[shape].append(block)
-        values = block.observed.rates.size * (1 + len(block.rates)) + sum(map(np.size, block.quantiles.values()))
-        if len(waiting[shape]) * values >= _MOST_VALUES:
-            yield Batch(waiting.pop(shape), earlier_blocks)
-    yield from (Batch(rest, earlier_blocks) for rest in waiting.values())
-
-
-def without_years(blocks: Iterable[StoredWindow], excluded: frozenset[int]) -> Iterator[StoredWindow]:
-    """The blocks cut to the years that are scored. Some may vanish."""
-    for block in blocks:
-        years, period = block.observed.years, block.observed.period
-        kept = [not is_excluded(year, period, excluded) for year in years.tolist()] if excluded else []
-        if all(kept):
-            yield block
-        elif any(kept):
-            yield replace(
-                block,
-                observed=block.observed.select(years=years[kept]),
-                rates={entry: grid[..., kept] for entry, grid in block.rates.items()},
-                quantiles={entry: grid[..., kept] for entry, grid in block.quantiles.items()},
-            )
-
-
-def origins_before(blocks: Iterable[StoredWindow]) -> EarlierBlocks:
-    """For each block's keys, the block of the same surface at the origin before."""
-    ordered = sorted(blocks, key=lambda block: block.keys)
-    return {later.keys: earlier for earlier, later in pairwise(ordered) if earlier.keys[:-1] == later.keys[:-1]}
-
-
-Part = Literal["cell", "horizon", "band", "age"]
-_ALL = slice(None)
 _BAND_STARTS = (0, 15, 40, 65, 85, 1000)
-
-
-def age_masks(surface: Surface, part: Part) -> Iterator[Flags]:
-    """The groups of ages that are scored apart."""
-    ages = surface.ages
-    if part == "band":
-        bands = ((ages >= start) & (ages < end) for start, end in pairwise(_BAND_STARTS))
-        yield from (band for band in bands if band.any())
-    elif part == "age":
-        yield from (ages == age for age in ages)
-    else:
-        yield np.ones(len(ages), dtype=bool)
-
-
-@dataclass(frozen=True)
-class AgeSlice:
-    """Some ages of a batch."""
-
-    batch: Batch
-    ages: Flags
-    manifest: Manifest
-    _totals: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)
-
-    @cached_property
-    def observed(self) -> Surface:
-        return self.batch.observed(self.ages)
-
-    def _entries(self, scorer: Scorer) -> list[str]:
-        return self.batch.simulated_entries if scorer.probabilistic else self.batch.entries
-
-    def _arguments(self, scorer: Scorer, columns: slice) -> dict[str, Any]:
-        """What a scorer takes besides the observed surface."""
-        batch = self.batch
-        is_whole = columns == _ALL and self.ages.all()
-
-        def cut(grids: Floats) -> Floats:
-            return grids if is_whole else frozen_copy(grids[..., columns].compress(self.ages, axis=-2))
-
-        def of_its_entries(grids: Floats) -> Floats:
-            return grids[np.isin(batch.entries, batch.simulated_entries)] if scorer.probabilistic else grids
-
-        ends_open = bool(np.isinf(self.observed.widths[-1]))
-        return {
-            "rates": cut(of_its_entries(batch.rates)),
-            "complete": self.manifest.life_expectancy == "complete" and ends_open,
-            "quantiles": cut(batch.quantiles) if scorer.probabilistic else None,
-            "levels": self.manifest.quantile_levels,
-            "earlier_rates": cut(of_its_entries(batch.earlier_rates)) if scorer.uses_earlier_forecast else None,
-        }
-
-    def _from_totals(self, scorer: Scorer, bounds: Integers) -> Floats:
-        if scorer.name not in self._totals:
-            arguments = self._arguments(scorer, _ALL)
-            self._totals[scorer.name] = scorer.yearly_totals(observed=self.observed, **arguments)
-        totals, counts = (np.add.reduceat(yearly, bounds[:-1], axis=-1) for yearly in self._totals[scorer.name])
-        return scorer.from_totals(totals, counts).T
-
-    def _one_by_one(self, scorer: Scorer, bounds: Integers) -> Floats:
-        scores = []
-        for start, end in pairwise(bounds):
-            position = int(np.searchsorted(self.batch.bounds, start, side="right")) - 1
-            observed, offset = self.batch.blocks[position].observed, self.batch.bounds[position]
-            years = observed.years[start - offset : end - offset]
-            if len(years) < len(observed.years) or not self.ages.all():
-                observed = observed.select(ages=observed.ages[self.ages], years=years)
-            scores.append(scorer.score(observed=observed, **self._arguments(scorer, slice(start, end))))
-        return np.array(scores)
-
-    def scores(self, scorers: Sequence[Scorer], entries: Sequence[str], *, by_year: bool) -> Floats:
-        """``[block or column, entry, metric]``, with NaN where there is no score."""
-        bounds = np.arange(self.batch.bounds[-1] + 1) if by_year else self.batch.bounds
-        values = np.full((len(bounds) - 1, len(entries), len(scorers)), np.nan)
-        for metric, scorer in enumerate(scorers):
-            if scored := [entries.index(entry) for entry in self._entries(scorer)]:
-                method = self._from_totals if scorer.is_pointwise else self._one_by_one
-                values[:, scored, metric] = method(scorer, bounds)
-        return values
+_BATCH_VALUES = 100_000  # A batch of this many numbers hides Python's overhead and still takes little memory.
+_ALL_COLUMNS = slice(None)
 
 
 @dataclass(frozen=True)
 class ScoreArray:
-    """Scores ``[place, entry, metric]``, and whether each entry has a ``forecast`` at each place.
+    """The scores of some entries, which are all that a leaderboard needs to know about them.
 
-    A place is a window, or a ``slice`` of one: a horizon, an age band or an age. NaN is a score that is undefined.
+    Attributes:
+        rows: What each row covers. The columns are the `WINDOW_KEYS`, the ``slice`` of the window (a horizon, an age
+            band, an age, or an empty string for all of it) and the ``last_year`` scored.
+        entries: The entries' names.
+        metrics: The metrics' names.
+        values: The scores ``[row, entry, metric]``, with NaN where one is undefined.
+        has_forecast: Whether there was a forecast to score, ``[row, entry]``.
     """
 
     rows: pd.DataFrame
@@ -244,94 +52,251 @@ class ScoreArray:
     has_forecast: Flags
 
     def take(self, positions: NDArray[Any]) -> "ScoreArray":
-        """The same with only some places."""
-        places = self.rows.iloc[positions].reset_index(drop=True)
-        return replace(self, rows=places, values=self.values[positions], has_forecast=self.has_forecast[positions])
+        """Return the scores of the rows at these positions."""
+        rows = self.rows.iloc[positions].reset_index(drop=True)
+        return replace(self, rows=rows, values=self.values[positions], has_forecast=self.has_forecast[positions])
 
     def of(self, metric: str) -> Floats:
-        """One metric's scores ``[place, entry]``."""
+        """Return one metric's scores ``[row, entry]``."""
         return self.values[:, :, self.metrics.index(metric)]
 
 
+def score_store(
+    store: Store, scorers: Sequence[Scorer], resolutions: Sequence[Resolution], excluded: frozenset[int]
+) -> dict[Resolution, ScoreArray]:
+    """Score all the forecasts of a store, leaving out the ``excluded`` years."""
+    entries = [entry.name for entry in store.manifest.entries]
+    needs_earlier = any(each.uses_earlier_forecast for each in scorers)
+    earlier = _origins_before(store.blocks(quantiles=False) if needs_earlier else ())
+    with Progress(len(store.windows), "holdouts scored") as progress:
+        windows = progress.over(store.blocks(quantiles=any(each.probabilistic for each in scorers)))
+        return score_windows(without_years(windows, excluded), store.manifest, entries, scorers, resolutions, earlier)
+
+
+def score_windows(
+    windows: Iterable[StoredWindow],
+    manifest: Manifest,
+    entries: Sequence[str],
+    scorers: Sequence[Scorer],
+    resolutions: Sequence[Resolution],
+    earlier: Mapping[WindowKey, StoredWindow],
+) -> dict[Resolution, ScoreArray]:
+    """Score these windows in one pass. Only "cell" and "horizon" can be asked for together, as they keep all ages.
+
+    ``earlier`` maps a window's keys to the window before it, for metrics that compare two origins' forecasts.
+    """
+    rows: dict[Resolution, list[tuple[Any, ...]]] = defaultdict(list)
+    values: dict[Resolution, list[Floats]] = defaultdict(list)
+    has_forecast: dict[Resolution, list[Flags]] = defaultdict(list)
+    for alike in _batches(windows):
+        batch = _Batch(alike, manifest, earlier)
+        present = np.isin(entries, batch.entries)
+        for ages in _age_groups(alike[0].observed, resolutions[0]):
+            observed = batch.observed(ages)
+            for resolution, scores in batch.score(observed, ages, scorers, entries, resolutions).items():
+                rows[resolution].extend(_row_keys(alike, observed, resolution))
+                values[resolution].append(scores)
+                has_forecast[resolution].append(np.tile(present, (len(scores), 1)))
+    if not rows:
+        raise InputError("every holdout year is excluded, so nothing is left to score. Exclude fewer years.")
+    arrays, metrics = {}, [each.name for each in scorers]
+    for resolution in resolutions:
+        keys = pd.DataFrame(rows[resolution], columns=[*WINDOW_KEYS, "slice", "last_year"])
+        array = ScoreArray(
+            keys, entries, metrics, np.concatenate(values[resolution]), np.concatenate(has_forecast[resolution])
+        )
+        arrays[resolution] = array.take(keys.sort_values(WINDOW_KEYS, kind="stable").index.to_numpy())
+    return arrays
+
+
+def without_years(windows: Iterable[StoredWindow], excluded: frozenset[int]) -> Iterator[StoredWindow]:
+    """Cut the excluded years out of each window, and drop a window that has none left."""
+    for window in windows:
+        years, period = window.observed.years, window.observed.period
+        kept = [not is_excluded(year, period, excluded) for year in years.tolist()] if excluded else []
+        if all(kept):
+            yield window
+        elif any(kept):
+            yield replace(
+                window,
+                observed=window.observed.select(years=years[kept]),
+                rates={entry: grid[..., kept] for entry, grid in window.rates.items()},
+                quantiles={entry: grid[..., kept] for entry, grid in window.quantiles.items()},
+            )
+
+
+def _origins_before(windows: Iterable[StoredWindow]) -> dict[WindowKey, StoredWindow]:
+    """Map each window's keys to the window of the same surface at the origin before."""
+    ordered = sorted(windows, key=lambda window: window.keys)
+    return {later.keys: earlier for earlier, later in pairwise(ordered) if earlier.keys[:-1] == later.keys[:-1]}
+
+
+def _age_groups(surface: Surface, resolution: Resolution) -> list[Flags]:
+    """Return a mask for each group of ages that gets scores of its own."""
+    ages = surface.ages
+    if resolution == "band":
+        bands = ((ages >= start) & (ages < end) for start, end in pairwise(_BAND_STARTS))
+        return [band for band in bands if band.any()]
+    if resolution == "age":
+        return [ages == age for age in ages]
+    return [np.ones(len(ages), dtype=bool)]
+
+
 def band_label(surface: Surface) -> str:
-    """The ages of a surface, as in ``15-39`` or ``85+``."""
+    """Name the ages of a surface, as in ``15-39`` or ``85+``."""
     end = surface.ages[-1] + surface.widths[-1] - 1
     return f"{surface.ages[0]}+" if np.isinf(end) else f"{surface.ages[0]}-{end:g}"
 
 
 def band_order(label: str) -> tuple[int, str]:
-    """Sorts such labels by their first age."""
+    """Return a key that sorts the labels of age bands by their first age."""
     return int(label.rstrip("+").partition("-")[0]), label
 
 
-def _places(ages: AgeSlice, part: Part) -> Iterator[tuple[Any, ...]]:
-    """The rows of `ScoreArray.rows`, in the order of the slice's scores."""
-    label = {"cell": "", "band": band_label(ages.observed), "age": int(ages.observed.ages[0])}.get(part)
-    for block in ages.batch.blocks:
-        keys, years = block.keys, block.observed.years.tolist()
-        if part == "horizon":
-            yield from ((*keys, horizon, year) for horizon, year in zip(block.horizons, years, strict=True))
+def _row_keys(windows: Sequence[StoredWindow], observed: Surface, resolution: Resolution) -> Iterator[tuple[Any, ...]]:
+    """Yield the `ScoreArray.rows` of a batch that is scored on the ages of ``observed``."""
+    label = {"cell": "", "band": band_label(observed), "age": int(observed.ages[0])}.get(resolution)
+    for window in windows:
+        keys, years = window.keys, window.observed.years.tolist()
+        if resolution == "horizon":
+            yield from ((*keys, horizon, year) for horizon, year in zip(window.horizons, years, strict=True))
         else:
             yield (*keys, label, years[-1])
 
 
-def score_blocks(
-    blocks: Iterable[StoredWindow],
-    manifest: Manifest,
-    entries: Sequence[str],
-    scorers: Sequence[Scorer],
-    parts: Sequence[Part],
-    earlier_blocks: EarlierBlocks,
-) -> dict[Part, ScoreArray]:
-    """A score array for each part, in one pass. The parts must cut the ages alike."""
-    places: dict[Part, list[tuple[Any, ...]]] = {part: [] for part in parts}
-    values: dict[Part, list[Floats]] = {part: [] for part in parts}
-    forecast: dict[Part, list[Flags]] = {part: [] for part in parts}
-    for batch in batches(blocks, earlier_blocks):
-        present = np.isin(entries, batch.entries)
-        for mask in age_masks(batch.blocks[0].observed, parts[0]):
-            ages = AgeSlice(batch, mask, manifest)
-            for part in parts:
-                scores = ages.scores(scorers, entries, by_year=part == "horizon")
-                places[part].extend(_places(ages, part))
-                values[part].append(scores)
-                forecast[part].append(np.tile(present, (len(scores), 1)))
-    if not places[parts[0]]:
-        raise InputError("every holdout year is excluded, so nothing is left to score. Exclude fewer years.")
-    sheets, metrics = {}, [each.name for each in scorers]
-    for part in parts:
-        table = pd.DataFrame(places[part], columns=[*WINDOW_KEYS, "slice", "last_year"])
-        array = ScoreArray(table, entries, metrics, np.concatenate(values[part]), np.concatenate(forecast[part]))
-        sheets[part] = array.take(table.sort_values(WINDOW_KEYS, kind="stable").index.to_numpy())
-    return sheets
+def _batches(windows: Iterable[StoredWindow]) -> Iterator[list[StoredWindow]]:
+    """Group the windows into batches that have the same ages and entries, in no set order."""
+    waiting: dict[Hashable, list[StoredWindow]] = defaultdict(list)
+    for window in windows:
+        observed = window.observed
+        # A life table fills a missing rate from the years beside it, which must not be another window's.
+        if np.isnan(observed.rates).any():
+            yield [window]
+            continue
+        ages, has_counts = (observed.ages.tobytes(), observed.widths.tobytes()), observed.exposures is not None
+        shape = observed.sex, observed.cause, ages, has_counts, frozenset(window.rates), frozenset(window.quantiles)
+        waiting[shape].append(window)
+        values = observed.rates.size * (1 + len(window.rates)) + sum(map(np.size, window.quantiles.values()))
+        if len(waiting[shape]) * values >= _BATCH_VALUES:
+            yield waiting.pop(shape)
+    yield from waiting.values()
 
 
-def _score_parts(
-    store: Store, scorers: Sequence[Scorer], parts: Sequence[Part], excluded: frozenset[int]
-) -> dict[Part, ScoreArray]:
-    entries = [entry.name for entry in store.manifest.entries]
-    needs_earlier = any(each.uses_earlier_forecast for each in scorers)
-    earlier_blocks = origins_before(store.blocks(quantiles=False) if needs_earlier else ())
-    with Progress(len(store.windows), "holdouts scored") as progress:
-        blocks = progress.over(store.blocks(quantiles=any(each.probabilistic for each in scorers)))
-        return score_blocks(without_years(blocks, excluded), store.manifest, entries, scorers, parts, earlier_blocks)
+class _Batch:
+    """Windows laid side by side, so that each column of its arrays is one holdout year of one window."""
+
+    def __init__(
+        self, windows: Sequence[StoredWindow], manifest: Manifest, earlier: Mapping[WindowKey, StoredWindow]
+    ) -> None:
+        self._windows, self._manifest, self._earlier = windows, manifest, earlier
+        self.entries, self._simulated_entries = sorted(windows[0].rates), sorted(windows[0].quantiles)
+        # Window i has the columns from edges[i] up to edges[i + 1].
+        self._edges: Integers = np.cumsum([0, *(len(window.observed.years) for window in windows)])
+        self._rates = _side_by_side([window.rates for window in windows], self.entries)
+        self._quantiles = _side_by_side([window.quantiles for window in windows], self._simulated_entries)
+
+    def observed(self, ages: Flags) -> Surface:
+        """Return the holdouts at these ages as one surface."""
+        first = self._windows[0].observed
+        if len(self._windows) == 1:
+            return first if ages.all() else first.select(ages=first.ages[ages])
+        return _JoinedHoldouts([window.observed for window in self._windows], ages)
+
+    def score(
+        self,
+        observed: Surface,
+        ages: Flags,
+        scorers: Sequence[Scorer],
+        entries: Sequence[str],
+        resolutions: Sequence[Resolution],
+    ) -> dict[Resolution, Floats]:
+        """Return the scores ``[row, entry, metric]`` at these ages. A row is a window, or by horizon a column."""
+        edges = {each: np.arange(self._edges[-1] + 1) if each == "horizon" else self._edges for each in resolutions}
+        values = {each: np.full((len(edges[each]) - 1, len(entries), len(scorers)), np.nan) for each in resolutions}
+        for metric, scorer in enumerate(scorers):
+            scored = [
+                entries.index(name) for name in (self._simulated_entries if scorer.probabilistic else self.entries)
+            ]
+            if not scored:
+                continue
+            if scorer.is_mean_loss:
+                yearly = scorer.yearly_totals(observed=observed, **self._arguments(scorer, ages, _ALL_COLUMNS))
+                for each in resolutions:
+                    totals, counts = (np.add.reduceat(by_year, edges[each][:-1], axis=-1) for by_year in yearly)
+                    values[each][:, scored, metric] = scorer.from_totals(totals, counts).T
+            else:
+                for each in resolutions:
+                    spans = pairwise(edges[each])
+                    values[each][:, scored, metric] = [self._score_columns(scorer, ages, *span) for span in spans]
+        return values
+
+    def _score_columns(self, scorer: Scorer, ages: Flags, start: int, end: int) -> Floats:
+        """Score some years of one window, showing the metric that window's own surface."""
+        position = int(np.searchsorted(self._edges, start, side="right")) - 1
+        observed, offset = self._windows[position].observed, self._edges[position]
+        years = observed.years[start - offset : end - offset]
+        if len(years) < len(observed.years) or not ages.all():
+            observed = observed.select(ages=observed.ages[ages], years=years)
+        return scorer.score(observed=observed, **self._arguments(scorer, ages, slice(start, end)))
+
+    def _arguments(self, scorer: Scorer, ages: Flags, columns: slice) -> dict[str, Any]:
+        """Return what a scorer takes besides the observed surface, cut to these ages and columns."""
+
+        def cut(grids: Floats) -> Floats:
+            if columns == _ALL_COLUMNS and ages.all():
+                return grids
+            return frozen_copy(grids[..., columns].compress(ages, axis=-2))
+
+        scored = np.isin(self.entries, self._simulated_entries) if scorer.probabilistic else slice(None)
+        ends_open = bool(np.isinf(self._windows[0].observed.widths[ages][-1]))
+        return {
+            "rates": cut(self._rates[scored]),
+            "complete": self._manifest.life_expectancy == "complete" and ends_open,
+            "quantiles": cut(self._quantiles) if scorer.probabilistic else None,
+            "levels": self._manifest.quantile_levels,
+            "earlier_rates": cut(self._earlier_rates[scored]) if scorer.uses_earlier_forecast else None,
+        }
+
+    @cached_property
+    def _earlier_rates(self) -> Floats:
+        """The rates that were forecast for each column at the origin before, or NaN where there were none."""
+        found = np.full(self._rates.shape, np.nan)
+        for start, window in zip(self._edges, self._windows, strict=False):
+            if earlier := self._earlier.get(window.keys):
+                _, here, there = np.intersect1d(window.observed.years, earlier.observed.years, return_indices=True)
+                for row, entry in enumerate(self.entries):
+                    if entry in earlier.rates:
+                        found[row][:, start + here] = earlier.rates[entry][:, there]
+        return found
 
 
-def score_store(store: Store, scorers: Sequence[Scorer], part: Part, excluded: frozenset[int]) -> ScoreArray:
-    """Every entry's scores on each window, or on each slice of it."""
-    return _score_parts(store, scorers, [part], excluded)[part]
+def _side_by_side(grids: Sequence[Mapping[str, Any]], entries: Sequence[str]) -> Floats:
+    """Join each entry's grids along their years, as ``[entry, ..., column]``."""
+    return frozen_copy([np.concatenate([grid[entry] for grid in grids], axis=-1) for entry in entries])
 
 
-class Scorebook:
-    """A store's sheets, each scored once, when it is first asked for."""
+class _JoinedHoldouts(Surface):
+    """Some ages of several holdouts as one surface, whose columns are numbered in place of years."""
 
-    def __init__(self, store: Store, scorers: Sequence[Scorer], excluded: frozenset[int]) -> None:
-        self._store, self._scorers, self._excluded = store, scorers, excluded
-        self._sheets: dict[Part, ScoreArray] = {}
+    def __init__(self, holdouts: Sequence[Surface], ages: Flags) -> None:
+        self._holdouts, self._kept_ages = holdouts, ages
+        first = holdouts[0]
+        super().__init__(
+            population=first.population,
+            sex=first.sex,
+            cause=first.cause,
+            ages=first.ages[ages],
+            widths=first.widths[ages],
+            years=np.arange(sum(len(holdout.years) for holdout in holdouts)),
+            rates=self._joined("rates"),
+            deaths=None if first.deaths is None else self._joined("deaths"),
+            exposures=None if first.exposures is None else self._joined("exposures"),
+        )
 
-    def score_array(self, part: Part = "cell") -> ScoreArray:
-        if part not in self._sheets:
-            shares_totals = part in ("cell", "horizon") and all(each.is_pointwise for each in self._scorers)
-            parts: list[Part] = ["cell", "horizon"] if shares_totals else [part]
-            self._sheets |= _score_parts(self._store, self._scorers, parts, self._excluded)
-        return self._sheets[part]
+    def _joined(self, grid: str) -> Floats:
+        return np.concatenate([getattr(holdout, grid) for holdout in self._holdouts], axis=1)[self._kept_ages]
+
+    @cached_property
+    def zero_rates(self) -> Floats:
+        """Without counts, what a zero stands for depends on the other rates of its own holdout alone."""
+        return self._joined("zero_rates") if self.exposures is None else super().zero_rates

@@ -61,5 +61,7 @@ def test_rounding_leaves_as_many_outcomes_inside_an_interval(expected, monkeypat
         return np.mean(deaths.cdf(upper * (1 + 1e-7)) - deaths.cdf(np.ceil(lower * (1 - 1e-7)) - 1))
 
     rounded = exact_coverage()
-    monkeypatch.setattr("mortbench._results.scoring.quantiles._without_noise_digits", lambda quantiles, *_: quantiles)
+    monkeypatch.setattr(
+        "mortbench._results.scoring.quantiles._round_to_simulation_error", lambda quantiles, *_: quantiles
+    )
     assert rounded == pytest.approx(exact_coverage(), abs=0.001)

@@ -42,7 +42,7 @@ ENTRIES = {
 
 def judged(store_of, surfaces, metric, origins=(2004, 2006, 2008, 2010)):
     store, ranking = store_of(surfaces, origins, 5, **ENTRIES), scorer(REGISTRY, metric)
-    array = score_store(store, [ranking], "cell", frozenset())
+    array = score_store(store, [ranking], ["cell"], frozenset())["cell"]
     means = dict(zip(array.entries, np.nanmean(array.of(metric), axis=0), strict=True))
     return noise_floor(store, ranking, array, frozenset()), means
 

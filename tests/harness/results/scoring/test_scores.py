@@ -6,7 +6,7 @@ import pytest
 import mortbench as mb
 from mortbench._plugins.registry import Registry
 from mortbench._results.scoring.metrics import Scorer, scorer
-from mortbench._results.scoring.scores import Scorebook, score_store
+from mortbench._results.scoring.scores import score_store
 from support import made_up
 
 REGISTRY = Registry()
@@ -40,19 +40,19 @@ def le_error_by_hand(forecast, observed):
     return np.mean(np.abs(mb.life_expectancy(observed, forecast) - mb.life_expectancy(observed)))
 
 
-@pytest.mark.parametrize("part", ["cell", "horizon", "band", "age"])
-def test_cells_scored_together_get_what_a_plain_metric_gives_each(store_of, part):
+@pytest.mark.parametrize("resolution", ["cell", "horizon", "band", "age"])
+def test_cells_scored_together_get_what_a_plain_metric_gives_each(store_of, resolution):
     def sometimes(surface, origin):
         return None if (surface.population, origin) == ("B", 2010) else drifting(0.01)(surface, origin)
 
     store = store_of(awkward_surfaces(), range(2008, 2015), 3, falling=drifting(-0.02), sometimes=sometimes)
     by_hand = {"mape": mape_by_hand, "rmse": rmse_by_hand}
-    if part in ("cell", "band"):  # a single year cannot fill its gap from the years beside it
+    if resolution in ("cell", "band"):  # a single year cannot fill its gap from the years beside it
         by_hand["le_error"] = le_error_by_hand
     excluded = frozenset([2011])
-    plain = [Scorer(name, function, "lowest", batched=False) for name, function in by_hand.items()]
-    expected = score_store(store, plain, part, excluded)
-    found = Scorebook(store, [scorer(REGISTRY, name) for name in by_hand], excluded).score_array(part)
+    plain = [Scorer(name, function) for name, function in by_hand.items()]
+    expected = score_store(store, plain, [resolution], excluded)[resolution]
+    found = score_store(store, [scorer(REGISTRY, name) for name in by_hand], [resolution], excluded)[resolution]
     assert found.rows.equals(expected.rows)
     np.testing.assert_allclose(found.values, expected.values, rtol=1e-9)
     assert np.isfinite(found.values).mean() > 0.9
@@ -69,7 +69,7 @@ def test_a_plain_metric_sees_each_holdout_with_its_own_labels_and_years(store_of
         return 0.0
 
     store = store_of([made_up("A"), made_up("B")], [2010, 2014], 3, flat=drifting(0))
-    score_store(store, [Scorer("noting", noting, "lowest", batched=False)], "cell", frozenset())
+    score_store(store, [Scorer("noting", noting)], ["cell"], frozenset())
     assert sorted(seen) == [("A", 2011, 2012, 2013), ("A", 2015), ("B", 2011, 2012, 2013), ("B", 2015)]
 
 
@@ -81,7 +81,7 @@ def test_stability_is_how_far_one_years_forecast_moves_between_origins(store_of)
 
     ones = np.ones((10, 1))
     store = store_of([made_up("A"), made_up("B")], [2005, 2006, 2008, 2012], 3, steady=revised(0), jumpy=revised(0.03))
-    array = score_store(store, [scorer(REGISTRY, "stability")], "cell", frozenset())
+    array = score_store(store, [scorer(REGISTRY, "stability")], ["cell"], frozenset())["cell"]
     # The first origin has none before it, and no year of 2012's holdout was forecast in 2008.
     expected = [[np.nan, np.nan], [0, 3], [0, 6], [np.nan, np.nan]] * 2
     columns = [array.entries.index(name) for name in ("steady", "jumpy")]
