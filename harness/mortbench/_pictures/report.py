@@ -32,7 +32,7 @@ from mortbench._pictures.report_views import (
     surface_names,
 )
 from mortbench._results.leaderboard.standings import Standings
-from mortbench._results.leaderboard.text import Section, caption, headline, riders
+from mortbench._results.leaderboard.text import Section, caption, caveats, headline
 from mortbench._results.store.manifest import CellRecord
 from mortbench._suites.keywords import RunKeywords, declared
 from mortbench._suites.settings import SCORING, SUITE_FORMAT
@@ -182,7 +182,7 @@ def report_page(standings: Standings, lead: Sequence[Section] = ()) -> str:
         script=script,
         lead=lead,
         headline=headline(standings),
-        riders=riders(standings),
+        caveats=caveats(standings),
         picture=behind_the_leader(standings),
         scope=scope,
         caption=caption_lines,

@@ -14,7 +14,7 @@ from mortbench._ranking.comparison import Comparison
 from mortbench._ranking.verdicts import readable
 from mortbench._results.leaderboard import saving
 from mortbench._results.leaderboard.standings import Standings
-from mortbench._results.leaderboard.text import Section, answer, caption
+from mortbench._results.leaderboard.text import Section, caption, verdict_lines
 from mortbench._results.store.reader import FORECASTS, OBSERVED
 from mortbench._suites.keywords import Across, ReopenKeywords, with_settings
 from mortbench._support.errors import InputError, unknown
@@ -53,7 +53,7 @@ class Results:
     @property
     def caption(self) -> str:
         """Who leads and who else could be the best, what was scored, and why an entry has no rank."""
-        return "\n".join([*answer(self._standings), *caption(self._standings)])
+        return "\n".join([*verdict_lines(self._standings), *caption(self._standings)])
 
     @property
     def scores(self) -> pd.DataFrame:

@@ -38,7 +38,7 @@ def sections(standings: Standings, *, brief: bool = False) -> Iterator[Section]:
     """Yield the board, and whatever else the settings ask for. The setting ``compare`` overrides ``brief``."""
     settings, board = standings.settings, standings.board
     lines = _brief_caption(standings) if brief and not settings.compare else caption(standings)
-    yield Section(settings.title, readable(board.table), lines, answer(standings))
+    yield Section(settings.title, readable(board.table), lines, verdict_lines(standings))
     for group in settings.by:
         for labels, part in standings.boards([group]):
             yield Section(f"{group.capitalize()} {labels[group]} ({sample_size(part)})", readable(part.table))
@@ -83,9 +83,9 @@ def other_tests_in_words(standings: Standings) -> Iterator[str]:
         yield f"{eliminate(sample, alpha).description} {ELIMINATION_WARNING}"
 
 
-def answer(standings: Standings) -> list[str]:
+def verdict_lines(standings: Standings) -> list[str]:
     """Return the headline as one line, followed by its caveats."""
-    return [" ".join(headline(standings)), *riders(standings)]
+    return [" ".join(headline(standings)), *caveats(standings)]
 
 
 def headline(standings: Standings) -> list[str]:
@@ -102,7 +102,7 @@ def headline(standings: Standings) -> list[str]:
     return [f"No entry has a {metric} on every cell, so none is ranked."]
 
 
-def riders(standings: Standings) -> list[str]:
+def caveats(standings: Standings) -> list[str]:
     """Say whether the verdict holds across populations, and who is kept out of it."""
     return [*_across_populations(standings), *_kept_out_lines(standings.flags)]
 
