@@ -1,4 +1,4 @@
-"""`mortbench contest`."""
+"""The `contest` commands: `create`, `validate`, `seal` and `score`."""
 
 from enum import StrEnum
 from pathlib import Path
@@ -8,7 +8,7 @@ import typer
 
 from mortbench._cli import flags
 from mortbench._cli.output import show_section, show_table, show_text
-from mortbench._cli.run import Suite, show_results
+from mortbench._cli.run import show_results
 from mortbench._suites import keywords
 from mortbench._support.errors import Failure
 from mortbench._support.messages import count, listed
@@ -31,7 +31,7 @@ class Split(StrEnum):
 @flags.taking(settings=keywords.ContestKeywords)
 def create(
     pack: Pack,
-    suite: Suite = None,
+    suite: flags.Suite = None,
     truth: Truth = None,
     public: Annotated[
         int | None, typer.Option(metavar="N", help="The first N holdout periods are the public split (default: half).")

@@ -1,9 +1,10 @@
-"""Flags from the declarations of settings, so that they mean the same in every command."""
+"""The flags that commands share. Most are made from the declarations of settings, so they mean the same everywhere."""
 
 import inspect
 from collections import Counter
 from collections.abc import Callable
 from functools import wraps
+from pathlib import Path
 from typing import Annotated, Any, get_origin
 
 import typer
@@ -14,6 +15,9 @@ from mortbench._support.errors import InputError
 from mortbench._support.messages import log
 
 Command = Callable[..., None]
+Suite = Annotated[Path | None, typer.Argument(help="A suite's TOML file or its folder.", show_default=False)]
+AsJson = Annotated[bool, typer.Option("--json", help="Print it as JSON.")]
+AsCsv = Annotated[bool, typer.Option("--csv", help="Print it as CSV.")]
 
 
 def warn_of_repeat(flag: str, times: int, last: object) -> None:
@@ -21,7 +25,7 @@ def warn_of_repeat(flag: str, times: int, last: object) -> None:
     log.warning("%s takes one value but is given %d times; the last, %s, is used", flag, times, last)
 
 
-class WaryOfRepeats(TyperCommand):
+class RepeatWarningCommand(TyperCommand):
     """A command that warns when a flag that takes one value is given several."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
@@ -33,22 +37,25 @@ class WaryOfRepeats(TyperCommand):
         return super().parse_args(ctx, args)
 
 
-def _is_pairs(setting: Setting) -> bool:
+def _takes_pairs(setting: Setting) -> bool:
     return get_origin(setting.kind) is dict
 
 
 def _parameter(name: str, setting: Setting, *, hidden: bool) -> inspect.Parameter:
-    shows_own_type = setting.kind in (int, float) or not setting.metavar  # choices are listed in place of a metavar
+    """Make the function parameter from which Typer builds a setting's flag."""
+    # Typer gets the real type of a number, and of a choice without a metavar, whose values the help then lists.
+    shows_own_type = setting.kind in (int, float) or not setting.metavar
     kind: Any = setting.kind if shows_own_type else str
-    repeatable = setting.repeatable or _is_pairs(setting)
+    repeatable = setting.repeatable or _takes_pairs(setting)
     spellings = filter(None, (f"--{name.replace('_', '-')}", setting.short))
-    text = setting.meaning + " Repeatable." * repeatable
+    text = setting.meaning + (" Repeatable." if repeatable else "")
     option = typer.Option(*spellings, metavar=setting.metavar or None, help=text, hidden=hidden)
     annotation = Annotated[(list[kind] if repeatable else kind) | None, option]  # type: ignore[valid-type]
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 
 
-def _pairs(name: str, texts: list[str]) -> dict[str, str]:
+def _parse_pairs(name: str, texts: list[str]) -> dict[str, str]:
+    """Read the KEY=VALUE texts of a repeated flag into a dict."""
     options = {}
     for pair in texts:
         key, equals, value = pair.partition("=")
@@ -61,29 +68,33 @@ def _pairs(name: str, texts: list[str]) -> dict[str, str]:
     return options
 
 
-def _given(keywords: type, values: dict[str, Any]) -> dict[str, Any]:
+def _given_settings(keywords: type, values: dict[str, Any]) -> dict[str, Any]:
+    """Pick out the settings of one TypedDict whose flags the user gave."""
     found = {name: values[name] for name in declared(keywords) if values.get(name) not in (None, [])}
-    return {name: _pairs(name, each) if _is_pairs(declared(keywords)[name]) else each for name, each in found.items()}
+    return {
+        name: _parse_pairs(name, each) if _takes_pairs(declared(keywords)[name]) else each
+        for name, each in found.items()
+    }
 
 
-def taking(*, moot: type | None = None, **groups: type) -> Callable[[Command], Command]:
-    """Give a command the flags of each TypedDict. The parameter of that name receives those that were given.
+def taking(*, ignored: type | None = None, **groups: type) -> Callable[[Command], Command]:
+    """Give a command the flags of each TypedDict. The parameter of the same name receives those that were given.
 
-    The ``moot`` ones are accepted and dropped, so that a script can pass the same flags to every command.
+    The ``ignored`` flags are accepted and dropped, so that a script can pass the same flags to every command.
     """
 
     def add(command: Command) -> Command:
         own = [found for found in inspect.signature(command).parameters.values() if found.name not in groups]
         parameters = own + [
-            _parameter(name, setting, hidden=keywords is moot)
-            for keywords in filter(None, (*groups.values(), moot))
+            _parameter(name, setting, hidden=keywords is ignored)
+            for keywords in filter(None, (*groups.values(), ignored))
             for name, setting in declared(keywords).items()
             if setting.has_flag
         ]
 
         @wraps(command)
         def with_flags(**values: Any) -> None:
-            given = {name: _given(keywords, values) for name, keywords in groups.items()}
+            given = {name: _given_settings(keywords, values) for name, keywords in groups.items()}
             command(**{found.name: values[found.name] for found in own}, **given)
 
         with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]

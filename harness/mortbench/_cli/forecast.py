@@ -1,11 +1,4 @@
-"""`mortbench data`.
-
-The flags with which `fit` and `forecast` write figures.
-
-`mortbench fit`.
-
-`mortbench forecast`.
-"""
+"""The commands that need no backtest: `data`, `fit` and `forecast`."""
 
 import sys
 from dataclasses import replace
@@ -22,6 +15,10 @@ from mortbench._suites import keywords
 from mortbench._support.errors import InputError
 from mortbench._support.messages import count, log
 from mortbench._support.text_tables import to_csv
+
+FigureFolder = Annotated[
+    Path | None, typer.Option("--figures", metavar="DIR", help="Also write figures into this folder.")
+]
 
 
 @flags.taking(settings=keywords.DataKeywords, plugins=keywords.PluginKeywords)
@@ -44,7 +41,8 @@ def data(
 
     registry, given = open_registry(parse_settings(settings | plugins))
     whole = datasets = load([*(paths or ()), *given.data] or bundled_suite(registry).data, registry, given.read)
-    if given.selection != Selection(population=(), sex=(), cause=()):  # selecting also drops years with no rates
+    # Selecting also drops the years that have no rates, so it is done only when asked for.
+    if given.selection != Selection(population=(), sex=(), cause=()):
         datasets = select(datasets, given.selection)
     found = description(whole, datasets)
     if not as_csv:
@@ -61,45 +59,42 @@ def data(
         sys.stdout.buffer.write((text.partition("\n")[2] if number else text).encode())
 
 
-FigureFolder = Annotated[
-    Path | None, typer.Option("--figures", metavar="DIR", help="Also write figures into this folder.")
-]
-
-
-def _check_figure_flags(folder: Path | None, drawn: dict[str, Any]) -> None:
-    """Refuse what can be refused before any model is fitted."""
+def _check_figure_flags(folder: Path | None, figure_options: dict[str, Any]) -> None:
+    """Refuse bad flags for figures before any model is fitted."""
     if folder is not None:
         check_folder(folder)
-        check_format(drawn.get("figure_format", "png"))
-    elif drawn:
-        raise InputError(f"--{next(iter(drawn)).replace('_', '-')} applies to figures. Add --figures DIR.")
+        check_format(figure_options.get("figure_format", "png"))
+    elif figure_options:
+        raise InputError(f"--{next(iter(figure_options)).replace('_', '-')} applies to figures. Add --figures DIR.")
 
 
-def _write_figures(result: Drawable, folder: Path | None, drawn: dict[str, Any]) -> None:
+def _write_figures(result: Drawable, folder: Path | None, figure_options: dict[str, Any]) -> None:
     if folder is not None:
-        written = result.save_figures(folder, drawn.get("figure_format", "png"), ages=drawn.get("figure_age"))
+        written = result.save_figures(
+            folder, figure_options.get("figure_format", "png"), ages=figure_options.get("figure_age")
+        )
         log.info("wrote %s into %s", count(len(written), "figure"), folder)
 
 
 @flags.taking(
     settings=keywords.FitKeywords,
     table=keywords.FitTableKeywords,
-    drawn=keywords.FigureKeywords,
-    named=keywords.ModelKeywords,
-    moot=keywords.LocalKeywords,
+    figure_options=keywords.FigureKeywords,
+    model_flags=keywords.ModelKeywords,
+    ignored=keywords.LocalKeywords,
 )
 def fit(
     models: Annotated[
         list[str] | None, typer.Argument(metavar="MODEL...", help="Index models, with any options.")
     ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print it as JSON.")] = False,
-    as_csv: Annotated[bool, typer.Option("--csv", help="Print it as CSV.")] = False,
+    as_json: flags.AsJson = False,
+    as_csv: flags.AsCsv = False,
     figures: FigureFolder = None,
     *,
     settings: dict[str, Any],
     table: dict[str, Any],
-    drawn: dict[str, Any],
-    named: dict[str, Any],
+    figure_options: dict[str, Any],
+    model_flags: dict[str, Any],
 ) -> None:
     """Fit and diagnose models; several give a comparison table."""
     from mortbench._commands.forecast import fit as fitting
@@ -108,9 +103,9 @@ def fit(
     show, compare, across = table.get("show", "summary"), "compare" in table, table.get("across", "years")
     if as_json + as_csv + compare > 1:
         raise InputError("--json, --csv and --compare each choose what is printed. Give one of them.")
-    _check_figure_flags(figures, drawn)
-    fits = fitting.fit([*(models or ()), *named.get("model", ())], **settings)
-    _write_figures(fits, figures, drawn)
+    _check_figure_flags(figures, figure_options)
+    fits = fitting.fit([*(models or ()), *model_flags.get("model", ())], **settings)
+    _write_figures(fits, figures, figure_options)
     (show_json if as_json else show_csv if as_csv else show_table)(fitting.fit_table(fits, show, across))
     if compare:
         section = fitting.in_sample_comparison(fits, across)
@@ -120,9 +115,9 @@ def fit(
 @flags.taking(
     settings=keywords.ForecastKeywords,
     table=keywords.ForecastTableKeywords,
-    drawn=keywords.FigureKeywords,
-    named=keywords.ModelKeywords,
-    moot=keywords.LocalKeywords,
+    figure_options=keywords.FigureKeywords,
+    model_flags=keywords.ModelKeywords,
+    ignored=keywords.LocalKeywords,
 )
 def forecast(
     entries: Annotated[
@@ -140,22 +135,22 @@ def forecast(
     *,
     settings: dict[str, Any],
     table: dict[str, Any],
-    drawn: dict[str, Any],
-    named: dict[str, Any],
+    figure_options: dict[str, Any],
+    model_flags: dict[str, Any],
 ) -> None:
     """Print a forecast as CSV. It can be rates, probabilities, improvement, life tables or annuity values."""
     from mortbench._commands.forecast import forecast as forecasting
     from mortbench._commands.forecast.workbook import check_workbook
 
-    entries = [*(entries or ()), *named.get("model", ())]
+    entries = [*(entries or ()), *model_flags.get("model", ())]
     show = table.pop("show", "rates")
-    of_the_past = {name: table[name] for name in ("since", "past") if name in table}
+    past_options = {name: table[name] for name in ("since", "past") if name in table}
     if workbook is not None:
         check_workbook(workbook)
-        if show not in TABLE_OPTIONS:  # then they are the workbook's alone
-            table = {name: value for name, value in table.items() if name not in of_the_past}
+        if show not in TABLE_OPTIONS:  # This table takes no options, so --since and --past are for the workbook.
+            table = {name: value for name, value in table.items() if name not in past_options}
     check_table_options(show, table, lambda key, value: f"--{key} {value}")
-    _check_figure_flags(figures, drawn)
+    _check_figure_flags(figures, figure_options)
     if pack is not None:
         from mortbench._commands.contest.enter import make_submission
 
@@ -167,8 +162,8 @@ def forecast(
         return
     future = forecasting.forecast(entries, results=results, **settings)
     shown = forecasting.forecast_table(future, show, **table)
-    _write_figures(future, figures, drawn)
+    _write_figures(future, figures, figure_options)
     if workbook is not None:
-        future.save_workbook(workbook, **of_the_past)
+        future.save_workbook(workbook, **past_options)
         log.info("wrote %s", workbook)
     show_csv(shown)

@@ -26,7 +26,7 @@ _SECONDS_TO_TIDY_UP = 8
 app = typer.Typer(
     no_args_is_help=True,
     add_completion=False,
-    rich_markup_mode=None,  # plain help starts far faster
+    rich_markup_mode=None,  # Plain help starts far faster.
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
 )
@@ -43,7 +43,7 @@ app.command("check")(run.check)
 app.add_typer(contest.app, name="contest")
 app.command("cache")(run.cache)
 for _command in (*app.registered_commands, *contest.app.registered_commands):
-    _command.cls = flags.WaryOfRepeats
+    _command.cls = flags.RepeatWarningCommand
 
 
 def _show_version(wanted: bool) -> None:
@@ -58,7 +58,7 @@ def _options(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
     """Find out which mortality model forecasts best, and whether the difference is real."""
-    if context.invoked_subcommand != "check":  # whose --summary or --junit may be /dev/stdout
+    if context.invoked_subcommand != "check":  # The gate's --summary or --junit may be /dev/stdout.
         _reserve_standard_output()
 
 

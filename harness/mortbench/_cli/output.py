@@ -1,4 +1,4 @@
-"""Results on standard output."""
+"""Printing results on standard output."""
 
 import json
 import os
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def show_text(text: str, indent: int = 0, *, bold: bool = False) -> None:
-    """A paragraph, wrapped for a terminal and left plain and on one line for a program."""
+    """Print a paragraph. It is wrapped for a terminal, and left plain and on one line for a program."""
     if sys.stdout.isatty():
         width = min(shutil.get_terminal_size().columns, 120)
         wrapper = textwrap.TextWrapper(width, subsequent_indent=" " * indent, break_on_hyphens=False)
@@ -30,13 +30,14 @@ def show_text(text: str, indent: int = 0, *, bold: bool = False) -> None:
 
 
 def show_table(frame: "pd.DataFrame", title: str | None = None) -> None:
-    """A table for people, with a blank line after it."""
+    """Print a table for people, with a blank line after it."""
     if title:
         show_text(f"{title}\n")
     print(plain_table(frame), end="\n\n")
 
 
 def show_section(section: "Section") -> None:
+    """Print a titled table, followed by its verdict in bold and by its caption."""
     if section.table.empty and section.lines:
         show_text(f"{section.title}\n")
     else:
@@ -49,12 +50,12 @@ def show_section(section: "Section") -> None:
 
 
 def show_csv(frame: "pd.DataFrame") -> None:
-    """A table for programs, at full precision, in UTF-8."""
+    """Print a table for programs, at full precision and in UTF-8."""
     sys.stdout.flush()
     sys.stdout.buffer.write(to_csv(frame).encode())
 
 
 def show_json(frame: "pd.DataFrame") -> None:
-    """A list with one object a row, and null for whatever is not a finite number."""
+    """Print a list with one object for each row, and null for any number that is not finite."""
     known = frame.notna() & ~frame.isin([float("inf"), float("-inf")])
     print(json.dumps(frame.astype(object).where(known, None).to_dict("records"), indent=2, allow_nan=False))

@@ -1,7 +1,4 @@
-"""`mortbench list`.
-
-`mortbench new` and `verify`.
-"""
+"""The commands for finding and writing plugins: `list`, `new` and `verify`."""
 
 import shlex
 from typing import Annotated, Any

@@ -1,11 +1,6 @@
-"""`mortbench run`, `report` and `cache`.
+"""The commands that backtest and rank: `run`, `report`, `cache`, `check` and `compare`."""
 
-`mortbench check`.
-
-`mortbench compare`.
-"""
-
-from collections import Counter
+from collections import defaultdict
 from dataclasses import asdict
 from enum import StrEnum
 from pathlib import Path
@@ -22,11 +17,9 @@ from mortbench._support.messages import count, log
 if TYPE_CHECKING:
     from mortbench._commands.run.results import Results
 
-Suite = Annotated[Path | None, typer.Argument(help="A suite's TOML file or its folder.", show_default=False)]
-
 
 def show_results(results: "Results") -> None:
-    """The leaderboard with its caption, and whatever else the settings ask for."""
+    """Print the leaderboard with its caption, and whatever else the settings ask for."""
     from mortbench._commands.run.results import standings_of, step_sections
     from mortbench._results.leaderboard.text import sections
 
@@ -35,7 +28,7 @@ def show_results(results: "Results") -> None:
 
 
 @flags.taking(settings=keywords.RunKeywords)
-def run(suite: Suite = None, *, settings: dict[str, Any]) -> None:
+def run(suite: flags.Suite = None, *, settings: dict[str, Any]) -> None:
     """Backtest and rank. With no suite, the bundled one; flags replace the suite's values."""
     from mortbench._commands.run import run as backtest
     from mortbench._commands.run.results import standings_of
@@ -72,28 +65,25 @@ def cache(clear: Annotated[bool, typer.Option("--clear", help="Empty the cache."
 
 
 def _tolerance_keywords(texts: list[str]) -> dict[str, Any]:
-    own: dict[str, Any] = {"tolerances": {}}
+    """Turn the values of --tolerance, each SHARE or METRIC=SHARE, into the keywords of `check`."""
+    shares: dict[str, list[float]] = defaultdict(list)
     for text in texts:
         metric, _, number = text.rpartition("=")
         try:
-            share = float(number)
+            shares[metric.strip()].append(float(number))
         except ValueError:
             raise InputError(f"--tolerance {text} is not a share. Write 0.02 for 2%, or METRIC=0.05.") from None
-        if metric:
-            own["tolerances"][metric.strip()] = share
-        else:
-            own["tolerance"] = share
-    for metric, times in Counter(text.rpartition("=")[0].strip() for text in texts).items():
-        if times > 1:
-            last = own["tolerances"][metric] if metric else own["tolerance"]
-            flags.warn_of_repeat(f"--tolerance {metric}".strip(), times, last)
-    return own
+    for metric, given in shares.items():
+        if len(given) > 1:
+            flags.warn_of_repeat(f"--tolerance {metric}".strip(), len(given), given[-1])
+    by_metric = {metric: given[-1] for metric, given in shares.items() if metric}
+    return {"tolerances": by_metric} | ({"tolerance": shares[""][-1]} if "" in shares else {})
 
 
 @flags.taking(settings=keywords.RunKeywords)
 def check(
     baseline: Annotated[Path, typer.Option(metavar="FILE", help="The baseline to compare with, or to write.")],
-    suite: Suite = None,
+    suite: flags.Suite = None,
     update: Annotated[bool, typer.Option("--update", help="Write the baseline, and show what that changes.")] = False,
     tolerance: Annotated[
         list[str] | None,
@@ -119,14 +109,14 @@ def check(
         raise typer.Exit(1)
 
 
-class Table(StrEnum):
+class CompareTable(StrEnum):
     RANKS = "ranks"
     PAIRWISE = "pairwise"
     TEST = "test"
 
 
 class CompareKeywords(keywords.AlphaKeywords, keywords.BaselineKeywords, keywords.SeedKeywords, keywords.ReadKeywords):
-    """The settings of a run that a table of losses has a use for."""
+    """The settings of a run that also apply to a table of losses."""
 
 
 @flags.taking(settings=CompareKeywords)
@@ -149,9 +139,9 @@ def compare(
         Literal["two-sided", "less", "greater"],
         typer.Option(help="For two models: test whether the first one's loss is less, or greater."),
     ] = "two-sided",
-    show: Annotated[Table, typer.Option(help="The table to print.")] = Table.RANKS,
-    as_json: Annotated[bool, typer.Option("--json", help="Print it as JSON.")] = False,
-    as_csv: Annotated[bool, typer.Option("--csv", help="Print it as CSV.")] = False,
+    show: Annotated[CompareTable, typer.Option(help="The table to print.")] = CompareTable.RANKS,
+    as_json: flags.AsJson = False,
+    as_csv: flags.AsCsv = False,
     *,
     settings: dict[str, Any],
 ) -> None:
@@ -168,14 +158,14 @@ def compare(
     sample = given_sample(losses, horizon, loss, read)
     result = compare_sample(sample, baseline=baseline, method=method, alternative=alternative, **settings)
     tables = {
-        Table.RANKS: result.table,
-        Table.PAIRWISE: result.pairwise,
-        Table.TEST: pd.DataFrame([asdict(result.test)]),
+        CompareTable.RANKS: result.table,
+        CompareTable.PAIRWISE: result.pairwise,
+        CompareTable.TEST: pd.DataFrame([asdict(result.test)]),
     }
     if as_json or as_csv:
         (show_json if as_json else show_csv)(tables[show])
         return
     show_table(readable(tables[show]))
     show_text(result.verdict)
-    if show is Table.RANKS:
+    if show is CompareTable.RANKS:
         show_text(verdict_of(sample, settings.get("alpha", DEFAULT_ALPHA)).legend())

@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 
 Conventions = Literal["hmd", "demography"]
 
-# Years lived in a group by those who die in it, in pieces (upper bound on m0, intercept, slope on m0).
+# These published formulas give a(x) for infants (A0) and for ages 1-4 (A1) from the infant rate m0. Each is made of
+# straight lines, which are listed as (upper bound on m0, intercept, slope).
 _LineSegments = tuple[tuple[float, float, float], ...]
 _ANDREEV_KINGKADE_A0: dict[str, _LineSegments] = {
     "female": ((0.01724, 0.14903, -2.05527), (0.06891, 0.04667, 3.88089), (np.inf, 0.31411, 0.0)),
@@ -29,7 +30,7 @@ _COALE_DEMENY_A1: dict[str, _LineSegments] = {
     "male": ((0.107, 1.651, -2.816), (np.inf, 1.352, 0.0)),
 }
 IMPOSSIBLE_LIFE_SPAN = 150
-_ADULT_LOG_SLOPE = 0.095  # Greville's yearly rise of the log rate within a group
+_ADULT_LOG_SLOPE = 0.095  # Greville assumes that the log rate rises this much with each year of age.
 
 
 def _from_infant_rate(table: dict[str, _LineSegments], sex: str, m0: Floats) -> Floats:
@@ -42,7 +43,10 @@ def _from_infant_rate(table: dict[str, _LineSegments], sex: str, m0: Floats) -> 
 
 
 def _lived_by_the_dying(rates: Floats, grid: Surface, conventions: Conventions) -> Floats:
-    """a(x) for rates ``[..., age, year]``. An open group's value is a placeholder."""
+    """Return a(x), the years that those who die in an age group live in it, for rates ``[..., age, year]``.
+
+    The value for an open group is only a placeholder.
+    """
     if conventions not in ("hmd", "demography"):
         raise InputError(unknown("life-table conventions", conventions, ("hmd", "demography")))
     lived = np.full_like(rates, 0.5)
@@ -52,7 +56,8 @@ def _lived_by_the_dying(rates: Floats, grid: Surface, conventions: Conventions) 
         if conventions == "demography":
             lived[..., wide, :] = 0.52 * width
         else:
-            # Exact under a constant hazard, plus Greville's term for its rise, which fades where few reach the end.
+            # The level is exact under a constant hazard. Greville's term allows for the hazard's rise with age, and
+            # fades where few people reach the end of the group.
             hazard = np.clip(width * rates[..., wide, :], 1e-6, 50)
             level = width * (1 / hazard - 1 / np.expm1(hazard))
             rise = _ADULT_LOG_SLOPE * width**2 / 12 * (hazard / 2 / np.sinh(hazard / 2)) ** 2
@@ -68,11 +73,11 @@ def _lived_by_the_dying(rates: Floats, grid: Surface, conventions: Conventions) 
 def columns(
     rates: Floats, grid: Surface, *, open_last: bool, conventions: Conventions = "hmd"
 ) -> tuple[Floats, Floats, Floats, Floats]:
-    """a, q, l and L for rates ``[..., age, year]`` on the ages of ``grid``, from a radix of 1."""
+    """Return the life table's a, q, l and L for rates ``[..., age, year]`` on the ages of ``grid``, with radix 1."""
     width = np.where(np.isinf(grid.widths), 1.0, grid.widths)[:, None]
     with np.errstate(divide="ignore", over="ignore"):
         mean_life = 1 / rates
-    lived = np.minimum(_lived_by_the_dying(rates, grid, conventions), mean_life)  # so q is at most 1
+    lived = np.minimum(_lived_by_the_dying(rates, grid, conventions), mean_life)  # This keeps q at or below 1.
     dying = np.minimum(width * rates / (1 + (width - lived) * rates), 1.0)
     if open_last:
         lived[..., -1, :], dying[..., -1, :] = mean_life[..., -1, :], 1.0
@@ -82,7 +87,10 @@ def columns(
 
 
 def has_all_causes(surface: Surface) -> bool:
-    """False for a labelled cause, and for an unlabelled one that gives itself away by its open group."""
+    """Say whether a surface counts deaths from all causes.
+
+    A single cause may be unlabelled. It then shows by an open group whose rate would give an impossibly long life.
+    """
     oldest = surface.rates[-1][surface.rates[-1] > 0]
     if surface.cause != "all" or np.isfinite(surface.widths[-1]) or not oldest.size:
         return surface.cause == "all"
@@ -90,12 +98,12 @@ def has_all_causes(surface: Surface) -> bool:
 
 
 def has_life_expectancy(surface: Surface) -> bool:
-    """Life expectancy needs all causes and an open last age."""
+    """Say whether a surface has what life expectancy needs: all causes, and an open last age."""
     return bool(np.isinf(surface.widths[-1])) and has_all_causes(surface)
 
 
 def age_row(surface: Surface, age: int) -> int:
-    """The position of the age group that starts at ``age``."""
+    """Find the position of the age group that starts at ``age``."""
     if age not in surface.ages:
         ages = surface.age_labels
         raise InputError(f"{surface.label} has no age group that starts at {age}. Its ages are {ages[0]}-{ages[-1]}.")
@@ -139,7 +147,7 @@ def life_expectancy(
 
 
 def usable_rates(surface: Surface) -> Floats:
-    """Observed rates for a life table: missing cells are filled, and so is a zero in an open group."""
+    """Return the observed rates for a life table, with missing cells and any zero in an open group filled in."""
     unusable = np.isnan(surface.rates) | ((surface.rates == 0) & np.isinf(surface.widths)[:, None])
     return np.where(unusable, np.exp(surface.log_rates), surface.rates) if unusable.any() else surface.rates
 
@@ -196,7 +204,8 @@ def q_to_m(probabilities: ArrayLike, grid: Surface | None = None) -> Floats:
         return np.asarray(dying / (1 - dying / 2))
     width = np.where(np.isinf(grid.widths), np.nan, grid.widths)[:, None]
     rates: Floats = dying / (width * (1 - dying / 2))
-    for _ in range(200):  # a(x) depends on the rates, weakly but at the highest ages
+    # a(x) itself depends on the rates, so iterate. Only the highest ages need more than a few rounds.
+    for _ in range(200):
         previous, rates = rates, dying / (width - (width - _lived_by_the_dying(rates, grid, "hmd")) * dying)
         if np.allclose(rates, previous, rtol=1e-13, atol=0, equal_nan=True):
             break

@@ -1,8 +1,6 @@
-"""The sexes, and the tables that ``show`` can name, light enough for the command line's help.
+"""How users write sexes, tables, and ranges such as ``0-89``, ``0-100+``, ``1960-2019`` and ``1994:2009:3``.
 
-Ranges of years or ages as text, such as ``1960-2019``.
-
-The text of ages, years and origins: ``0-89``, ``0-100+``, ``1960-2019``, ``1994:2009:3``.
+Nothing heavy is imported here, because the command line's help needs these names.
 """
 
 import re
@@ -13,6 +11,8 @@ from typing import Literal
 
 from mortbench._support.errors import InputError
 from mortbench._support.messages import listed
+
+_LAST_YEAR = 9999
 
 SEXES = ("female", "male", "total")
 Basis = Literal["period", "cohort"]
@@ -31,6 +31,7 @@ FitTable = Literal[
     "times",
 ]
 ForecastTable = Literal["rates", "indexes", "life-expectancy", "life-table", "annuity", "probabilities", "improvement"]
+# These are the options that each of a forecast's tables takes.
 TABLE_OPTIONS = {
     "probabilities": ("since", "past"),
     "improvement": ("since", "past"),
@@ -41,7 +42,10 @@ TABLE_OPTIONS = {
 
 
 def check_table_options(show: str, given: Collection[str], spell: Callable[[str, object], str]) -> None:
-    """``spell`` writes a setting with its value as the user would: as a flag, or as a suite's key."""
+    """Refuse options that the table ``show`` does not take, and an annuity without its age or interest.
+
+    ``spell`` writes a setting with its value as the user would, as a flag or as a suite's key.
+    """
     for name in given:
         if name not in TABLE_OPTIONS.get(show, ()):
             tables = " or ".join(spell("show", table) for table, names in TABLE_OPTIONS.items() if name in names)
@@ -51,50 +55,45 @@ def check_table_options(show: str, given: Collection[str], spell: Callable[[str,
         raise InputError(f"an annuity needs its age and interest. Add, for instance, {example}.")
 
 
-_LAST_YEAR = 9999
-
-
 @dataclass(frozen=True)
 class Span:
-    """An inclusive range. ``fold`` gathers the ages from ``last`` up into one open group."""
+    """An inclusive range. With ``fold``, the ages from ``last`` up are gathered into one open group."""
 
     first: int
     last: int
     fold: bool = False
 
 
-def plain(text: str) -> str:
+def _without_spaces(text: str) -> str:
     return re.sub(r"\s+", "", text).replace("\N{EN DASH}", "-")
 
 
-def parse_span(text: str, what: str, example: str, *, may_fold: bool) -> Span:
-    found = re.fullmatch(r"(\d{1,4})?(-)?(\d{1,4})?(\+)?", plain(text))
-    if (
-        not found
-        or not (found[1] or found[3])
-        or (found[4] and not (may_fold and found[3]))
-        or (found[3] and not found[2])
-    ):
+def _parse_span(text: str, what: str, example: str, *, may_fold: bool) -> Span:
+    """Read ``first-last``, either end of which may be left open, or a single number."""
+    found = re.fullmatch(r"(\d{1,4})?(-)?(\d{1,4})?(\+)?", _without_spaces(text))
+    start, dash, end, plus = found.groups() if found else (None, None, None, None)
+    if not (start or end) or (end and not dash) or (plus and not (may_fold and end)):
         raise InputError(f"{what} '{text}' is not a range. Write it as {example}.")
-    first = int(found[1] or 0)
-    last = int(found[3] or _LAST_YEAR) if found[2] else first
+    first = int(start or 0)
+    last = int(end or _LAST_YEAR) if dash else first
     if last < first:
         raise InputError(f"{what} '{text}' ends before it starts. Write it as {example}.")
-    return Span(first, last, bool(found[4]))
+    return Span(first, last, bool(plus))
 
 
 def parse_years(text: str, what: str = "years") -> Span:
-    return parse_span(text, what, "1960-2019", may_fold=False)
+    """Read a range of years. ``what`` names the setting in a message."""
+    return _parse_span(text, what, "1960-2019", may_fold=False)
 
 
 def parse_year_set(texts: Iterable[str], what: str = "exclude-years") -> frozenset[int]:
-    """The years in ranges such as ``2020-2022``, separately or joined by commas."""
+    """Return the years in ranges such as ``2020-2022``, which come separately or joined by commas."""
     spans = [parse_years(part, what) for text in texts for part in text.split(",")]
     return frozenset(year for span in spans for year in range(span.first, span.last + 1))
 
 
 def years_text(years: Iterable[int], period: int = 1) -> str:
-    """Years for a message, with each unbroken run as a range: ``1933-1958 and 1985``."""
+    """Write years for a message, with each unbroken run as a range, as in ``1933-1958 and 1985``."""
     present = set(years)
     firsts = sorted(year for year in present if year - period not in present)
     lasts = sorted(year for year in present if year + period not in present)
@@ -102,13 +101,14 @@ def years_text(years: Iterable[int], period: int = 1) -> str:
 
 
 def parse_ages(text: str) -> Span:
-    return parse_span(text, "ages", "0-89 to cut, or 0-100+ to fold older ages in", may_fold=True)
+    """Read a range of ages, in which a final ``+`` asks for older ages to be folded in."""
+    return _parse_span(text, "ages", "0-89 to cut, or 0-100+ to fold older ages in", may_fold=True)
 
 
 def parse_origins(text: str) -> list[int]:
-    """``first:last:step`` (inclusive; the step may be left out), one year, or several of these joined by commas."""
+    """Read ``first:last:step`` (inclusive, with an optional step), one year, or several joined by commas."""
     origins: set[int] = set()
-    for part in plain(text).split(","):
+    for part in _without_spaces(text).split(","):
         found = re.fullmatch(r"(\d{1,4})(?::(\d{1,4})(?::(\d{1,4}))?)?", part)
         if not found or int(found[2] or found[1]) < int(found[1]) or int(found[3] or 1) < 1:
             raise InputError(f"origins '{text}' is not first:last:step. Write it as 1994:2009:3, or as 1994,2004.")
@@ -117,7 +117,7 @@ def parse_origins(text: str) -> list[int]:
 
 
 def origins_text(origins: list[int]) -> str:
-    """The shortest text that `parse_origins` reads as these years."""
+    """Write the shortest text that `parse_origins` reads as these years."""
     steps = {later - earlier for earlier, later in pairwise(origins)}
     if len(steps) != 1:
         return ",".join(map(str, origins))

@@ -1,6 +1,7 @@
-"""The oldest ages of a projection: a floor under the open group, and a curve that carries the rates on to 120.
+"""Carrying a projection to the oldest ages, where the data are thin or absent.
 
-A user's own life table, moved through time by a forecast's improvements.
+There are three tools: a floor under the oldest rates, Kannisto's curve up to age 120, and a user's own base table moved
+by the forecast's improvements.
 """
 
 from dataclasses import dataclass, replace
@@ -13,22 +14,25 @@ from mortbench._support.arrays import Floats, Integers
 from mortbench._support.errors import InputError
 
 CLOSING_AGE = 120
-YOUNGEST_CLOSED = 60  # from an earlier end there is no old-age curve to carry on
+YOUNGEST_CLOSED = 60  # Data that end earlier show no old-age curve to carry on.
 
 _CENTENARY = 100
-_FEWEST_DEATHS = 50  # at one age in all the years, for its rate to be sound
+_FEWEST_DEATHS = 50  # An age needs this many deaths, in all its years together, for its rate to be sound.
+_NO_IMPROVEMENT_FROM = 115
+
+# Kannisto's line is fitted to the last few ages, and reaches further down until it has enough deaths.
 _YEARS_OF_AGE, _MOST_YEARS_OF_AGE, _FEWEST_GROUPS = 7, 25, 3
 _DEATHS_IN_A_LINE = 20_000
 _YOUNGEST_IN_A_LINE = 50
-_SLOPES = (0.06, 0.2)  # of the logit, for each year of age; human populations have about 0.12
+_SLOPE_BOUNDS = (0.06, 0.2)  # In human populations, the logit rises by about 0.12 for each year of age.
 _LOWEST_RATE, _HIGHEST_RATE = 1e-6, 0.95
 
 
 def floor_oldest_ages(train: Surface, rates: Floats) -> Floats:
-    """Rates ``[..., age, step]`` in which the open group and the centenarians die at least as fast as younger people.
+    """Raise rates ``[..., age, step]`` so that the open group and centenarians die no slower than younger people.
 
     A model can take the rate of a few noisy cells down towards zero, and the years lived there are 1 over that rate.
-    The floor is the middle rate 5 to 10 years of age below, at 95-99 at most, so it leaves a sound forecast alone.
+    The floor is the median rate 5 to 10 years of age below, and at 95-99 at most, so it leaves a sound forecast alone.
     """
     if not has_life_expectancy(train) or train.ages[-1] < YOUNGEST_CLOSED:
         return rates
@@ -47,7 +51,7 @@ def _deaths_by_age(train: Surface) -> Floats | None:
 
 
 def last_sound_row(train: Surface) -> int:
-    """The oldest closed age group under 100 that has enough deaths, or else the oldest closed one."""
+    """Find the oldest closed age group under 100 that has enough deaths, or else the oldest closed one."""
     closed = np.isfinite(train.widths)
     deaths = _deaths_by_age(train)
     enough = (train.rates > 0).mean(axis=1) >= 0.8 if deaths is None else deaths >= _FEWEST_DEATHS
@@ -56,9 +60,9 @@ def last_sound_row(train: Surface) -> int:
 
 
 class KannistoClosure:
-    """Kannisto's curve: in each year and path, logit m is a straight line in age, fitted to the last sound ages.
+    """Extends rates to age 120. In each year and path, logit m is a line in age, fitted to the last sound ages.
 
-    ``grid`` has the ages that result. The curve replaces those after the last sound one, an open group among them.
+    The line replaces every age after the last sound one, including an open group. ``grid`` has the ages that result.
     """
 
     def __init__(self, train: Surface) -> None:
@@ -79,7 +83,7 @@ class KannistoClosure:
         self.rows, weights = self._line_ages(train)
         centre = np.average(middles[self.rows], weights=weights)
         offsets = middles[self.rows] - centre
-        self._mean, self._slope = weights / weights.sum(), weights * offsets / (weights @ offsets**2)
+        self._mean_weights, self._slope_weights = weights / weights.sum(), weights * offsets / (weights @ offsets**2)
         self._offsets = (middles[self.kept :] - centre)[:, None]
         usual = np.exp(train.log_rates[self.rows].mean(axis=1, keepdims=True))
         self._for_zero = usual / 2
@@ -87,7 +91,7 @@ class KannistoClosure:
         self.grid = replace(train, ages=ages, widths=widths, rates=rates, deaths=None, exposures=None)
 
     def _line_ages(self, train: Surface) -> tuple[slice, Floats]:
-        """The last seven years of age, and more where deaths are few; each weighted by its deaths."""
+        """Choose the last seven years of age, or more where deaths are few, and weight each by its deaths."""
         end = train.ages[self.kept - 1] + train.widths[self.kept - 1]
         first = min(int(np.searchsorted(train.ages, end - _YEARS_OF_AGE)), max(self.kept - _FEWEST_GROUPS, 0))
         deaths = _deaths_by_age(train)
@@ -99,16 +103,13 @@ class KannistoClosure:
         return slice(first, self.kept), deaths[first : self.kept] + 0.5
 
     def __call__(self, rates: Floats) -> Floats:
-        """From rates ``[..., age, step]`` on the surface's ages, those on the ages of ``grid``."""
+        """Turn rates ``[..., age, step]`` on the surface's ages into rates on the ages of ``grid``."""
         known = rates[..., self.rows, :]
         known = np.clip(np.where(known > 0, known, self._for_zero), _LOWEST_RATE, _HIGHEST_RATE)
         logits = np.log(known / (1 - known))
-        slopes = np.clip(self._slope @ logits, *_SLOPES)
-        line = (self._mean @ logits)[..., None, :] + slopes[..., None, :] * self._offsets
+        slopes = np.clip(self._slope_weights @ logits, *_SLOPE_BOUNDS)
+        line = (self._mean_weights @ logits)[..., None, :] + slopes[..., None, :] * self._offsets
         return np.concatenate([rates[..., : self.kept, :], np.exp(-np.logaddexp(0, -line))], axis=-2)
-
-
-_NO_IMPROVEMENT_FROM = 115
 
 
 @dataclass(frozen=True)
@@ -121,10 +122,11 @@ class BaseTable:
 
 
 class ProjectedBaseTable:
-    """q(x, t) is the base table's q(x) times the population's q(x, t) over its q(x) in the base year.
+    """Moves a base table through time by a forecast's improvements.
 
-    Younger ages than the population has take its first age's improvement. Beyond its last sound age the improvement
-    fades in a straight line, to none at 115. ``grid`` has the base table's ages.
+    q(x, t) is the base table's q(x), times the population's q(x, t) over its q(x) in the base year. Ages below the
+    population's first take that age's improvement. Beyond its last sound age the improvement fades in a straight line,
+    to none at 115. ``grid`` has the base table's ages.
     """
 
     def __init__(self, table: BaseTable, train: Surface, base_year_rates: Floats) -> None:
@@ -132,8 +134,8 @@ class ProjectedBaseTable:
         oldest = min(train.ages[last] + np.nan_to_num(train.widths[last], posinf=1) - 1, _NO_IMPROVEMENT_FROM - 1)
         self._rows = np.clip(np.searchsorted(train.ages, table.ages, side="right") - 1, 0, last)
         shares = np.interp(table.ages, [oldest, _NO_IMPROVEMENT_FROM], [1, 0])
-        self._shares = np.where(table.dying < 1, shares, 0)[:, None]  # the age that closes the table stays so
-        self._dying, self._then = table.dying[:, None], m_to_q(base_year_rates)[self._rows, None]
+        self._shares = np.where(table.dying < 1, shares, 0)[:, None]  # Where q is 1, it stays 1.
+        self._dying, self._base_year_dying = table.dying[:, None], m_to_q(base_year_rates)[self._rows, None]
         self.grid = Surface(
             population=train.population,
             sex=train.sex,
@@ -146,10 +148,10 @@ class ProjectedBaseTable:
         )
 
     def __call__(self, rates: Floats) -> Floats:
-        """From the population's rates ``[..., age, step]``, the table's central rates."""
-        factors = m_to_q(rates[..., self._rows, :]) / np.maximum(self._then, 1e-12)
+        """Turn the population's rates ``[..., age, step]`` into the table's central rates."""
+        factors = m_to_q(rates[..., self._rows, :]) / np.maximum(self._base_year_dying, 1e-12)
         dying = np.minimum(self._dying * factors**self._shares, 1)
         moved = q_to_m(dying)
-        if self.grid.ages[0] == 0:  # infants do not die at mid-year
+        if self.grid.ages[0] == 0:  # Infants die early in the year, so their q needs the life table's own a(0).
             moved[..., :1, :] = q_to_m(dying[..., :1, :], self.grid.select(ages=[0]))
         return moved

@@ -1,10 +1,6 @@
-"""A surface's covariates: series such as income or smoking, over its years.
+"""The data that everything works on: surfaces of death rates by age and year, their covariates, and datasets.
 
-A surface: the death rates of one population and sex, by age and year.
-
-The one rule for zero and missing rates, wherever a logarithm is needed.
-
-A dataset: named surfaces from one source.
+The one rule for zero and missing rates is here too, behind `Surface.log_rates`.
 """
 
 import hashlib
@@ -22,6 +18,12 @@ from mortbench._support.arrays import Flags, Floats, Integers, frozen_copy
 from mortbench._support.errors import InputError, Skip
 from mortbench._support.messages import listed
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+SURFACE_COLUMNS = ["population", "sex", "cause"]
+_ALL = slice(None)
+
 
 class MissingCovariate(Skip, KeyError):
     """A model asked for a covariate that its surface lacks. Uncaught, it skips the cell with that reason."""
@@ -31,14 +33,17 @@ class MissingCovariate(Skip, KeyError):
 
 
 class Covariates(Mapping[str, Floats]):
-    """Read-only arrays by name. They know their years, so a surface that is given fewer years keeps only those."""
+    """A surface's series, such as income or smoking, as read-only arrays by name.
+
+    They know their years, so a surface that is cut to fewer years keeps only those.
+    """
 
     def __init__(self, series: Mapping[str, ArrayLike], years: Integers) -> None:
         self.years = frozen_copy(years, np.int64)
         self._series = {name: frozen_copy(values) for name, values in series.items()}
 
     def over(self, years: Integers) -> "Covariates":
-        """A copy for these years, with NaN in any that it lacks."""
+        """Return a copy for these years, with NaN in any year that has no value."""
         if not self._series:
             return Covariates({}, years)
         known = np.isin(years, self.years)
@@ -65,14 +70,7 @@ class Covariates(Mapping[str, Floats]):
 
 
 Scenario = Mapping[tuple[tuple[str, str, str], int], Covariates]
-"""The covariates' future, by a surface's identity and origin. A backtest from an earlier origin so finds none."""
-
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-SURFACE_COLUMNS = ["population", "sex", "cause"]
-_ALL = slice(None)
+"""Future covariates by a surface's identity and origin, so that a backtest from an earlier origin finds none."""
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -185,7 +183,7 @@ class Surface:
 
     @property
     def label(self) -> str:
-        """Population, sex and (unless it is all causes) cause, for messages."""
+        """The population, the sex and any single cause, as messages name the surface."""
         return f"{self.population} {self.sex}" + ("" if self.cause == "all" else f" ({self.cause})")
 
     @property
@@ -205,11 +203,11 @@ class Surface:
         return frozen_copy(_complete_log_rates(self.rates, self.zero_rates, *axes))
 
     def select(self, *, ages: ArrayLike | None = None, years: ArrayLike | None = None) -> "Surface":
-        """A copy with only those of the given ages (lower bounds) and years that this surface has."""
-        return cut(self, _among(self.ages, ages), _among(self.years, years))
+        """Return a copy with those of the given ages (lower bounds) and years that this surface has."""
+        return cut(self, _positions(self.ages, ages), _positions(self.years, years))
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row a year and age: ``population, sex, cause, year, age, width, deaths, exposure, rate``."""
+        """Return a row a year and age: ``population, sex, cause, year, age, width, deaths, exposure, rate``."""
         import pandas as pd
 
         grids = {"deaths": self.deaths, "exposure": self.exposures, "rate": self.rates}
@@ -226,7 +224,7 @@ class Surface:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _assembled, (_fields(self),)  # unpickled arrays would otherwise be writable
+        return _unchecked_surface, (_fields(self),)  # Unpickled arrays would otherwise be writable.
 
     def __repr__(self) -> str:
         ages, content = self.age_labels, "rates" if self.deaths is None else "counts"
@@ -234,13 +232,14 @@ class Surface:
 
 
 def rates_from_counts(deaths: Floats, exposures: Floats) -> Floats:
+    """Divide deaths by exposures, with NaN where nobody was exposed."""
     return deaths / np.where(exposures > 0, exposures, np.nan)
 
 
-def _among(axis: Integers, wanted: ArrayLike | None) -> slice | Flags:
+def _positions(axis: Integers, wanted: ArrayLike | None) -> slice | Flags:
     if wanted is None:
         return _ALL
-    kept = set(np.ravel(wanted).tolist())  # np.isin is ten times slower on axes this short
+    kept = set(np.ravel(wanted).tolist())  # On axes this short, np.isin is ten times slower than a set.
     return np.array([value in kept for value in axis.tolist()])
 
 
@@ -248,8 +247,11 @@ def _fields(surface: Surface) -> dict[str, Any]:
     return {name: getattr(surface, name) for name in Surface.__dataclass_fields__}
 
 
-def _assembled(fields: Mapping[str, Any]) -> Surface:
-    """A surface with its own copies of fields that are known to be sound. The constructor's checks cost far more."""
+def _unchecked_surface(fields: Mapping[str, Any]) -> Surface:
+    """Make a surface from copies of fields that are known to be valid.
+
+    A run cuts a surface for every window, and the constructor's checks would cost far more than the copies.
+    """
     surface = object.__new__(Surface)
     for name, value in fields.items():
         surface.__dict__[name] = frozen_copy(value, value.dtype) if isinstance(value, np.ndarray) else value
@@ -258,7 +260,7 @@ def _assembled(fields: Mapping[str, Any]) -> Surface:
 
 
 def cut(surface: Surface, rows: slice | Flags = _ALL, columns: slice | Flags = _ALL) -> Surface:
-    """A copy with the ages and years at these positions."""
+    """Return a copy with the ages and years at these positions."""
     fields = _fields(surface) | {"ages": surface.ages[rows], "widths": surface.widths[rows]}
     fields["years"] = surface.years[columns]
     for axis in ("ages", "years"):
@@ -267,44 +269,44 @@ def cut(surface: Surface, rows: slice | Flags = _ALL, columns: slice | Flags = _
     for name in ("rates", "deaths", "exposures"):
         if fields[name] is not None:
             fields[name] = fields[name][rows][:, columns]
-    return _assembled(fields)
+    return _unchecked_surface(fields)
 
 
 def with_counts(surface: Surface, deaths: Floats, exposures: Floats) -> Surface:
-    """A copy with other counts. It skips the constructor's checks, so it is only for counts that the harness drew."""
+    """Return a copy with other counts. Nothing checks them, so this is only for counts that the harness drew."""
     counts = {"deaths": deaths, "exposures": exposures, "rates": rates_from_counts(deaths, exposures)}
-    return _assembled(_fields(surface) | counts)
+    return _unchecked_surface(_fields(surface) | counts)
 
 
 def identity(surface: Surface) -> tuple[str, str, str]:
-    """What tells the surfaces of one dataset apart."""
+    """Return the labels that tell the surfaces of one dataset apart."""
     return surface.population, surface.sex, surface.cause
 
 
 def fingerprint(surface: Surface) -> str:
-    """A hash of everything in a surface."""
+    """Hash everything in a surface."""
     digest = hashlib.sha256(repr((*identity(surface), surface.period, surface.rates.shape)).encode())
     for values in (surface.ages, surface.widths, surface.years, surface.rates, surface.deaths, surface.exposures):
         if values is not None:
-            digest.update(np.where(np.isnan(values), -1.0, values).tobytes())  # NaN has many bit patterns
+            digest.update(np.where(np.isnan(values), -1.0, values).tobytes())  # NaN has many bit patterns.
     for name, values in surface.covariates.items():
         digest.update(repr(name).encode() + np.where(np.isnan(values), np.inf, values).tobytes())
     return digest.hexdigest()
 
 
 def _zero_rates(rates: Floats, exposures: Floats | None) -> Floats:
-    """What a rate of zero stands for in each cell: half a death, or with no exposure half the age's lowest rate."""
+    """Return what a zero stands for in each cell: half a death, or without exposures half the age's lowest rate."""
     lowest = np.where(rates > 0, rates, np.inf).min(axis=1, keepdims=True)
     lowest = np.where(np.isfinite(lowest), lowest, lowest.min())
     without_counts = np.broadcast_to(np.where(np.isfinite(lowest), lowest / 2, np.nan), rates.shape)
     if exposures is None:
         return without_counts.copy()
-    # Under one person-year, half a death would be a rate that nobody has.
+    # An exposure counts as at least one person-year, or half a death would give an impossibly high rate.
     return np.where(exposures > 0, 0.5 / np.fmax(exposures, 1.0), without_counts)
 
 
 def _complete_log_rates(rates: Floats, for_zero: Floats, ages: Floats, years: Floats) -> Floats:
-    """Log rates with no holes: zeros replaced, missing cells interpolated over years, empty ages over ages."""
+    """Take logarithms, replacing zeros, and interpolate missing cells over years and empty ages over ages."""
     logs = np.log(np.where(rates == 0, for_zero, rates))
     known = np.isfinite(logs)
     if known.all():
@@ -318,10 +320,6 @@ def _complete_log_rates(rates: Floats, for_zero: Floats, ages: Floats, years: Fl
         for column in logs.T:
             column[:] = np.interp(ages, ages[observed_ages], column[observed_ages])
     return logs
-
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -371,7 +369,7 @@ class Dataset:
         return self.surfaces[position]
 
     def to_frame(self) -> "pd.DataFrame":
-        """Every surface's rows, one below the other."""
+        """Return the rows of every surface, one below the other."""
         import pandas as pd
 
         return pd.concat([surface.to_frame() for surface in self], ignore_index=True)

@@ -16,19 +16,23 @@ from mortbench._support.errors import InputError, check_choice
 Interest = float | Mapping[float, float]
 
 _LAST_AGE_PAID = 150
-_MOST_PAYMENTS = 365  # a year
-# Within an age group, deaths have the density exp(tilt u) for u from 0 to 1. These are its means, for looking tilts up.
+_MOST_PAYMENTS_A_YEAR = 365
+# Within an age group, deaths have a density proportional to exp(tilt * u), where u runs from 0 to 1. This table of
+# the mean of u for each tilt finds the tilt that agrees with the life table's a(x).
 _TILTS = np.sinh(np.linspace(-6, 6, 2000))
 _MEAN_FRACTIONS = -1 / np.expm1(-_TILTS) - 1 / _TILTS
 
 
 def from_age(surface: Surface, age: int | None) -> Surface:
-    """The surface without the ages below ``age``."""
+    """Cut off the ages below ``age``."""
     return surface if age is None else surface.select(ages=surface.ages[age_row(surface, age) :])
 
 
 def delays(grid: Surface, basis: Basis) -> Integers:
-    """For each age group, the periods that pass before someone of the first age is in the middle of it."""
+    """Count, for each age group, the periods that pass before someone of the first age is in the middle of it.
+
+    On the period basis, all the ages take the rates of the same period.
+    """
     if basis == "period":
         return np.zeros_like(grid.ages)
     middles = grid.ages - grid.ages[0] + np.where(np.isfinite(grid.widths), grid.widths / 2, 0.5)
@@ -36,13 +40,13 @@ def delays(grid: Surface, basis: Basis) -> Integers:
 
 
 def rates_met(rates: Floats, grid: Surface, basis: Basis, horizon: int) -> Floats:
-    """From ``[..., age, step]``, the rates on the grid's ages for those who have its first age at each step."""
+    """Pick from rates ``[..., age, step]`` those that people meet who have the grid's first age at each step."""
     rows = np.arange(-len(grid.ages), 0)[:, None]
     return rates[..., rows, delays(grid, basis)[:, None] + np.arange(horizon)]
 
 
 def last_age(grid: Surface, *, complete: bool) -> float:
-    """The age at which a life table stops: infinity, or the end of the last closed group."""
+    """Return the age at which a life table stops: infinity, or the end of the last closed group."""
     end = float(grid.ages[-1] + grid.widths[-1])
     return end if complete or np.isfinite(end) else float(grid.ages[-1])
 
@@ -52,7 +56,7 @@ def _is_number(value: object, kind: type = Real) -> bool:
 
 
 def check_terms(interest: Interest, term: int | None, defer: int, frequency: int, timing: Timing) -> None:
-    """Refuse an annuity that nobody could have meant."""
+    """Refuse the terms of an annuity if any is impossible or of the wrong type."""
     check_choice("timing", timing, Timing)
     curve = interest if isinstance(interest, Mapping) else {1: interest}
     if not curve or not all(_is_number(years) and 0 <= years < np.inf for years in curve):
@@ -64,12 +68,16 @@ def check_terms(interest: Interest, term: int | None, defer: int, frequency: int
         raise InputError(f"term is {term}. Give 1 or more years, or none for a life annuity.")
     if not (_is_number(defer, Integral) and defer >= 0):
         raise InputError(f"defer is {defer}. Give the whole years before the payments start, 0 or more.")
-    if not (_is_number(frequency, Integral) and 1 <= frequency <= _MOST_PAYMENTS):
+    if not (_is_number(frequency, Integral) and 1 <= frequency <= _MOST_PAYMENTS_A_YEAR):
         raise InputError(f"frequency is {frequency}. Give the number of payments a year: 12 for monthly ones.")
 
 
 def discounts(interest: Interest, times: Floats) -> Floats:
-    """What 1 at each time is worth today. A curve has level forward rates between its terms, and level ends."""
+    """Return what 1 paid at each time is worth today.
+
+    A yield curve has constant forward rates between its terms, and constant spot rates before the first and after the
+    last.
+    """
     curve = interest if isinstance(interest, Mapping) else {1: interest}
     terms, spots = np.array(sorted(curve.items()), dtype=float).T
     forces = np.log1p(spots)
@@ -79,9 +87,9 @@ def discounts(interest: Interest, times: Floats) -> Floats:
 
 
 def _present_value(rates: Floats, grid: Surface, times: Floats, amounts: Floats) -> Floats:
-    """The sum of the amounts, each times the chance of living to its time.
+    """Sum the amounts, each times the chance of living to its time.
 
-    Survival is the life table's at each group's bounds, and so is its area between them.
+    The survival curve agrees with the life table at the bounds of each age group, and in the years lived between them.
     """
     lived, dying, alive, _ = columns(rates, grid, open_last=False)
     groups = np.searchsorted(grid.ages - grid.ages[0], times, side="right") - 1

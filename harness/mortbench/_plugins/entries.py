@@ -1,6 +1,7 @@
-"""The options of every model, which say what it learns from. The harness applies them before the model sees data.
+"""Entries, resolved from their text. An entry is a direct model, or an index model with a forecaster.
 
-Entries: a model with a forecaster, or a direct model, resolved from their text.
+Some options belong to the harness and not to the plugin: every model takes `TrainingOptions`, and every index model
+takes `IndexOptions`.
 """
 
 import warnings
@@ -15,51 +16,20 @@ from mortbench._plugins.registry import Registry
 from mortbench._plugins.specs import Spec, parse_spec, points, split_entry
 from mortbench._support.errors import InputError, unknown
 
+SCOPES = ("surface", "population", "dataset")
+
 
 @dataclass(frozen=True)
 class TrainingOptions:
-    """A sliding window, years to leave out or to give only ``omit_weight``, and whether rates are smoothed first."""
+    """The options that say what a model learns from. The harness applies them before the model sees the data.
+
+    They set a sliding window, years to leave out or to give only ``omit_weight``, and whether rates are smoothed first.
+    """
 
     train_years: int | None = None
     omit_years: tuple[int, ...] = ()
     omit_weight: float = 0.0
     smooth: bool = False
-
-
-def training_names(factory: Callable[..., Any]) -> tuple[str, ...]:
-    """The options that the harness implements for this model. A name that the model itself takes stays its own."""
-    if takes_any_option(factory):
-        return ()
-    return tuple(name for name in option_defaults(TrainingOptions) if name not in option_defaults(factory))
-
-
-def _years(given: Any, model: str) -> list[int]:
-    """A year, a range such as ``2020-2022``, or a list of these."""
-    return sorted(parse_year_set(map(str, given if isinstance(given, list) else [given]), f"{model} omit_years"))
-
-
-def split_training(
-    factory: Callable[..., Any], model: str, options: Mapping[str, Any]
-) -> tuple[TrainingOptions, dict[str, Any]]:
-    """The checked training options, and the other options as they were given."""
-    names, options = training_names(factory), dict(options)
-    if "omit_weight" in names and options.get("omit_weight"):
-        names += ("omit_years",)  # a model's own omit_years knows no part weight
-    if "omit_years" in options and ("omit_years" in names or annotations(factory).get("omit_years") == Sequence[int]):
-        is_own_list = "omit_years" not in names and isinstance(options["omit_years"], list)
-        options["omit_years"] = options["omit_years"] if is_own_list else _years(options["omit_years"], model)
-    given = {name: options.pop(name) for name in names if name in options}
-    if isinstance(given.get("train_years"), bool):
-        raise InputError(f"{model} train_years is {str(given['train_years']).lower()}. Give a number of years.")
-    training = TrainingOptions(**checked_options(TrainingOptions, given, model))
-    if training.train_years is not None and training.train_years < 1:
-        raise InputError(f"{model} train_years is {training.train_years}. Give 1 or more.")
-    if not 0 <= training.omit_weight <= 1:
-        raise InputError(f"{model} omit_weight is {training.omit_weight:g}. Give a weight from 0 to 1, such as 0.25.")
-    return training, options
-
-
-SCOPES = ("surface", "population", "dataset")
 
 
 @dataclass(frozen=True)
@@ -75,7 +45,7 @@ class IndexOptions:
 
 @dataclass(frozen=True)
 class Entry:
-    """What to run. ``name`` is what users see; ``key`` is what the forecast depends on."""
+    """A model to run, with its options. Users see its ``name``, and its forecast depends only on its ``key``."""
 
     name: str
     model: Spec
@@ -92,7 +62,7 @@ class Entry:
 
     @cached_property
     def seed_key(self) -> str:
-        """What seeds its draws. They do not depend on whether the entry or the run chose the training years."""
+        """The text that seeds its draws. It leaves out the training years, which the entry or the run may set."""
         return repr((self.model.key, self.forecaster and self.forecaster.key, self.options))
 
     @property
@@ -101,11 +71,12 @@ class Entry:
 
     @cached_property
     def key(self) -> str:
+        """Text that is the same for entries that give the same forecast."""
         return self.seed_key + self._training_key
 
     @cached_property
     def fit_key(self) -> str:
-        """The same for the entries that can share one fit."""
+        """Text that is the same for entries that can share one fit."""
         return self.model.key + self._training_key
 
     @property
@@ -114,10 +85,46 @@ class Entry:
         return self.scope != "surface" or bool(self.members)
 
 
-def _sample(registry: Registry, kind: str, spec: Spec) -> Any:
-    """An instance to read declarations from. A constructor that is simply broken fails its own cells later."""
+def _training_names(factory: Callable[..., Any]) -> tuple[str, ...]:
+    """Name the training options that the harness applies. An option that the model takes stays its own."""
+    if takes_any_option(factory):
+        return ()
+    return tuple(name for name in option_defaults(TrainingOptions) if name not in option_defaults(factory))
+
+
+def _omitted_years(given: Any, model: str) -> list[int]:
+    """Read a year, a range such as ``2020-2022``, or a list of these."""
+    return sorted(parse_year_set(map(str, given if isinstance(given, list) else [given]), f"{model} omit_years"))
+
+
+def _split_training(
+    factory: Callable[..., Any], model: str, options: Mapping[str, Any]
+) -> tuple[TrainingOptions, dict[str, Any]]:
+    """Check the training options, and return them with the other options as they were given."""
+    names, options = _training_names(factory), dict(options)
+    if "omit_weight" in names and options.get("omit_weight"):
+        names += ("omit_years",)  # A model's own omit_years cannot weight years, so the harness takes it over.
+    if "omit_years" in options and ("omit_years" in names or annotations(factory).get("omit_years") == Sequence[int]):
+        is_own_list = "omit_years" not in names and isinstance(options["omit_years"], list)
+        options["omit_years"] = options["omit_years"] if is_own_list else _omitted_years(options["omit_years"], model)
+    given = {name: options.pop(name) for name in names if name in options}
+    if isinstance(given.get("train_years"), bool):
+        raise InputError(f"{model} train_years is {str(given['train_years']).lower()}. Give a number of years.")
+    training = TrainingOptions(**checked_options(TrainingOptions, given, model))
+    if training.train_years is not None and training.train_years < 1:
+        raise InputError(f"{model} train_years is {training.train_years}. Give 1 or more.")
+    if not 0 <= training.omit_weight <= 1:
+        raise InputError(f"{model} omit_weight is {training.omit_weight:g}. Give a weight from 0 to 1, such as 0.25.")
+    return training, options
+
+
+def _trial_instance(registry: Registry, kind: str, spec: Spec) -> Any:
+    """Build an instance to read the plugin's declarations from, and to test its options.
+
+    If the constructor is simply broken, the factory stands in for the instance, and the entry's cells fail later.
+    """
     try:
-        with warnings.catch_warnings(action="ignore"):  # it is built again for each cell, where they become notes
+        with warnings.catch_warnings(action="ignore"):  # Each cell builds it again, and keeps the warnings as notes.
             return registry.build(kind, spec)
     except (Exception, SystemExit) as error:
         if spec.options and isinstance(error, ValueError | TypeError):
@@ -136,7 +143,8 @@ def _min_periods(plugin: Any) -> int:
 
 
 def forecaster_min_periods(registry: Registry, text: str) -> int:
-    return _min_periods(_sample(registry, "forecaster", registry.checked("forecaster", text)))
+    """Return the fewest periods that a forecaster says it needs, or 0 if it does not say."""
+    return _min_periods(_trial_instance(registry, "forecaster", registry.checked("forecaster", text)))
 
 
 def _index_options(registry: Registry, name: str, given: Mapping[str, Any]) -> IndexOptions:
@@ -144,12 +152,12 @@ def _index_options(registry: Registry, name: str, given: Mapping[str, Any]) -> I
     if options.replicates < 1:
         raise InputError(f"{name} replicates is {options.replicates}. Give 1 or more.")
     for text in filter(None, (options.cohort_forecaster, options.stationary_forecaster)):
-        _sample(registry, "forecaster", registry.checked("forecaster", text))
+        _trial_instance(registry, "forecaster", registry.checked("forecaster", text))
     return options
 
 
 def with_index_options(registry: Registry, entry: Entry, given: Mapping[str, Any]) -> Entry:
-    """The entry with these of its shared options replaced."""
+    """Return the entry with these of its `IndexOptions` replaced."""
     if not given:
         return entry
     if entry.direct:
@@ -158,46 +166,46 @@ def with_index_options(registry: Registry, entry: Entry, given: Mapping[str, Any
 
 
 def omitting(entry: Entry, ranges: Iterable[str]) -> Entry:
-    """The entry with the years of ``--omit-years`` added to those that it omits."""
+    """Return the entry with the years of ``--omit-years`` added to those that it omits."""
     years = parse_year_set(ranges, "omit-years").union(entry.training.omit_years)
     if entry.training.omit_weight and not years:
         raise InputError(f"{entry.name} has omit_weight but no years to give it to. Add omit_years=[2020,2021].")
     return replace(entry, training=replace(entry.training, omit_years=tuple(sorted(years))))
 
 
-def _swept(texts: Any) -> Any:
-    """A list of entries' texts, with each sweep among them written out."""
+def _expand_sweeps(texts: Any) -> Any:
+    """Write out each sweep in a list of entries' texts, and leave any other value as it is."""
     if not isinstance(texts, list | tuple) or not all(isinstance(text, str) for text in texts):
         return texts
     return [point.text for text in texts for point in points(text)]
 
 
-def resolve_model(registry: Registry, text: str) -> Entry:
-    """The model in ``text``, still without a forecaster."""
+def _resolve_model(registry: Registry, text: str) -> Entry:
+    """Make an entry of the model in ``text``, still without a forecaster."""
     spec = parse_spec(text)
     factory = registry.get("model", spec.name).factory
     shared_names = tuple(name for name in option_defaults(IndexOptions) if name not in option_defaults(factory))
-    training, others = split_training(factory, spec.name, spec.options)
+    training, others = _split_training(factory, spec.name, spec.options)
     shared = {name: value for name, value in others.items() if name in shared_names}
     own = {name: value for name, value in others.items() if name not in shared}
-    if "members" in own and _names_members(factory):
-        own["members"] = _swept(own["members"])
-    model = Spec(spec.name, checked_options(factory, own, spec.name, shared_names + training_names(factory)))
-    sample = _sample(registry, "model", model)
-    direct = hasattr(sample, "forecast") or not hasattr(sample, "fit")
-    member_texts = getattr(sample, "members", ()) if direct else ()
-    wants_members = isinstance(member_texts, list | tuple) and _names_members(sample)
-    members = tuple(resolve_entry(registry, member) for member in _swept(member_texts)) if wants_members else ()
-    scope = getattr(sample, "scope", "surface")
+    if "members" in own and _takes_members(factory):
+        own["members"] = _expand_sweeps(own["members"])
+    model = Spec(spec.name, checked_options(factory, own, spec.name, shared_names + _training_names(factory)))
+    instance = _trial_instance(registry, "model", model)
+    direct = hasattr(instance, "forecast") or not hasattr(instance, "fit")
+    member_texts = getattr(instance, "members", ()) if direct else ()
+    wants_members = isinstance(member_texts, list | tuple) and _takes_members(instance)
+    members = tuple(resolve_entry(registry, member) for member in _expand_sweeps(member_texts)) if wants_members else ()
+    scope = getattr(instance, "scope", "surface")
     if scope not in SCOPES:
         raise InputError(f"the model {spec.name} declares an {unknown('scope', str(scope), SCOPES)}")
     scope = max([scope, *(member.scope for member in members)], key=SCOPES.index)
-    entry = Entry(text, model, direct, scope=scope, members=members, files=_cache_files(sample), training=training)
-    entry = replace(entry, min_periods=max([_min_periods(sample), *(member.min_periods for member in members)]))
+    entry = Entry(text, model, direct, scope=scope, members=members, files=_cache_files(instance), training=training)
+    entry = replace(entry, min_periods=max([_min_periods(instance), *(member.min_periods for member in members)]))
     return with_index_options(registry, entry, shared)
 
 
-def _names_members(model: Any) -> bool:
+def _takes_members(model: Any) -> bool:
     return hasattr(model, "forecast") and "members" in option_defaults(model.forecast)
 
 
@@ -205,20 +213,20 @@ def _with_forecaster(registry: Registry, model: Entry, text: str) -> Entry:
     if model.direct:
         raise InputError(f"{model.model.name} is a direct model and takes no forecaster. Drop '+{text}'.")
     spec = registry.checked("forecaster", text)
-    sample = _sample(registry, "forecaster", spec)
-    files, min_periods = model.files + _cache_files(sample), max(model.min_periods, _min_periods(sample))
+    instance = _trial_instance(registry, "forecaster", spec)
+    files, min_periods = model.files + _cache_files(instance), max(model.min_periods, _min_periods(instance))
     return replace(model, name=f"{model.name}+{text}", forecaster=spec, files=files, min_periods=min_periods)
 
 
 def expand(registry: Registry, text: str, forecasters: Sequence[str]) -> list[Entry]:
-    """The entries that ``text`` stands for: an index model without a forecaster is crossed with each one given."""
+    """Return the entries that ``text`` stands for. An index model on its own is crossed with each forecaster."""
     model_text, forecaster = split_entry(text)
-    model = resolve_model(registry, model_text)
+    model = _resolve_model(registry, model_text)
     if forecaster is not None:
         return [replace(_with_forecaster(registry, model, forecaster), name=text)]
     return [model] if model.direct else [_with_forecaster(registry, model, each) for each in forecasters]
 
 
 def resolve_entry(registry: Registry, text: str) -> Entry:
-    """Exactly one entry. An index model on its own gets the default forecaster."""
+    """Return exactly one entry. An index model on its own gets the default forecaster."""
     return omitting(expand(registry, text, [registry.default("period")])[0], ())

@@ -1,6 +1,7 @@
-"""Checking options against a factory's signature, and calling methods with the arguments that they name.
+"""What a plugin's signature says: its options, their types, and the arguments that its methods want.
 
-A plain function as a model or a forecaster: it is the ``forecast`` method, and its keywords are the options.
+A plain function can be a model or a forecaster. It then serves as the ``forecast`` method, and its keywords are the
+options.
 """
 
 import inspect
@@ -13,25 +14,33 @@ from typing import Any, Literal
 from mortbench._plugins.protocols import Factory
 from mortbench._support.errors import InputError, unknown
 
-SUITE_FOLDER = "suite_folder"  # a constructor keyword that the harness fills, and so no option
+SUITE_FOLDER = "suite_folder"  # The harness fills this keyword of a constructor, so it is no option.
 _KEYWORD_KINDS = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+_POSITIONAL_KINDS = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+# A function whose first two arguments have such names makes forecasts itself, and is not a factory of models.
+_DATA_ARGUMENTS = ("train", "trains", "surface", "surfaces", "series")
+_HORIZON_ARGUMENTS = ("horizon", "h", "steps")
+_HARNESS_ARGUMENTS = ("rng", "times", "members")  # The harness passes these, so they are no options.
 
 
-@lru_cache(maxsize=512)
-def _parameters(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+def _signature_parameters(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
     try:
         return inspect.signature(function).parameters
     except (TypeError, ValueError):
         return {}
 
 
+# Every call of a plugin looks at its signature, which is slow to build.
+_cached_parameters = lru_cache(maxsize=512)(_signature_parameters)
+
+
 def parameters(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
-    """The parameters of a function, class or callable object. A method's include ``self``."""
-    if inspect.ismethod(function):  # the usual case, and this runs for every call of a plugin
-        return _parameters(function.__func__)
+    """Return the parameters of a function, class or callable object. Those of a method include ``self``."""
+    if inspect.ismethod(function):
+        return _cached_parameters(function.__func__)
     is_object = not (inspect.isclass(function) or inspect.isroutine(function) or hasattr(function, "func"))
     signed: Any = type(function).__call__ if is_object else function
-    return _parameters(getattr(signed, "__func__", signed))
+    return _cached_parameters(getattr(signed, "__func__", signed))
 
 
 def call(method: Callable[..., Any], *arguments: Any, **offers: Callable[[], Any]) -> Any:
@@ -41,30 +50,33 @@ def call(method: Callable[..., Any], *arguments: Any, **offers: Callable[[], Any
 
 
 def option_defaults(factory: Callable[..., Any]) -> dict[str, Any]:
-    """Each option with its default; ``inspect.Parameter.empty`` marks a required one."""
+    """Return each option with its default. ``inspect.Parameter.empty`` marks a required one."""
     keywords = (found for found in parameters(factory).values() if found.kind in _KEYWORD_KINDS)
     return {found.name: found.default for found in keywords if found.name != SUITE_FOLDER}
 
 
 def takes_any_option(factory: Callable[..., Any]) -> bool:
+    """Say whether the factory takes ``**options``."""
     return any(found.kind is inspect.Parameter.VAR_KEYWORD for found in parameters(factory).values())
 
 
 def is_plain_metric(factory: Callable[..., Any]) -> bool:
-    """Whether it is the metric itself, of a forecast and a surface, and not a factory of one."""
+    """Say whether this is a metric itself, which takes a forecast and a surface, and not a factory of one."""
     required = [value for value in option_defaults(factory).values() if value is inspect.Parameter.empty]
     return not inspect.isclass(factory) and len(required) >= 2
 
 
 def annotations(factory: Callable[..., Any]) -> dict[str, Any]:
+    """Return the types that a factory declares for its options."""
     function = getattr(factory, "func", factory)
     try:
         return typing.get_type_hints(function.__init__ if inspect.isclass(function) else function)
-    except Exception:  # annotations are a courtesy; a plugin whose own do not resolve still works
+    except Exception:  # A plugin whose annotations do not resolve still works, without checks of its options.
         return {}
 
 
 def _converted(value: Any, annotation: Any, what: str) -> Any:
+    """Convert a value to its annotated type, or pass it on as it is if pydantic does not know that type."""
     from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
     try:
@@ -81,7 +93,10 @@ def _converted(value: Any, annotation: Any, what: str) -> Any:
 def checked_options(
     factory: Callable[..., Any], options: Mapping[str, Any], owner: str, also_valid: tuple[str, ...] = ()
 ) -> dict[str, Any]:
-    """The options converted to the types that the factory declares. ``also_valid`` are only suggested."""
+    """Check the options' names, and convert their values to the types that the factory declares.
+
+    The names in ``also_valid`` are not accepted, but may be suggested for a misspelt option.
+    """
     defaults = option_defaults(factory)
     for name in options:
         if name not in defaults and not takes_any_option(factory):
@@ -96,32 +111,29 @@ def checked_options(
     }
 
 
-_DATA_ARGUMENTS = ("train", "trains", "surface", "surfaces", "series")
-_HORIZON_ARGUMENTS = ("horizon", "h", "steps")
-_OFFERED = ("rng", "times", "members")
-_POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-
-
 class FunctionFactory:
-    """Makes, from a function, the object with a ``forecast`` method that the harness expects."""
+    """Wraps a function in the object with a ``forecast`` method that the harness expects."""
 
     def __init__(self, function: Factory) -> None:
         update_wrapper(self, function, updated=())
-        self.func = function  # as on a partial, which is where options' types and the summary are looked for
-        options = [each for each in list(_parameters(function).values())[2:] if each.name not in _OFFERED]
+        self.func = function  # The options' types and the summary are looked up here, as on a partial.
+        options = [
+            each for each in list(_signature_parameters(function).values())[2:] if each.name not in _HARNESS_ARGUMENTS
+        ]
         self.__signature__ = inspect.Signature(options)
 
     def __call__(self, **options: Any) -> SimpleNamespace:
-        """Attributes set on the function, such as ``scope``, are the object's."""
+        """Build the object. It takes over attributes that were set on the function, such as ``scope``."""
         attributes: Mapping[str, Any] = getattr(self.func, "__dict__", {})
         declared = {name: value for name, value in attributes.items() if not name.startswith("_")}
         return SimpleNamespace(**declared | {"forecast": partial(self.func, **options)})
 
 
 def _forecasts_itself(factory: Factory, *, takes_options: bool) -> bool:
+    """Tell from its first two arguments whether a callable makes forecasts, or builds a model that does."""
     if inspect.isclass(factory) or isinstance(factory, FunctionFactory):
         return False
-    leading = [each for each in list(_parameters(factory).values()) if each.kind in _POSITIONAL][:2]
+    leading = [each for each in _signature_parameters(factory).values() if each.kind in _POSITIONAL_KINDS][:2]
     if len(leading) < 2 or leading[0].default is not inspect.Parameter.empty:
         return False
     data, horizon = leading
@@ -132,7 +144,7 @@ def _forecasts_itself(factory: Factory, *, takes_options: bool) -> bool:
 
 
 def as_factory(kind: str, factory: Factory, *, takes_options: bool = True) -> Factory:
-    """The factory of a plugin, which for a model or forecaster may have been given as a function that forecasts.
+    """Return a plugin's factory, wrapping a model or forecaster that was given as a function that forecasts.
 
     Args:
         kind: The kind of plugin.

@@ -1,11 +1,8 @@
-"""What an index model's fit hands to the harness.
+"""What a plugin's author writes against: the types that a fit returns, the protocols, and the hooks.
 
-The shapes of plugins. No base class is needed, and whatever a docstring calls optional may be left out.
-
-A method receives an optional argument only if it names it. Constructors store options, and raise ``ValueError`` for a
-bad one. Any method may raise ``Skip`` for data that the plugin does not apply to.
-
-The hooks that a plugin implements. Each returns names mapped to factories, whose keywords are the options.
+No base class is needed, and whatever a docstring calls optional may be left out. A method receives an optional argument
+only if it names it. Constructors store options, and raise ``ValueError`` for a bad one. Any method may raise ``Skip``
+for data that the plugin does not apply to. Each hook returns names mapped to factories, whose keywords are the options.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -20,6 +17,10 @@ from numpy.typing import ArrayLike
 from mortbench._demography.surface import Dataset, Surface
 from mortbench._support.arrays import Floats, frozen_copy
 
+hookspec = pluggy.HookspecMarker("mortbench")
+hookimpl = pluggy.HookimplMarker("mortbench")
+
+Factory = Callable[..., Any]
 Role = Literal["period", "cohort", "stationary"]
 
 
@@ -108,7 +109,7 @@ class DirectModel(Protocol):
     """
 
     def forecast(self, train: Surface, horizon: int) -> Floats:
-        """Central death rates ``[age, step]`` for each of the ``horizon`` periods after the last training year."""
+        """Return central rates ``[age, step]`` for the ``horizon`` periods after the last training year."""
 
 
 class Member(Protocol):
@@ -119,10 +120,10 @@ class Member(Protocol):
         """The entry's text."""
 
     def forecast(self, train: Sequence[Surface], horizon: int) -> list[Floats]:
-        """Its central rates for each surface. Asking again for what the run already has costs nothing."""
+        """Return its central rates for each surface. What the run already has is not computed again."""
 
     def simulate(self, train: Sequence[Surface], horizon: int, paths: int) -> list[Floats] | None:
-        """Its simulated rates for each surface, or None if it gives points only."""
+        """Return its simulated rates for each surface, or None if it gives only point forecasts."""
 
 
 class Fit(Protocol):
@@ -168,7 +169,7 @@ class Forecaster(Protocol):
     """
 
     def forecast(self, series: Floats, horizon: int) -> Floats:
-        """The central path ``[index, step]`` of ``series``, which is ``[index, time]``."""
+        """Return the central path ``[index, step]`` that continues ``series``, which is ``[index, time]``."""
 
 
 class Metric(Protocol):
@@ -182,7 +183,7 @@ class Metric(Protocol):
     """
 
     def __call__(self, forecast: Floats, observed: Surface) -> float:
-        """The score of central rates ``[age, year]`` against what was observed."""
+        """Score central rates ``[age, year]`` against what was observed."""
 
 
 class Reader(Protocol):
@@ -192,43 +193,37 @@ class Reader(Protocol):
     """
 
     def recognises(self, path: Path) -> bool:
-        """Whether the file's content is in this reader's format. A ValueError or `InputError` counts as no."""
+        """Say whether the file is in this reader's format. A ValueError or `InputError` counts as no."""
 
     def read(self, paths: Sequence[Path]) -> Dataset:
         """Read together all the files that this reader recognised, since deaths and exposures may lie apart."""
 
 
-hookspec = pluggy.HookspecMarker("mortbench")
-hookimpl = pluggy.HookimplMarker("mortbench")
-
-Factory = Callable[..., Any]
-
-
 @hookspec
 def mortbench_models() -> Mapping[str, Factory] | None:
-    """Factories of direct models and index models."""
+    """Return factories of direct models and index models, by name."""
 
 
 @hookspec
 def mortbench_forecasters() -> Mapping[str, Factory] | None:
-    """Factories of index forecasters."""
+    """Return factories of index forecasters, by name."""
 
 
 @hookspec
 def mortbench_metrics() -> Mapping[str, Factory] | None:
-    """Factories of metrics, or plain functions of a forecast and the observed surface."""
+    """Return factories of metrics, or plain functions of a forecast and the observed surface, by name."""
 
 
 @hookspec
 def mortbench_datasets() -> Mapping[str, Factory] | None:
-    """Functions that return a Dataset."""
+    """Return functions that each give a Dataset, by name."""
 
 
 @hookspec
 def mortbench_readers() -> Mapping[str, Factory] | None:
-    """Factories of readers."""
+    """Return factories of readers, by name."""
 
 
 @hookspec(firstresult=True)
 def mortbench_defaults() -> Mapping[str, str] | None:
-    """Private: the bundled suite and the default forecasters and metrics, so that the engine names no plugin."""
+    """Name the bundled suite and the default plugins, so that the engine need not. This hook is private."""

@@ -1,9 +1,4 @@
-"""Finding plugins, in installed packages, in files and among objects handed over from Python.
-
-Importing a plugin from a file.
-
-What plugins there are, with their options and where each came from.
-"""
+"""Finding and listing plugins: in installed packages, in files, and among objects handed over from Python."""
 
 import inspect
 import json
@@ -38,15 +33,19 @@ from mortbench._support.errors import InputError, describe_exception, unknown
 from mortbench._support.messages import log
 from mortbench._support.seeds import digest
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+MODULE_PREFIX = "mortbench_plugin_"
 KINDS = ("model", "forecaster", "metric", "dataset", "reader")
 DATASET_EVENT = "mortbench.dataset"
-"""The audit event, with a dataset's name, by which a worker hears that a plugin loaded it."""
+"""This audit event carries a dataset's name, and tells a worker that a plugin has loaded that dataset."""
 Objects = Mapping[str, Mapping[str, Factory]]
 
 
 @dataclass(frozen=True)
 class Plugin:
-    """One registered name. ``source`` is its package or file; ``module`` holds its hook, unless it is a bare object."""
+    """One registered name. ``source`` is its package or file, and ``module`` holds its hook if it has one."""
 
     kind: str
     name: str
@@ -65,16 +64,40 @@ class BrokenPlugin:
 
 
 @cache
-def _installed() -> list[tuple[str, EntryPoint]]:
-    """Each entry point with the name of its package, which is slow to look up."""
+def _installed_entry_points() -> list[tuple[str, EntryPoint]]:
+    """Return each entry point with the name of its package, which is slow to look up."""
     points = sorted(entry_points(group="mortbench"), key=lambda point: (point.value, point.name))
     return [(point.dist.name if point.dist else point.name, point) for point in points]
 
 
 @cache
 def installed_packages() -> frozenset[str]:
-    """The top-level packages that register plugins."""
-    return frozenset(point.module.partition(".")[0] for _, point in _installed())
+    """Return the top-level packages that register plugins."""
+    return frozenset(point.module.partition(".")[0] for _, point in _installed_entry_points())
+
+
+def plugin_path(given: str | Path) -> Path:
+    """Return the absolute path of a plugin file, which must exist."""
+    path = Path(given).expanduser()
+    if not path.is_file():
+        raise InputError(f"{given}: no such plugin file. Give the path of a .py file.")
+    return path.resolve()
+
+
+def import_file(path: Path) -> ModuleType:
+    """Run the file as a module that can import its neighbours."""
+    module = ModuleType(f"{MODULE_PREFIX}{digest(str(path))[:12]}")
+    module.__file__ = str(path)
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))  # It goes last, so that a neighbour called random.py hides nothing.
+    sys.modules[module.__name__] = module
+    # Bytecode is matched to its source by size and whole seconds, so a quick edit could run stale code.
+    wrote_no_bytecode, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+    try:
+        exec(compile(path.read_bytes(), path, "exec"), module.__dict__)
+    finally:
+        sys.dont_write_bytecode = wrote_no_bytecode
+    return module
 
 
 class Registry:
@@ -105,7 +128,7 @@ class Registry:
         self._plugins: dict[str, dict[str, Plugin]] = {kind: {} for kind in KINDS}
         self._manager = pluggy.PluginManager("mortbench")
         self._manager.add_hookspecs(protocols)
-        for package, point in _installed():
+        for package, point in _installed_entry_points():
             self._load(package, point.load, point.value)
         installed_files = {getattr(module, "__file__", None) for module in self._manager.get_plugins()}
         for path in self.files:
@@ -116,8 +139,9 @@ class Registry:
                 self._add(Plugin(kind, name, factory, "Python object", None))
 
     def _load(self, source: str, load: Callable[[], Any], place: str) -> None:
+        """Load one package's or file's plugins. If that fails, record the problem and add none of them."""
         try:
-            with redirect_stdout(sys.stderr):  # standard output is for results
+            with redirect_stdout(sys.stderr):  # Standard output is kept for results.
                 found = self._offered_by(load(), source)
         except (Exception, SystemExit) as error:
             self.problems.append(BrokenPlugin(place, describe_exception(error), traceback.format_exc()))
@@ -126,6 +150,7 @@ class Registry:
             self._add(plugin)
 
     def _offered_by(self, holder: Any, source: str) -> list[Plugin]:
+        """Register a module or an object with pluggy, and collect the plugins that its hooks return."""
         if self._manager.is_registered(holder):
             return []
         self._manager.register(holder, name=f"{source} ({getattr(holder, '__name__', id(holder))})")
@@ -165,11 +190,11 @@ class Registry:
             log.warning("plugin %s failed to load: %s%s", problem.source, problem.reason, detail)
 
     def plugins(self, kind: str) -> Mapping[str, Plugin]:
-        """The plugins of one kind, by name."""
+        """Return the plugins of one kind, by name."""
         return self._plugins[kind]
 
     def get(self, kind: str, name: str) -> Plugin:
-        """One plugin, or an error with the nearest name."""
+        """Return one plugin. The error for an unknown name suggests the nearest one."""
         if name in self._plugins[kind]:
             return self._plugins[kind][name]
         message = self._not_found(kind, name)
@@ -196,7 +221,7 @@ class Registry:
         return Spec(spec.name, checked_options(self.get(kind, spec.name).factory, spec.options, spec.name))
 
     def build(self, kind: str, spec: Spec) -> Any:
-        """A fresh instance from checked options."""
+        """Build a fresh instance from checked options."""
         factory = self.get(kind, spec.name).factory
         offered = {SUITE_FOLDER: self.suite_folder} if SUITE_FOLDER in parameters(factory) else {}
         if kind == "dataset":
@@ -204,7 +229,7 @@ class Registry:
         return factory(**self.relocated(spec.options), **offered)
 
     def relocated(self, value: Any) -> Any:
-        """Options, or any value in them, with each path to a file that travelled leading to its copy."""
+        """On a cluster, point each path in the options, or in one value of them, to the local copy."""
         if not self._moved:
             return value
         if isinstance(value, Mapping):
@@ -216,7 +241,7 @@ class Registry:
         return value
 
     def default(self, key: str) -> str:
-        """One of the bundled defaults: ``suite``, ``templates``, ``fit_errors``, or an index role."""
+        """Return a bundled default, such as ``suite``, ``templates``, ``fit_errors`` or an index role."""
         defaults: Mapping[str, str] | None = self._manager.hook.mortbench_defaults()
         if defaults is None:
             raise InputError("the built-in plugins did not load. Install mortbench again with pip.")
@@ -237,39 +262,8 @@ def _check_factories(hook: str, factories: object) -> None:
             raise TypeError(f"{hook}() maps '{name}' to an instance; give its class, without calling it")
 
 
-MODULE_PREFIX = "mortbench_plugin_"
-
-
-def plugin_path(given: str | Path) -> Path:
-    """The absolute path of a plugin file that exists."""
-    path = Path(given).expanduser()
-    if not path.is_file():
-        raise InputError(f"{given}: no such plugin file. Give the path of a .py file.")
-    return path.resolve()
-
-
-def import_file(path: Path) -> ModuleType:
-    """Run the file as a module that can import its neighbours."""
-    module = ModuleType(f"{MODULE_PREFIX}{digest(str(path))[:12]}")
-    module.__file__ = str(path)
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))  # last, so that a neighbour called random.py hides nothing
-    sys.modules[module.__name__] = module
-    # Bytecode is matched to its source by size and whole seconds, so a quick edit could run stale code.
-    wrote_no_bytecode, sys.dont_write_bytecode = sys.dont_write_bytecode, True
-    try:
-        exec(compile(path.read_bytes(), path, "exec"), module.__dict__)
-    finally:
-        sys.dont_write_bytecode = wrote_no_bytecode
-    return module
-
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-
-def _option(name: str, default: Any, annotation: Any) -> str:
-    """As a user would write it, with the default first among choices."""
+def _option_text(name: str, default: Any, annotation: Any) -> str:
+    """Write an option as a user would, with its default first among its choices."""
     if default is inspect.Parameter.empty:
         return f"{name}=(required)"
     parts = (annotation, *get_args(annotation))
@@ -285,11 +279,12 @@ def _toml(value: Any) -> str:
 
 
 def options_text(factory: Factory) -> str:
+    """Write all of a factory's options on one line."""
     types = annotations(factory)
-    return " ".join(_option(name, default, types.get(name)) for name, default in option_defaults(factory).items())
+    return " ".join(_option_text(name, default, types.get(name)) for name, default in option_defaults(factory).items())
 
 
-def _row(plugin: Plugin) -> dict[str, str]:
+def _listing_row(plugin: Plugin) -> dict[str, str]:
     factory = plugin.factory
     return {
         "kind": plugin.kind,
@@ -320,5 +315,5 @@ def list_plugins(
         raise InputError(unknown("kind of plugin", str(kind), KINDS))
     registry = Registry([plugin] if isinstance(plugin, str | Path) else plugin)
     registry.warn_of_problems(debug=debug)
-    rows = [_row(found) for each in kinds for _, found in sorted(registry.plugins(each).items())]
+    rows = [_listing_row(found) for each in kinds for _, found in sorted(registry.plugins(each).items())]
     return pd.DataFrame(rows, columns=["kind", "name", "package", "options", "summary"])

@@ -1,8 +1,7 @@
-"""Choosing whatever the user left open, so that data, windows and entries fit together.
+"""Choosing the settings that the user left open, so that data, windows and entries fit together.
 
-Where many rates are zero, the rest are the unlucky ones, and a metric of those alone rewards a high forecast.
-
-Years and ages that suit the data, for ``auto`` and for a forecast that names no entry.
+`choose_run_settings` serves a backtest, and `choose_forecast_settings` serves `fit` and `forecast`. Each choice is
+logged as the flags that would repeat it.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -25,15 +24,28 @@ from mortbench._suites.settings import Choice, Settings
 from mortbench._support.errors import InputError
 from mortbench._support.messages import listed, log
 
+MANY_ZEROS = 0.05  # From this share of zero rates, a metric that skips the zeros is biased.
+_OLDEST_FOLD = 100
+_RECENT_PERIODS = 20
+_YOUNGEST_END = 80  # Data that end earlier are not closed unasked, since that would be too much of a guess.
+
 
 def all_surfaces(datasets: Sequence[Dataset]) -> list[Surface]:
+    """List the surfaces of all the datasets."""
     return [surface for dataset in datasets for surface in dataset]
+
+
+def _select_labels(settings: Settings, datasets: Sequence[Dataset]) -> list[Dataset]:
+    return select(datasets, Selection(population=settings.population, sex=settings.sex, cause=settings.cause))
 
 
 def training_needs(
     registry: Registry, settings: Settings, chosen: Sequence[Entry], *, named_forecasters: bool
 ) -> auto_selection.Needs:
-    """What the entries ask of a training window. The bundled suite's forecasters only wish for theirs."""
+    """Say how many training periods the entries need.
+
+    Forecasters that the user named must fit every window. Those that come from the bundled suite are only a wish.
+    """
     named = chosen if named_forecasters else entries(registry, settings.changed(forecaster=()))
     return auto_selection.Needs(
         required=max(entry.min_periods for entry in named),
@@ -59,9 +71,9 @@ def _as_flags(values: Mapping[str, Any]) -> str:
 def choose_run_settings(
     settings: Settings, datasets: Sequence[Dataset], needs: auto_selection.Needs
 ) -> tuple[Settings, list[Dataset]]:
-    """Choose whatever is still open, say so, and select."""
+    """Choose a run's open sexes, ages, years and windows, and select the data accordingly."""
     picked: dict[str, Any] = {}
-    datasets = select(datasets, Selection(population=settings.population, sex=settings.sex, cause=settings.cause))
+    datasets = _select_labels(settings, datasets)
     surfaces = all_surfaces(datasets)
     origins = parse_origins(settings.origins) if settings.origins else []
     train_years = max(settings.train_years or 0, settings.min_train_years or 0)
@@ -93,7 +105,7 @@ def warn_of_untested(
     windowed_surfaces: Sequence[WindowedSurface],
     needs: auto_selection.Needs,
 ) -> None:
-    """Where the chosen windows leave out a short series altogether, name the windows that would suit it."""
+    """Warn if the chosen windows leave out a short series altogether, and name windows that would suit it."""
     tested = {windowed.surface for windowed in windowed_surfaces}
     untested = [each for each in all_surfaces(datasets) if each not in tested and (each.rates > 0).any()]
     longest = max(untested, key=lambda surface: len(surface.years), default=None)
@@ -103,6 +115,7 @@ def warn_of_untested(
 
 
 def _fewest_periods(windowed: WindowedSurface, omitted: frozenset[int]) -> int:
+    """Count the training periods in a surface's shortest window."""
     surface = windowed.surface
     years = [year for year in surface.years.tolist() if not is_excluded(year, surface.period, omitted)]
     return min(sum(window.first <= year <= window.origin for year in years) for window in windowed.windows)
@@ -111,7 +124,7 @@ def _fewest_periods(windowed: WindowedSurface, omitted: frozenset[int]) -> int:
 def with_fitting_forecasters(
     registry: Registry, settings: Settings, windowed_surfaces: Sequence[WindowedSurface]
 ) -> Settings:
-    """Without the bundled suite's forecasters that some window is too short for, and that so could not be ranked."""
+    """Drop the bundled forecasters that some window is too short for, as they could not be ranked."""
     omitted = parse_year_set(settings.omit_years)
     fewest = min(_fewest_periods(windowed, omitted) for windowed in windowed_surfaces)
     needy = [choice for choice in settings.forecaster if forecaster_min_periods(registry, choice.text) > fewest]
@@ -128,7 +141,7 @@ def with_fitting_forecasters(
 
 
 def ending_together(datasets: Sequence[Dataset]) -> list[Dataset]:
-    """The datasets up to the last year that every surface has, since a model takes only surfaces that end together."""
+    """Cut the datasets at the last year that all surfaces have, since pooled surfaces must end together."""
     surfaces = [surface for dataset in datasets for surface in dataset]
     shared = set.intersection(*(set(surface.years.tolist()) for surface in surfaces))
     first_to_end = min(surfaces, key=lambda surface: int(surface.years[-1]))
@@ -144,11 +157,8 @@ def ending_together(datasets: Sequence[Dataset]) -> list[Dataset]:
     return select(datasets, Selection(years=f"-{last}"))
 
 
-MANY_ZEROS = 0.05
-
-
 def share_of_zeros(held_out: Iterable[tuple[Surface, Window]]) -> float:
-    """The share of held-out rates that are zero."""
+    """Return the share of held-out rates that are zero."""
     zeros = known = 0
     for surface, window in held_out:
         rates = surface.rates[:, window.held_out(surface)]
@@ -160,7 +170,10 @@ def share_of_zeros(held_out: Iterable[tuple[Surface, Window]]) -> float:
 def choose_metric_for_zeros(
     settings: Settings, registry: Registry, windowed_surfaces: Sequence[WindowedSurface]
 ) -> Settings:
-    """For a user who named no metric to rank by: a proper score, if zeros would bias the usual one."""
+    """Rank by a proper score of the counts, if zeros would bias the usual metric.
+
+    Where many rates are zero, the rest are the unlucky ones, so a metric of those alone rewards a high forecast.
+    """
     share = share_of_zeros((each.surface, window) for each in windowed_surfaces for window in each.windows)
     if share < MANY_ZEROS or any(each.surface.deaths is None for each in windowed_surfaces):
         return settings
@@ -170,13 +183,8 @@ def choose_metric_for_zeros(
     return settings.changed(rank_by=proper, metric=settings.metric if is_listed else (*settings.metric, Choice(proper)))
 
 
-_OLDEST_FOLD = 100
-_RECENT_PERIODS = 20
-_YOUNGEST_END = 80  # of data that are closed without being asked; from an earlier one, that is too much of a guess
-
-
 def _fold_age(surfaces: Sequence[Surface]) -> int | None:
-    """The highest age up to 100 at which all can be folded, and which has had deaths in most recent years."""
+    """Find the highest age up to 100 at which all surfaces can be folded, with deaths in most recent years."""
     shared = sorted(set.intersection(*(set(surface.ages.tolist()) for surface in surfaces)), reverse=True)
     candidates = [age for age in shared if age <= _OLDEST_FOLD and (age % 5 == 0 or age == shared[0])]
 
@@ -187,14 +195,14 @@ def _fold_age(surfaces: Sequence[Surface]) -> int | None:
     return next(sound, candidates[0] if candidates else None)
 
 
-def _end(surface: Surface) -> int:
-    """The age at which the last sound closed group ends."""
+def _last_sound_age(surface: Surface) -> int:
+    """Return the age at which the last sound closed group ends."""
     row = last_sound_row(surface)
     return int(surface.ages[row] + np.nan_to_num(surface.widths[row], posinf=1))
 
 
-def _ages(surfaces: Sequence[Surface], *, from_youngest: bool) -> str:
-    """A run's ages, but on to the end of life, since a forecast is asked for life expectancies and annuities."""
+def _forecast_ages(surfaces: Sequence[Surface], *, from_youngest: bool) -> str:
+    """Choose the ages that a run would, but on to the end of life, which life expectancies and annuities need."""
     as_in_a_run = auto_selection.ages(surfaces)
     if not all(map(has_all_causes, surfaces)):
         return as_in_a_run
@@ -208,24 +216,25 @@ def _ages(surfaces: Sequence[Surface], *, from_youngest: bool) -> str:
 
 
 def choose_forecast_settings(settings: Settings, datasets: Sequence[Dataset], *, recommended: bool) -> Settings:
-    """The settings with their ages and years settled. What was chosen is told as the flags that would repeat it."""
-    wanted = [name for name in ("years", "ages") if getattr(settings, name) in (AUTO, None if recommended else AUTO)]
+    """Choose the ages and years that are ``auto``, or that a ``recommended`` model was not given."""
+    open_values = (AUTO, None) if recommended else (AUTO,)
+    wanted = [name for name in ("years", "ages") if getattr(settings, name) in open_values]
     picked: dict[str, str] = {}
-    if wanted:
-        labels = Selection(population=settings.population, sex=settings.sex, cause=settings.cause)
-        surfaces = [surface for dataset in select(datasets, labels) for surface in dataset]
+    surfaces = all_surfaces(_select_labels(settings, datasets)) if wanted else []
     if "years" in wanted:
         picked["years"] = auto_selection.years(surfaces, None, settings.train_years or 0, settings.holdout or 0)
     if "ages" in wanted:
         # The recommended model copes with ages at which deaths are rare, so life expectancy at birth need not be lost.
-        picked["ages"] = _ages(surfaces, from_youngest=recommended)
+        picked["ages"] = _forecast_ages(surfaces, from_youngest=recommended)
         can_close = all(
-            has_all_causes(each) and len(each.ages) > 2 and _end(each) >= _YOUNGEST_END for each in surfaces
+            has_all_causes(each) and len(each.ages) > 2 and _last_sound_age(each) >= _YOUNGEST_END for each in surfaces
         )
         stops_short = not picked["ages"].endswith("+") and settings.close is None and settings.base is None
         if recommended and can_close and stops_short:
             picked["close"] = "kannisto"
     words = [settings.model[0].text] if recommended else []
-    if words := words + [f"--{name} {value}" for name, value in picked.items()]:
+    if picked:
+        words.append(_as_flags(picked))
+    if words:
         log.info("chose, to suit the data: %s", " ".join(words))
     return settings.changed(**picked)

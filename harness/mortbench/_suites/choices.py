@@ -1,4 +1,4 @@
-"""Models, forecasters and metrics as users give them: text, labelled text, or Python objects."""
+"""From models, forecasters and metrics as users give them (text, labelled text or Python objects) to entries."""
 
 import copy
 import inspect
@@ -21,6 +21,7 @@ KINDS = ("model", "forecaster", "metric")
 
 
 def _labelled(items: Sequence[Any], kind: str) -> Iterator[tuple[str | None, Any]]:
+    """Yield each item with its label, or None. A mapping is one labelled entry, or labels mapped to entries."""
     for item in items:
         if not isinstance(item, Mapping):
             yield None, item
@@ -36,13 +37,13 @@ def _copy_of(instance: Any) -> Any:
     return copy.deepcopy(instance)
 
 
-def _swept(text: str, label: str | None) -> list[Choice]:
-    """A choice for each point of a sweep. A label is followed by what sets the point apart."""
+def _sweep_choices(text: str, label: str | None) -> list[Choice]:
+    """Make a choice for each point of a sweep. Its label ends with the values that set the point apart."""
     return [Choice(each.text, f"{label}:{each.swept}" if label and each.swept else label) for each in points(text)]
 
 
 def choices(items: Sequence[Any], kind: str, objects: dict[str, Factory]) -> list[Choice]:
-    """Each item as text. An object is added to ``objects`` under its label, or else the name of its class."""
+    """Make each item a `Choice`. A Python object joins ``objects`` under its label, or else its class's name."""
     found = []
     for label, item in _labelled(items, kind):
         if label is not None and not (isinstance(label, str) and label.strip()):
@@ -52,7 +53,7 @@ def choices(items: Sequence[Any], kind: str, objects: dict[str, Factory]) -> lis
         elif isinstance(item, str):
             if label is not None and kind != "model":
                 raise InputError(f"the {kind} '{item}' has a label, but only models take one. Drop it.")
-            found += _swept(item.strip(), label)
+            found += _sweep_choices(item.strip(), label)
         elif isinstance(item, int | float | list | tuple) or item is None:
             raise InputError(f"{item!r} is not a {kind}. Give its name in quotes, or from Python a class or object.")
         else:
@@ -68,7 +69,7 @@ def choices(items: Sequence[Any], kind: str, objects: dict[str, Factory]) -> lis
 
 
 def open_registry(settings: Settings, suite_folder: Path | None = None) -> tuple[Registry, Settings]:
-    """The registry with the settings' files and objects in it, and the settings with every plugin as a `Choice`."""
+    """Load the settings' plugin files and objects, and return the settings with each plugin as a `Choice`."""
     objects: dict[str, dict[str, Factory]] = {kind: {} for kind in KINDS}
     named = {kind: tuple(choices(getattr(settings, kind), kind, objects[kind])) for kind in KINDS}
     registry = Registry(settings.plugin, objects, suite_folder)
@@ -77,7 +78,7 @@ def open_registry(settings: Settings, suite_folder: Path | None = None) -> tuple
 
 
 def entries(registry: Registry, settings: Settings) -> list[Entry]:
-    """Every entry, once. A label stands for the model where the forecasters are crossed with it."""
+    """Return every entry once. A model's label replaces its text in the name of each entry that it is in."""
     forecasters = [choice.text for choice in settings.forecaster] or [registry.default("period")]
     found: dict[str, Entry] = {}
     for choice in settings.model:
@@ -95,14 +96,19 @@ def _with_members(found: Sequence[Entry]) -> Iterator[Entry]:
 
 
 def warn_of_unused(registry: Registry, flags: Settings, found: Sequence[Entry]) -> None:
-    """Tell of a plugin file or a forecaster that was given as a flag, but that no entry uses."""
+    """Warn of a plugin file or a forecaster that was given as a flag, but that no entry uses."""
     names = {entry.forecaster.name for entry in found if entry.forecaster}
-    given = [text for text in flags.forecaster if isinstance(text, str)]
+    given = [text for text in flags.given().get("forecaster", ()) if isinstance(text, str)]
     if unused := [text for text in given if text.partition(":")[0].strip() not in names]:
         log.warning("no entry uses %s: each model is direct, or has its own forecaster after a +", listed(unused))
     in_use = " ".join(entry.key for entry in _with_members(found))
     for path in map(plugin_path, flags.plugin):
-        offered = [each for kind in KINDS[:2] for each in registry.plugins(kind).values() if each.source == path.name]
+        offered = [
+            each
+            for kind in ("model", "forecaster")
+            for each in registry.plugins(kind).values()
+            if each.source == path.name
+        ]
         if offered and not any(each.name in in_use for each in offered):
             options = listed(f"--{each.kind} {each.name}" for each in offered)
             log.warning("%s is loaded, but no entry uses it. Add %s.", path.name, options)

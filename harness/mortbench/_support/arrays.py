@@ -11,7 +11,7 @@ Flags = NDArray[np.bool_]
 
 
 def frozen_copy(values: ArrayLike, dtype: DTypeLike = np.float64) -> NDArray[Any]:
-    """A read-only array that owns its memory, so that no view leads back to the original."""
+    """Make a read-only array that owns its memory, so that no view leads back to the original."""
     copy = np.array(values, dtype=dtype, order="C")
     copy.flags.writeable = False
     return copy

@@ -6,7 +6,7 @@ from typing import Any, get_args
 
 
 class InputError(ValueError):
-    """Bad usage or input. The message names the cause and the cure; the command line exits with 2."""
+    """The usage or the input is bad. The message names the cause and the cure. The command line exits with 2."""
 
 
 class Skip(Exception):
@@ -18,7 +18,7 @@ class Failure(RuntimeError):
 
 
 def unknown(what: str, name: str, valid: Iterable[str]) -> str:
-    """Word the message for a misspelt name: the nearest valid one, or else all of them."""
+    """Word the message for a misspelt name. It suggests the nearest valid name, or else lists them all."""
     by_lower_case = {choice.lower(): choice for choice in sorted(valid)}
     if nearest := get_close_matches(name.lower(), by_lower_case, n=1, cutoff=0.6):
         return f"unknown {what} '{name}'. Did you mean '{by_lower_case[nearest[0]]}'?"
@@ -28,12 +28,12 @@ def unknown(what: str, name: str, valid: Iterable[str]) -> str:
 
 
 def describe_exception(error: BaseException) -> str:
-    """One line for an exception that a plugin raised."""
+    """Describe an exception that a plugin raised, in one line."""
     text = " ".join(str(error).split())
     return f"{type(error).__name__}: {text}" if text else type(error).__name__
 
 
 def check_choice(what: str, value: object, choices: Any) -> None:
-    """Refuse a value that the Literal ``choices`` lacks."""
+    """Refuse a value that is not among those of the Literal type ``choices``."""
     if value not in get_args(choices):
         raise InputError(unknown(what, str(value), get_args(choices)))

@@ -1,6 +1,7 @@
-"""What every file that users keep has in common: its text encoding and its format version.
+"""Reading and writing the files that users keep.
 
-JSON files that users keep: a line a record, with their kind and format version first.
+Every such file has a format version. Those in JSON start with their kind and that version, and have one line for each
+record, so that they compare well in git. `atomic_path` is the one way to replace a file.
 """
 
 import codecs
@@ -22,7 +23,7 @@ _LARGEST_BYTES = 256 * 2**20
 
 
 def read_text(path: Path, what: str) -> str:
-    """A small text file in UTF-8, or in UTF-16 with its mark, as Windows editors save it."""
+    """Read a small text file in UTF-8, or in UTF-16 with a byte order mark, as Windows editors save it."""
     try:
         if path.stat().st_size > _LARGEST_BYTES:
             raise InputError(f"{path}: at over {_LARGEST_BYTES // 2**20} MB, this is not a {what}.")
@@ -45,7 +46,7 @@ def check_format(found: object, newest: int, path: Path) -> None:
 
 
 class Record(BaseModel):
-    """A misspelt key or a NaN in a file is an error, never a default."""
+    """The content of a JSON file, or part of it. A misspelt key or a NaN is an error, and never becomes a default."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
@@ -53,25 +54,28 @@ class Record(BaseModel):
 Model = TypeVar("Model", bound=Record)
 
 
-def _lines(value: Any, indent: str) -> str:
+def _json_lines(value: Any, indent: str) -> str:
+    """Write JSON with a line for each key of a mapping, and for each record in a list."""
     inner = indent + "  "
     if isinstance(value, list) and value and isinstance(value[0], dict):
         records = (inner + json.dumps(each, ensure_ascii=False) for each in value)
         return "[\n" + ",\n".join(records) + f"\n{indent}]"
     if isinstance(value, dict) and value:
-        pairs = (f"{inner}{json.dumps(key, ensure_ascii=False)}: {_lines(each, inner)}" for key, each in value.items())
+        pairs = (
+            f"{inner}{json.dumps(key, ensure_ascii=False)}: {_json_lines(each, inner)}" for key, each in value.items()
+        )
         return "{\n" + ",\n".join(pairs) + f"\n{indent}}}"
     return json.dumps(value, ensure_ascii=False)
 
 
 def record_text(content: Mapping[str, Any]) -> str:
-    """Contests commit to the hash of this text, so its layout is part of their format."""
-    return _lines(content, "") + "\n"
+    """Write a file's content as JSON. Contests publish the hash of this text, so its layout must not change."""
+    return _json_lines(content, "") + "\n"
 
 
 @dataclass(frozen=True)
 class FileKind:
-    """One kind of file: what it is called, its newest format, and what to do about a bad one."""
+    """A kind of JSON file: what it is called, its newest format, and what a user should do about a bad one."""
 
     what: str
     newest: int
@@ -79,17 +83,20 @@ class FileKind:
 
     @property
     def mark(self) -> str:
+        """The value of ``kind`` at the top of such a file."""
         return f"mortbench {self.what}"
 
     def text(self, record: Record) -> str:
+        """Return the text of a file that holds this record, in the newest format."""
         fields = record.model_dump(mode="json", exclude_none=True)
         return record_text({"kind": self.mark, "format": self.newest} | fields)
 
     def damaged(self, path: Path, why: str) -> InputError:
+        """Make the error for a file that is of this kind but cannot be used."""
         return InputError(f"{path} is damaged: {why}. {self.cure}")
 
     def content(self, path: Path) -> dict[str, Any]:
-        """The file's plain values, once it is known to be of this kind."""
+        """Read a file's plain values, and check its kind and its format version."""
         if not path.exists():
             raise InputError(f"{path}: there is no such {self.what}. {self.cure}")
         text = read_text(path, self.what)
@@ -107,6 +114,7 @@ class FileKind:
         return content
 
     def checked(self, content: Mapping[str, Any], model: type[Model], path: Path) -> Model:
+        """Validate plain values as a ``model``. The error names the place of the first problem."""
         try:
             return model.model_validate({key: each for key, each in content.items() if key not in ("kind", "format")})
         except ValidationError as error:
@@ -116,16 +124,17 @@ class FileKind:
             raise self.damaged(path, f"{place}: {why[:1].lower()}{why[1:]}" if place else why) from None
 
     def read(self, path: Path, model: type[Model]) -> Model:
+        """Read and validate a file that needs no migration."""
         return self.checked(self.content(path), model, path)
 
 
 def check_replaceable(path: Path, mark: str, flag: str) -> None:
-    """Refuse a path that holds anything but an earlier file with this mark near its top."""
+    """Refuse to overwrite anything but an empty file, or an earlier one with this mark near its top."""
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give {flag} the name of a file.")
     if path.is_file():
         with path.open("rb") as file:
-            top = file.read(1024).replace(b"\0", b"")  # which also finds the mark in UTF-16
+            top = file.read(1024).replace(b"\0", b"")  # Without its zero bytes, UTF-16 shows the mark too.
         if top.strip() and mark.encode() not in top:
             raise InputError(f"{path} is not a file that {flag} wrote, so it is left alone. Choose another name.")
 

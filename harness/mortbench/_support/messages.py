@@ -1,6 +1,6 @@
-"""Where progress and warnings go: the ``mortbench`` logger, which the command line prints to standard error.
+"""Telling the user what is going on: the logger, the wording of counts and lists, and progress.
 
-Showing how far long work has come, on standard error.
+Notes and warnings go to the ``mortbench`` logger, which the command line prints to standard error.
 """
 
 import logging
@@ -12,37 +12,38 @@ from typing import Any, Self, TypeVar
 
 log = logging.getLogger("mortbench")
 
+_QUIET_SECONDS = 1.0
+_SECONDS_BETWEEN_FRAMES = 0.25
+_SECONDS_BETWEEN_LINES = 10.0
+
+Item = TypeVar("Item")
+# These are the Progress blocks that are open, with the innermost last.
+_open_blocks: list["Progress"] = []
+
 
 def count(number: int, noun: str, plural: str = "") -> str:
-    """``1 cell``, ``2 cells``."""
+    """Write a number with its noun, as in ``1 cell`` and ``2 cells``."""
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
 
 
 def pvalue_text(pvalue: float) -> str:
-    """``p = 0.034``, ``p < 0.0001``."""
+    """Write a p-value as in ``p = 0.034`` or ``p < 0.0001``."""
     return f"p = {pvalue:.2g}" if pvalue >= 1e-4 else "p < 0.0001"
 
 
 def listed(items: Iterable[object], most: int = 6) -> str:
-    """``a, b and c``, or the first few ``and 9 more``."""
+    """Join items as in ``a, b and c``. A long list is cut short and ends as in ``and 9 more``."""
     words = [str(item) for item in items]
     if len(words) > most:
         words[most - 1 :] = [f"{len(words) - most + 1} more"]
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
-_QUIET_SECONDS = 1.0
-_SECONDS_BETWEEN_FRAMES = 0.25
-_SECONDS_BETWEEN_LINES = 10.0
-
-Item = TypeVar("Item")
-_under_way: list["Progress"] = []
-
-
 class Progress:
-    """In a ``with`` block: a bar on a terminal, and a line now and then in a log. Quick work shows neither.
+    """Shows how far the work in a ``with`` block has come: as a bar on a terminal, or a line now and then in a log.
 
-    Where blocks nest, the innermost shows. Work whose steps cannot be counted has no ``total``, and shows its time.
+    Quick work shows nothing. Where blocks nest, only the innermost shows. Work whose steps cannot be counted has no
+    ``total``, and shows its time instead.
     """
 
     def __init__(self, total: int | None, unit: str, *, shown: bool = True) -> None:
@@ -50,14 +51,17 @@ class Progress:
         self._lock, self._ended = threading.Lock(), threading.Event()
         interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
         self._bar = self._new_bar() if shown and interactive else None
-        self._ticker = threading.Thread(target=self._draw if self._bar else self._log, daemon=True) if shown else None
+        self._thread = (
+            threading.Thread(target=self._draw_bar if self._bar else self._log_lines, daemon=True) if shown else None
+        )
 
     def advance(self, steps: int) -> None:
+        """Count more steps as done. Any thread may call this."""
         with self._lock:
             self._done += steps
 
     def over(self, items: Iterable[Item]) -> Iterator[Item]:
-        """The items, each counted as done when the next is asked for."""
+        """Yield the items, and count each as done when the next is asked for."""
         for item in items:
             yield item
             self.advance(1)
@@ -72,11 +76,11 @@ class Progress:
         bar.add_task("", total=self._total)
         return bar
 
-    def _draw(self) -> None:
+    def _draw_bar(self) -> None:
         bar: Any = self._bar
         self._ended.wait(_QUIET_SECONDS)
         while not self._ended.wait(_SECONDS_BETWEEN_FRAMES):
-            if _under_way[-1] is self:
+            if _open_blocks[-1] is self:
                 bar.start()
                 bar.update(bar.task_ids[0], completed=self._done, refresh=True)
             elif bar.live.is_started:
@@ -84,28 +88,28 @@ class Progress:
         if bar.live.is_started:
             bar.stop()
 
-    def _log(self) -> None:
+    def _log_lines(self) -> None:
         started = time.monotonic()
         # Lines grow rarer, so that a run of an hour does not fill a log.
         while not self._ended.wait(max(_SECONDS_BETWEEN_LINES, (time.monotonic() - started) / 4)):
-            if _under_way[-1] is self:
+            if _open_blocks[-1] is self:
                 state = f"{self._done:,} of {self._total:,}" if self._total else "still"
                 log.info("%s", f"{state} {self._unit} after {time.monotonic() - started:.0f} s")
 
     def __enter__(self) -> Self:
-        if self._ticker is not None:
-            _under_way.append(self)
-            self._ticker.start()
+        if self._thread is not None:
+            _open_blocks.append(self)
+            self._thread.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._ticker is not None:
+        if self._thread is not None:
             self._ended.set()
-            self._ticker.join()
-            _under_way.remove(self)
+            self._thread.join()
+            _open_blocks.remove(self)
 
 
 def tracked(items: Sequence[Item], unit: str) -> Iterator[Item]:
-    """The items, with progress shown while the caller works on each."""
+    """Yield the items, and show progress while the caller works on each."""
     with Progress(len(items), unit) as progress:
         yield from progress.over(items)

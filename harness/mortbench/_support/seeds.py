@@ -6,10 +6,10 @@ import numpy as np
 
 
 def digest(*parts: object) -> str:
-    """A stable hash of plain values: text, numbers, and tuples or lists of them."""
+    """Hash plain values (text, numbers, and tuples or lists of them) in a way that is the same in every process."""
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
 def generator(seed: int, *purpose: object) -> np.random.Generator:
-    """The stream for one purpose under a suite's seed."""
+    """Make the random generator for one purpose under a suite's seed."""
     return np.random.default_rng(int(digest(seed, *purpose)[:32], 16))

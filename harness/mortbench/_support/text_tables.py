@@ -1,7 +1,4 @@
-"""Tables as people read them: rounded, aligned, and with users' labels kept as text.
-
-CSV in which users' labels stay text when a spreadsheet opens it.
-"""
+"""Tables as plain text, Markdown, HTML and CSV. In each, users' labels stay text and are never run as markup."""
 
 import html
 import math
@@ -14,15 +11,17 @@ if TYPE_CHECKING:
 
 _SIGNIFICANT_DIGITS = 4
 _MOST_DIGITS = 10
+# A spreadsheet runs a cell that starts like this. Leading apostrophes match too, so that escaping can be undone.
+_FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
 
 
 def printable(text: str) -> str:
-    """Without control characters, which a terminal would act on."""
+    """Replace control characters, which a terminal would act on, with question marks."""
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
 
 
-def _numbers(values: list[float]) -> list[str]:
-    """One number of decimals for a column, set by its typical value, so that the points line up."""
+def _format_numbers(values: list[float]) -> list[str]:
+    """Give a whole column the decimals that suit its typical value, so that the points line up."""
     sizes = sorted(abs(value) for value in values if math.isfinite(value) and value)
     typical = sizes[(len(sizes) - 1) // 2] if sizes else 1.0
     decimals = max(_SIGNIFICANT_DIGITS - 1 - math.floor(math.log10(typical)), 1)
@@ -34,13 +33,13 @@ def _numbers(values: list[float]) -> list[str]:
 
 
 def text_columns(table: "pd.DataFrame") -> list[tuple[str, list[str], bool]]:
-    """Each column's name, its cells as text (blank where missing), and whether it holds numbers."""
+    """Return each column's name, its cells as text (blank where missing), and whether it holds numbers."""
     import pandas as pd
 
     found = []
     for name, column in table.items():
         if pd.api.types.is_float_dtype(column):
-            cells = _numbers(column.astype(float).tolist())
+            cells = _format_numbers(column.astype(float).tolist())
         elif pd.api.types.is_bool_dtype(column):
             cells = ["" if pd.isna(value) else "yes" if value else "no" for value in column]
         else:
@@ -50,6 +49,7 @@ def text_columns(table: "pd.DataFrame") -> list[tuple[str, list[str], bool]]:
 
 
 def _padded(columns: list[tuple[str, list[str], bool]]) -> list[tuple[str, ...]]:
+    """Return the header, a rule and the rows, with numbers padded on the left and text on the right."""
     from rich.cells import cell_len
 
     padded = []
@@ -61,17 +61,18 @@ def _padded(columns: list[tuple[str, list[str], bool]]) -> list[tuple[str, ...]]
 
 
 def plain_table(table: "pd.DataFrame") -> str:
-    """For a terminal or a log. No cell is ever cut short or wrapped."""
+    """Lay a table out for a terminal or a log. No cell is ever cut short or wrapped."""
     return "\n".join("  ".join(row).rstrip() for row in _padded(text_columns(table)))
 
 
 def markdown_text(text: str) -> str:
-    """Text that Markdown shows as it is: no markup, HTML, link or mention."""
+    """Escape text so that Markdown shows it as it is, with no markup, HTML, link or mention."""
     escaped = re.sub(r"[\\`*\[\]|~$#]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.", r"\\\g<0>", " ".join(text.split()))
     return html.escape(printable(escaped), quote=False).replace("@", "@\N{WORD JOINER}")
 
 
 def markdown_table(table: "pd.DataFrame") -> str:
+    """Lay a table out in Markdown, with its numbers aligned on the right."""
     columns = [
         (markdown_text(name), [markdown_text(cell) for cell in cells], is_number)
         for name, cells, is_number in text_columns(table)
@@ -82,19 +83,13 @@ def markdown_table(table: "pd.DataFrame") -> str:
 
 
 def html_table(table: "pd.DataFrame", lines: Iterable[str] = ()) -> str:
-    """For Jupyter: the table, and a paragraph for each line."""
+    """Lay a table out for Jupyter, with a paragraph below it for each of the ``lines``."""
     columns = text_columns(table)
     header = "".join(f"<th>{html.escape(name)}</th>" for name, _, _ in columns)
     rows = zip(*(cells for _, cells, _ in columns), strict=True)
     body = "".join("<tr>" + "".join(f"<td>{html.escape(cell)}</td>" for cell in row) + "</tr>" for row in rows)
     paragraphs = "".join(f"<p>{html.escape(line)}</p>" for line in lines)
     return f"<table><thead><tr>{header}</tr></thead><tbody>{body}</tbody></table>{paragraphs}"
-
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-_FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
 
 
 def as_text(label: object) -> object:
