@@ -10,16 +10,15 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, Unpack
 
+import jinja2
 import numpy as np
 import pandas as pd
 
 from mortbench._commands.contest.pack import (
     CONTEST_FILE,
-    COVARIATES_FILE,
     PACK_FORMAT,
     RULES_FILE,
     TEMPLATE_FILE,
-    TRAINING_FILE,
     TRUTH_FORMAT,
     ContestRules,
     Pack,
@@ -30,7 +29,7 @@ from mortbench._commands.contest.pack import (
     text_hash,
     year_span,
 )
-from mortbench._commands.contest.seals import SEALS_FILE, Timestamp, format_timestamp, parse_timestamp, utc_now
+from mortbench._commands.contest.seals import Timestamp, format_timestamp, parse_timestamp, utc_now
 from mortbench._commands.contest.submissions import HIGHEST_RATE
 from mortbench._commands.contest.tables import training_texts, with_unknown_years
 from mortbench._data.windows import (
@@ -79,12 +78,13 @@ class Contest:
     private_years: tuple[int, ...]
 
 
-def _with_one_origin(plan: Plan, flags: Settings) -> Plan:
-    """Change the plan so that every surface ends its training in the same year.
+def _hidden_years_plan(suite: Path | None, keywords: Mapping[str, Any], flags: Settings) -> Plan:
+    """Plan a contest on the last years of the data, in which every surface ends its training in the same year.
 
     Otherwise the training data of a later origin would hold the answers of an earlier one, and so would the longer
     series of a related population.
     """
+    plan = make_plan(suite, keywords)
     settings = plan.settings
     origins = sorted({window.origin for windowed in plan.windowed_surfaces for window in windowed.windows})
     if len(origins) == 1:
@@ -109,10 +109,9 @@ def _with_one_origin(plan: Plan, flags: Settings) -> Plan:
         min_train_years=settings.min_train_years,
         excluded=settings.excluded,
     )
-    found = zip(
-        plan.windowed_surfaces, windows([windowed.surface for windowed in plan.windowed_surfaces], scheme), strict=True
-    )
-    return replace(plan, windowed_surfaces=[replace(windowed, windows=tuple(some)) for windowed, some in found if some])
+    new_windows = windows([windowed.surface for windowed in plan.windowed_surfaces], scheme)
+    pairs = zip(plan.windowed_surfaces, new_windows, strict=True)
+    return replace(plan, windowed_surfaces=[replace(windowed, windows=tuple(new)) for windowed, new in pairs if new])
 
 
 def _with_future_window(
@@ -165,7 +164,8 @@ def _last_training_years_as_holdout(windowed: WindowedSurface) -> WindowedSurfac
 
 def _check_settings(plan: Plan) -> None:
     """Refuse the settings of a run that a contest cannot honour."""
-    Dataset([windowed.surface for windowed in plan.windowed_surfaces], name="--data")  # This refuses two with one name.
+    # Making one dataset of them all refuses two surfaces with the same labels.
+    Dataset([windowed.surface for windowed in plan.windowed_surfaces], name="--data")
     if objects := [name for named in plan.registry.objects.values() for name in named]:
         raise InputError(
             f"a contest is scored later, from its files, so it cannot keep the object {listed(objects)}. Put it in a "
@@ -185,9 +185,7 @@ def _contest_plan(suite: Path | None, keywords: Mapping[str, Any], *, on_the_fut
     given = ({} if suite is None else read_suite(suite).given()) | flags.given()
     if "rank_by" not in given:  # Left open, the metric would be chosen by looking at the holdout.
         keywords = {**keywords, "rank_by": bundled_suite(Registry()).rank_by}
-    plan = (
-        _future_plan(suite, keywords, flags) if on_the_future else _with_one_origin(make_plan(suite, keywords), flags)
-    )
+    plan = _future_plan(suite, keywords, flags) if on_the_future else _hidden_years_plan(suite, keywords, flags)
     _check_settings(plan)
     # The bundled suite lists its simplest models first. All of its entries would crowd the entrants out.
     defaults = {"model": plan.settings.model[:_DEFAULT_BASELINES], "forecaster": ()}
@@ -260,55 +258,7 @@ def _contest_rules(plan: Plan, public: int | None, *, on_the_future: bool) -> Co
     )
 
 
-_QUANTILES_TEXT = """
-Quantiles are {need}. Give two or more, in columns named by their probability, such as `q0.05` and `q0.95`. They are of
-the underlying rate: where the data have counts, the scorer adds the Poisson noise, in the same way for everyone. Levels
-that you leave out are filled in as for a log-normal distribution through the nearest two that you give.
-"""
-_RULES_TEXT = """\
-# {title}
-
-Forecast the central death rates of the years after {origin}, from `{training}`{covariates}.
-
-{surfaces}
-
-## Submit
-
-Fill in `rate` on every row of `{template}`, and send the file under your name, as `NAME.csv`. A rate is deaths per
-person-year, from 0 to {highest:g}. An age is the lower bound of its group{periods}.
-Any tool will do, and rows may be in any order.
-{quantiles}{deadline}
-With this folder as PACK, mortbench can check your file, or write one for a model that it has:
-
-    mortbench contest validate NAME.csv --pack PACK
-    mortbench forecast ENTRY --pack PACK > NAME.csv
-
-## Scoring
-
-{scoring}
-
-Each metric is taken over one surface's ages and scored years, and then averaged over the surfaces. A file with a
-missing, duplicated or impossible row is not ranked.
-
-## Commitment
-
-{committed}
-
-    {commitment}
-"""
-_DEADLINE_TEXT = """
-The deadline is {deadline}. Until then you may send a new file in place of the last. The organiser records
-each file's SHA-256 hash and time in `{seals}`, and a file that is late, or changes afterwards, is not ranked.
-"""
-_TRUTH_COMMITMENT_TEXT = """\
-The organiser holds the truth in a file with a secret salt and a copy of the rules in `{contest}`. Once it is published,
-anyone can check that its SHA-256 hash is"""
-_RULES_COMMITMENT_TEXT = """\
-Nobody has the answers yet. Each year is scored when its data come out, as they are published then, even if they revise
-the years in `{training}`. The rules in `{contest}`, which hold the hash of the training data, have the SHA-256 hash"""
-
-
-def _scored_years(rules: ContestRules) -> dict[str, str]:
+def _split_descriptions(rules: ContestRules) -> dict[str, str]:
     if rules.is_on_the_future:
         return {"scored as the data come out": year_span(rules.public_years)}
     return {
@@ -331,42 +281,34 @@ def _rules_page(pack: Pack, baselines: Sequence[str]) -> str:
         for each in rules.surfaces
     ]
     scoring = {
-        **_scored_years(rules),
+        **_split_descriptions(rules),
         "years left unscored": ", ".join(settings.get("exclude_years", ())) or "none",
         "ranked by": settings["rank_by"],
         "metrics": ", ".join(settings["metric"]),
         "baselines": ", ".join(baselines),
     }
-    page = _RULES_TEXT.format(
+    source = Path(__file__).with_name("RULES.md.jinja").read_text(encoding="utf-8")
+    return jinja2.Template(source, trim_blocks=True, undefined=jinja2.StrictUndefined).render(
         title=markdown_text(settings["title"]),
-        origin=rules.origin + rules.period - 1,
+        rules=rules,
         surfaces=markdown_table(pd.DataFrame(surfaces)),
-        highest=HIGHEST_RATE,
-        periods=f", and a year the first of {rules.period}" if rules.period > 1 else "",
-        quantiles="" if rules.quantiles == "unused" else _QUANTILES_TEXT.format(need=rules.quantiles),
+        highest_rate=f"{HIGHEST_RATE:g}",
+        deadline=rules.deadline and format_timestamp(rules.deadline),
         scoring=markdown_table(pd.DataFrame(scoring.items(), columns=["rule", "value"])),
-        covariates=f" and, if you wish, `{COVARIATES_FILE}`" if COVARIATES_FILE in rules.hashes else "",
-        deadline=_DEADLINE_TEXT.format(deadline=format_timestamp(rules.deadline), seals=SEALS_FILE)
-        if rules.deadline
-        else "",
-        committed=(_RULES_COMMITMENT_TEXT if rules.is_on_the_future else _TRUTH_COMMITMENT_TEXT).format(
-            contest=CONTEST_FILE, training=TRAINING_FILE
-        ),
         commitment=pack.commitment,
-        training=TRAINING_FILE,
-        template=TEMPLATE_FILE,
+        credits=[markdown_text(f"Data ({name}): {credit}") for name, credit in rules.credits.items()],
     )
-    return page + "".join(f"\n{markdown_text(f'Data ({name}): {credit}')}\n" for name, credit in rules.credits.items())
 
 
 def _surface_values(windowed: WindowedSurface) -> SurfaceValues:
+    """Return a surface's values for the truth file, with None where JSON could not hold a NaN."""
     (window,) = windowed.windows
     surface = windowed.surface.select(years=range(window.first, window.last + 1))
-    grids = {name: getattr(surface, name) for name in SurfaceValues.model_fields}
-    known = {name: grid.T for name, grid in grids.items() if grid is not None}
-    return SurfaceValues(
-        **{name: np.where(np.isnan(grid), np.array(None), grid).tolist() for name, grid in known.items()}
-    )
+    grids = {}
+    for name in SurfaceValues.model_fields:
+        if (grid := getattr(surface, name)) is not None:
+            grids[name] = np.where(np.isnan(grid.T), np.array(None), grid.T).tolist()
+    return SurfaceValues(**grids)
 
 
 def _template(rules: ContestRules) -> pd.DataFrame:
@@ -432,9 +374,8 @@ def create_contest(
     plan = _contest_plan(None if suite is None else Path(suite), settings, on_the_future=truth_path is None)
     data = training_texts([windowed.windows[0].train(windowed.surface) for windowed in plan.windowed_surfaces])
     hashes = {name: text_hash(text) for name, text in data.items()}
-    rules = _contest_rules(plan, public, on_the_future=truth_path is None).model_copy(
-        update={"deadline": deadline_time, "hashes": hashes}
-    )
+    rules = _contest_rules(plan, public, on_the_future=truth_path is None)
+    rules = rules.model_copy(update={"deadline": deadline_time, "hashes": hashes})
     texts = {folder / name: text for name, text in data.items()}
     if truth_path is None:
         commitment = rules_hash(rules.model_dump(mode="json", exclude_none=True))

@@ -6,7 +6,7 @@ from functools import partial
 from os import PathLike
 from pathlib import Path
 from statistics import NormalDist
-from typing import Any, Literal, Unpack, get_args
+from typing import Literal, Unpack, get_args
 
 import numpy as np
 import pandas as pd
@@ -32,7 +32,7 @@ from mortbench._suites.choices import entries, open_registry
 from mortbench._suites.keywords import ScoreKeywords, with_settings
 from mortbench._suites.plan import Plan
 from mortbench._suites.settings import Settings, parse_settings
-from mortbench._support.arrays import Floats
+from mortbench._support.arrays import Floats, Integers
 from mortbench._support.errors import InputError, unknown
 from mortbench._support.seeds import generator
 
@@ -108,36 +108,40 @@ def _baseline_plan(
     return Plan(settings, registry, datasets, windowed_surfaces, baselines)
 
 
-def _with_unpublished_surfaces(plan: Plan, rules: ContestRules, trains: Sequence[Surface]) -> Plan:
+def _training_surfaces(plan: Plan, rules: ContestRules, trains: Sequence[Surface]) -> Sequence[WindowedSurface]:
     """Add the surfaces that have no later data yet, so that a pooling baseline trains on all that entrants had."""
     if not rules.is_on_the_future:
-        return plan
-    arrived = {identity(each.surface): each for each in plan.windowed_surfaces}
-    everything = [
-        arrived.get(identity(train)) or _windowed(layout, with_unknown_years(train, layout.holdout_years[:1]), rules)
+        return plan.windowed_surfaces
+    scored = {identity(each.surface): each for each in plan.windowed_surfaces}
+    return [
+        scored.get(identity(train)) or _windowed(layout, with_unknown_years(train, layout.holdout_years[:1]), rules)
         for layout, train in zip(rules.surfaces, trains, strict=True)
     ]
-    return replace(plan, windowed_surfaces=everything)
+
+
+def _holdout_rows(plan: Plan, rules: ContestRules) -> dict[tuple[str, ...], Integers]:
+    """Map each scored surface's labels to the template's row number of each ``[age, year]`` in its holdout."""
+    years = {identity(each.surface): each.surface.years for each in plan.windowed_surfaces}
+    rows: dict[tuple[str, ...], Integers] = {}
+    for layout, positions in zip(rules.surfaces, rules.template_positions(), strict=True):
+        if (labels := (layout.population, layout.sex, layout.cause)) in years:
+            rows[labels] = positions[:, np.isin(layout.holdout_years, years[labels])]
+    return rows
 
 
 def _submission_outcome(
     submission: Submission,
     rules: ContestRules,
     settings: Settings,
-    positions: Mapping[Any, Any],
+    holdout_rows: Mapping[tuple[str, ...], Integers],
     windowed: WindowedSurface,
     window: Window,
 ) -> Outcome:
-    """Turn a submission into the outcome that an entry would have given for this window.
-
-    ``positions`` has each surface's holdout years, and the submission's row number of each ``[age, year]`` in them.
-    """
+    """Turn a submission into the outcome that an entry would have given for this window."""
     if submission.problems:
         return Outcome("failed", reason=submission.reason)
     holdout = window.holdout(windowed.surface)
-    years, asked = positions[identity(holdout)]
-    rows = asked[:, np.isin(years, windowed.surface.years)]
-    steps = rules.steps(holdout.years)
+    rows, steps = holdout_rows[identity(holdout)], rules.steps(holdout.years)
     rates: Floats = np.full((len(holdout.ages), steps[-1]), np.nan)
     rates[:, steps - 1] = submission.rates[rows]
     outcome = Outcome("ok", rates=rates, notes=submission.notes)
@@ -152,24 +156,21 @@ def _submission_outcome(
     return replace(outcome, quantiles=predictive_quantiles(draws, holdout.exposures, noise))
 
 
-def _standings(
+def _run_with_entrants(
     plan: Plan, entrants: Mapping[str, Submission], rules: ContestRules, trains: Sequence[Surface]
 ) -> Standings:
+    """Run the baselines, and rank the submissions beside them."""
     settings = plan.settings
     names = [*(entry.name for entry in plan.entries), *entrants]
     if settings.baseline_entry is not None and settings.baseline_entry not in names:
         raise InputError(f"baseline-entry is an {unknown('entry', settings.baseline_entry, names)}")
-    positions = {
-        (layout.population, layout.sex, layout.cause): (layout.holdout_years, asked)
-        for layout, asked in zip(rules.surfaces, rules.template_positions(), strict=True)
-    }
+    rows = _holdout_rows(plan, rules)
     submitted = {
-        name: SubmittedEntry(each.provenance, partial(_submission_outcome, each, rules, settings, positions))
+        name: SubmittedEntry(each.provenance, partial(_submission_outcome, each, rules, settings, rows))
         for name, each in entrants.items()
     }
     paths = 0 if rules.quantiles == "unused" else settings.paths
-    run_on = _with_unpublished_surfaces(plan, rules, trains).windowed_surfaces
-    return run_plan(plan, submitted=submitted, paths=paths, run_on=run_on)
+    return run_plan(plan, submitted=submitted, paths=paths, run_on=_training_surfaces(plan, rules, trains))
 
 
 def _entrant_names(standings: Standings) -> list[str]:
@@ -226,7 +227,7 @@ def score_contest(
     plan = _baseline_plan(rules, observed, split, registry, chosen)
     entrants = read_entrants(submissions, rules, current_seals(folder, contest))
     entrants = {name: with_unit_note(each, rules, observed.trains) for name, each in entrants.items()}
-    standings = _standings(plan, entrants, rules, observed.trains)
+    standings = _run_with_entrants(plan, entrants, rules, observed.trains)
     tables = [] if observed.revisions is None else [SideTables({"revisions": observed.revisions})]
     if out is not None:
         lead = [*rejection_sections(standings), *(section for each in tables for section in each.shown())]

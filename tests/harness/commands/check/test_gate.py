@@ -130,6 +130,13 @@ def test_one_population_fails_it_even_when_the_mean_is_within_tolerance(check):
     assert check("toy:factor=1.03,where=North", metric="mae_log", tolerances={"mae_log": moved[1] * 1.01})
 
 
+@pytest.mark.parametrize(("loose", "strict"), [("mape", "mae_log"), ("mae_log", "mape")])
+def test_a_metrics_own_tolerance_holds_for_that_metric_alone(check, loose, strict):
+    check(update=True)
+    assert set(check("toy:factor=1.05").changes["metric"]) == {loose, strict}
+    assert set(check("toy:factor=1.05", tolerances={loose: 5}).changes["metric"]) == {strict}
+
+
 def test_improvements_and_new_entries_pass_and_a_lost_entry_fails(check):
     check("toy:factor=1.1", update=True)
     verdict = check(model=[{"mine": "toy", "extra": "toy:fault=skip"}, "naive"])
@@ -162,6 +169,18 @@ def test_worse_means_further_from_the_metrics_best(check, metric):
     assert check("toy:factor=1.0001", metric=metric, rank_by=metric).changes.empty
     check("toy:factor=1.1", update=True, metric=metric, rank_by=metric)
     assert outcomes(check(metric=metric, rank_by=metric)) == {("mine", "better")}
+
+
+def test_a_bias_that_cancels_over_the_horizons_is_judged_by_its_size_at_each_horizon(baseline):
+    flat = mb.Surface(population="Flat", sex="male", ages=[60], years=range(2000, 2010), rates=np.full((1, 10), 0.01))
+
+    def gate(factors, **more):
+        model = {"mine": lambda train, horizon: train.rates[:, -1:] * factors}
+        return mb.check(baseline=baseline, data=flat, model=model, holdout=2, metric="mpe", rank_by="mpe", **more)
+
+    gate([1.1, 0.9], update=True)  # The bias is 0% in all, and 10% at each horizon.
+    assert gate([1.101, 0.901]).passed
+    assert gate([1.11, 0.91]).changes[["outcome", "change"]].values.tolist() == [["worse", pytest.approx(1 / 10)]]
 
 
 def test_rounding_noise_in_a_perfect_score_passes(check):
