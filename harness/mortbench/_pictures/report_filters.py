@@ -19,7 +19,7 @@ from mortbench._results.leaderboard.board import Board, RankingRules, distance
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.leaderboard.text import sample_size
 from mortbench._results.scoring.scores import ScoreArray
-from mortbench._results.store.reader import SURFACE_KEYS
+from mortbench._results.store.cells import SURFACE_KEYS
 from mortbench._support.arrays import Floats
 from mortbench._support.messages import count
 from mortbench._support.text_tables import text_columns

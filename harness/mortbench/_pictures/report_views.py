@@ -378,7 +378,7 @@ def life_expectancy_view(standings: Standings, highlights: Highlights, means: pd
     entries = list(highlights)[:_MOST_ENTRIES]
     forecasts: dict[SurfaceKey, list[Series]] = defaultdict(list)
     with np.errstate(all="ignore"):
-        for block in store.blocks(quantiles=False, only=drawn):
+        for block in store.stored_windows(quantiles=False, only=drawn):
             for entry in (entry for entry in reversed(entries) if entry in block.rates):
                 values = life_expectancy(block.observed, block.rates[entry], complete=complete)
                 series = Series(entry, highlights[entry], block.observed.years, values, marked=False)

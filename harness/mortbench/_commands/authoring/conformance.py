@@ -4,9 +4,8 @@ import os
 import pickle
 import subprocess
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -25,14 +24,10 @@ from mortbench._commands.authoring.adapters import (
 )
 from mortbench._demography.plausibility import unit_fault
 from mortbench._execution.projection.plugin_calls import BadOutput, BadValues, contained, reason_for
-from mortbench._execution.running.dependencies import named_files
-from mortbench._execution.running.file_watcher import ABSENT, FileWatcher, Reads
+from mortbench._execution.running.dependencies import PluginTrial
 from mortbench._execution.running.peeking import RunData
-from mortbench._execution.running.plugin_code import PluginCode
 from mortbench._execution.running.pool import import_path
-from mortbench._plugins.entries import resolve_entry
 from mortbench._plugins.registry import Registry
-from mortbench._plugins.specs import parse_spec, split_entry
 from mortbench._results.leaderboard.board import distance
 from mortbench._results.scoring.metrics import scorer
 from mortbench._support.arrays import Floats
@@ -65,34 +60,14 @@ class DataReads:
     """What one plugin reads while it is tried.
 
     Args:
-        watcher: It was on while the plugins loaded.
+        trial: The record of the plugin's reads.
         data: The user's ``--data``.
         is_made_up: Whether the sample stands in for data that are not known yet.
     """
 
-    watcher: FileWatcher
+    trial: PluginTrial
     data: RunData
     is_made_up: bool
-    _reads: Reads = field(default_factory=Reads)
-
-    @contextmanager
-    def watching(self) -> Iterator[None]:
-        """Put the block's reads down to the plugin."""
-        with self.watcher, self.watcher.recording(self._reads):
-            yield
-
-    def _sources(self, adapter: PluginAdapter) -> tuple[set[str], set[str]]:
-        """What the plugin read, and what its options told it to read."""
-        code, spec = PluginCode(adapter.registry), parse_spec(split_entry(adapter.text)[0])
-        reads = self.watcher.read_on_import(code, [adapter.registry.get(adapter.kind, spec.name)])
-        reads.add(self._reads)
-        sources = reads.datasets | {name for name, state in reads.states.items() if state != ABSENT}
-        asked_for = set(map(str, spec.options.values()))
-        if adapter.kind == "model":
-            named = named_files(code, resolve_entry(adapter.registry, adapter.text))
-            asked_for |= named.in_options
-            sources |= named.in_scripts if reads.ran_a_program else set()
-        return sources, asked_for
 
     def _is_time_series(self, source: str) -> bool:
         """A table of one year is a standard, not a history that could hold a holdout."""
@@ -101,7 +76,7 @@ class DataReads:
 
     def fault(self, adapter: PluginAdapter) -> str | None:
         """What is wrong and its cure, or None if the plugin kept to its training data."""
-        sources, asked_for = self._sources(adapter)
+        sources, asked_for = self.trial.sources(adapter.kind, adapter.text)
         cure = "Use only the data that it is handed, and read none as its file loads"
         for source in sorted(sources):
             if self.data.holding([source], adapter.surfaces[0]):
@@ -154,7 +129,7 @@ class PluginChecks:
     def _first_run(self) -> list[Floats] | BaseException:
         """Run the plugin on ordinary data while its reads are watched. An error is returned, and not raised."""
         try:
-            with self.reads.watching():
+            with self.reads.trial.watching():
                 return self._run(self.adapter.sample())
         except (Exception, SystemExit) as error:
             return error

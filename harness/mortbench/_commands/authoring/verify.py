@@ -18,7 +18,7 @@ from mortbench._data.covariates import with_covariates
 from mortbench._data.selection import select
 from mortbench._demography.surface import Dataset, Surface
 from mortbench._execution.projection.plugin_calls import reason_for
-from mortbench._execution.running.file_watcher import FileWatcher
+from mortbench._execution.running.dependencies import DependencyTracker
 from mortbench._execution.running.peeking import RunData
 from mortbench._plugins.entries import resolve_entry
 from mortbench._plugins.options import is_plain_metric, option_defaults, parameters
@@ -168,7 +168,7 @@ def _checks_of(adapter: PluginAdapter, reads: DataReads) -> Iterator[Check]:
     if required and ":" not in text and not (kind == "metric" and is_plain_metric(factory)):
         yield Check(kind, text, "runs", partial(_raise, NotChecked(f"give its option, as in {text}:{required[0]}=...")))
         return
-    with reads.watching():  # Both steps build the plugin, which may read its data only the first time.
+    with reads.trial.watching():  # Both steps build the plugin, which may read its data only the first time.
         if ":" in text:  # A misspelt option is the caller's mistake, so it is raised instead of failing a check.
             resolve = {"model": resolve_entry, "metric": scorer}.get(kind, lambda _, each: registry.checked(kind, each))
             resolve(registry, text)
@@ -196,8 +196,14 @@ def checks(*targets: Any, **settings: Unpack[VerifyKeywords]) -> list[Check]:
         if not isinstance(target, str | PathLike):
             kind = _kind_of(target)
             given = given.changed(**{kind: (*getattr(given, kind), target)})
-    with FileWatcher() as watcher:
+
+    def load_plugins() -> Registry:
+        nonlocal given
         registry, given = open_registry(given.changed(plugin=given.plugin + files))
+        return registry
+
+    tracker = DependencyTracker(load_plugins)
+    registry = tracker.registry
     chosen = _chosen_plugins(registry, given, [text for text in texts if text not in files], any_files=bool(files))
     # Somebody else's broken package is no fault of the plugins that were asked for and found.
     asked_for = set(map(str, registry.files))
@@ -205,7 +211,9 @@ def checks(*targets: Any, **settings: Unpack[VerifyKeywords]) -> list[Check]:
     surfaces = _sample_surfaces(registry, given)
     data = RunData(registry, [*given.data, given.covariates], given.read)
     adapters = [ADAPTERS[kind](registry, text, surfaces) for kind, text in dict.fromkeys(chosen)]
-    found = [check for adapter in adapters for check in _checks_of(adapter, DataReads(watcher, data, not given.data))]
+    found = [
+        check for adapter in adapters for check in _checks_of(adapter, DataReads(tracker.trial(), data, not given.data))
+    ]
     return [*map(_failure_to_load, broken), *found]
 
 

@@ -185,7 +185,7 @@ class MeasuredRun:
         """Mark where an entry gave a metric what it needs: a forecast, and quantiles if it is probabilistic."""
         probabilistic = np.array([each.probabilistic for each in self.standings.scorers])
         simulated = np.zeros_like(self._cells.has_forecast)
-        for block in self.standings.store.blocks() if probabilistic.any() else ():
+        for block in self.standings.store.stored_windows() if probabilistic.any() else ():
             row = self._rows[self._names[block.keys[:-1]], block.origin]
             simulated[row] = [entry in block.quantiles for entry in self._cells.entries]
         return np.where(probabilistic, simulated[..., None], self._cells.has_forecast[..., None])

@@ -166,7 +166,7 @@ class EntryForecast:
         """Project the surfaces that were fitted together, and check what comes out."""
         projector, entry = group.projector, self.entry
         central = projector.central(entry, steps)
-        tracks = {} if entry.direct else projector.central_tracks(entry, steps)
+        tracks = {} if entry.direct else projector.central_indexes(entry, steps)
         simulation = projector.simulate(entry, steps, self._paths) if simulated else None
         drawn = simulation.rates if simulation else [None] * len(central)
         found = []
@@ -182,7 +182,7 @@ class EntryForecast:
             some_paths = None if paths is None or isinstance(paths, Skip) else floor_oldest_ages(train, paths)
             with np.errstate(all="ignore"):  # The check looks for wild rates, which may overflow.
                 self.warnings.check(train, rates, some_paths)
-            found.append(SurfaceForecast(train, rates, tracks, some_paths, simulation.tracks if simulation else {}))
+            found.append(SurfaceForecast(train, rates, tracks, some_paths, simulation.indexes if simulation else {}))
         return found
 
     def project(self, steps: int, *, simulated: bool) -> Iterator[SurfaceForecast]:

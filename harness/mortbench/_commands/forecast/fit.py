@@ -307,10 +307,12 @@ def _one_step_fits(group: GroupFit, fits: list[SurfaceFit]) -> list[SurfaceFit]:
     fitted, years = group.projector.fitted, fits[0].train.years
     tracks: dict[str, ProjectedIndex] = {}
     predictable = np.ones(len(years), dtype=bool)
-    for indexes in fitted.bundles:
+    for indexes in fitted.index_groups:
         values = _one_step_indexes(group, indexes)
         known = np.isfinite(values)
-        tracks |= replace(indexes, series=np.where(known, values, indexes.series)).tracks(np.empty((len(values), 0)))
+        tracks |= replace(indexes, series=np.where(known, values, indexes.series)).with_future(
+            np.empty((len(values), 0))
+        )
         predictable &= np.isin(years, indexes.times[known.all(axis=0)])
     note = "it fits every cell exactly, so its fitted rates are its forecaster's, each from the years before"
     return [

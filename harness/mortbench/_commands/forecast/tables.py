@@ -104,8 +104,8 @@ def indexes(forecast: EntryForecast) -> pd.DataFrame:
         raise InputError(f"{forecast.entry.name} is a direct model and has no indexes. Ask for its rates.")
 
     def rows(projected: SurfaceForecast) -> Iterator[pd.DataFrame]:
-        for name, track in projected.tracks.items():
-            drawn = projected.simulated_tracks.get(name)
+        for name, track in projected.indexes.items():
+            drawn = projected.simulated_indexes.get(name)
             paths = drawn.values if drawn is not None and np.array_equal(drawn.times, track.times) else None
             columns = {"index": name, "role": track.role, "time": track.times.astype(int)}
             columns |= {"projected": np.arange(len(track.times)) >= track.known, "value": track.values}

@@ -1,8 +1,6 @@
-"""From projected indexes to rates, and the jump-off that every index model shares.
+"""A model's fit: the rates that it gives for projected indexes, and what can be said about it on each surface.
 
-What can be said about one model's fit to one surface.
-
-One entry's forecast of one surface, as tables and figures take it.
+The jump-off from the last observed rates is here too, since every index model shares it.
 """
 
 import math
@@ -16,7 +14,7 @@ import numpy as np
 from mortbench._data.windows import is_excluded
 from mortbench._demography.life_table import m_to_q, q_to_m
 from mortbench._demography.surface import Surface
-from mortbench._execution.projection.indexes import IndexGroup, ProjectedIndex, bundles
+from mortbench._execution.projection.indexes import IndexGroup, ProjectedIndex, group_indexes
 from mortbench._execution.projection.plugin_calls import BadOutput, checked_rates, one_per_surface
 from mortbench._plugins.protocols import FitSummary, Index
 from mortbench._support.arrays import Flags, Floats, Integers
@@ -25,7 +23,7 @@ from mortbench._support.errors import Skip
 if TYPE_CHECKING:
     import pandas as pd
 
-_METHOD = "the fit's rates"
+_RATES_METHOD = "the fit's rates"
 
 
 def years_after(train: Surface, horizon: int) -> Integers:
@@ -44,12 +42,13 @@ class Fitted:
     observed: Sequence[Surface]
 
     @cached_property
-    def bundles(self) -> list[IndexGroup]:
+    def index_groups(self) -> list[IndexGroup]:
         # learn_from is no part of the public protocol: it lets a built-in hide noisy early values from a forecaster.
-        return bundles(getattr(self.fit, "indexes", None), self.trains[0], getattr(self.fit, "learn_from", {}))
+        return group_indexes(getattr(self.fit, "indexes", None), self.trains[0], getattr(self.fit, "learn_from", {}))
 
     @cached_property
     def summaries(self) -> list[FitSummary]:
+        """A summary for each surface, which is empty if the fit gives none."""
         given = getattr(self.fit, "summary", None)
         if isinstance(given, FitSummary):
             return [given] * len(self.trains)
@@ -64,23 +63,23 @@ class Fitted:
     def _call(self, projected: Mapping[str, Floats], steps: int, paths: int | None = None) -> list[Floats]:
         if not hasattr(self.fit, "rates"):
             raise BadOutput("a fit needs a method rates(projected)")
-        results = one_per_surface(self.fit.rates(projected), self.trains, self.takes_list, _METHOD)
+        results = one_per_surface(self.fit.rates(projected), self.trains, self.takes_list, _RATES_METHOD)
         pairs = zip(results, self.trains, strict=True)
-        return [checked_rates(result, train, steps, _METHOD, paths) for result, train in pairs]
+        return [checked_rates(result, train, steps, _RATES_METHOD, paths) for result, train in pairs]
 
-    def rates(self, tracks: Mapping[str, ProjectedIndex], years: Integers, paths: int | None = None) -> list[Floats]:
+    def rates(self, indexes: Mapping[str, ProjectedIndex], years: Integers, paths: int | None = None) -> list[Floats]:
         """Each surface's rates in these years."""
-        projected = {name: track.at(years, self.trains[0].ages) for name, track in tracks.items()}
+        projected = {name: index.at(years, self.trains[0].ages) for name, index in indexes.items()}
         if paths is None or getattr(self.fit, "batched", False):
             return self._call(projected, len(years), paths)
-        unbatched = {name: each if tracks[name].role == "cohort" else each[:, 0] for name, each in projected.items()}
+        unbatched = {name: each if indexes[name].role == "cohort" else each[:, 0] for name, each in projected.items()}
         one_path = ({name: values[path] for name, values in unbatched.items()} for path in range(paths))
         by_path = [self._call(values, len(years)) for values in one_path]
         return [np.array(rates) for rates in zip(*by_path, strict=True)]
 
     def future_rates(
         self,
-        tracks: Mapping[str, ProjectedIndex],
+        indexes: Mapping[str, ProjectedIndex],
         paths: int | None = None,
         *,
         years: Integers,
@@ -88,14 +87,16 @@ class Fitted:
     ) -> list[Floats]:
         """Each surface's rates in these years, starting from the actual ones of ``actual_year``, or else the fitted."""
         if actual_year is None:
-            return self.rates(tracks, years, paths)
-        with_start = self.rates(tracks, np.append(actual_year, years), paths)
+            return self.rates(indexes, years, paths)
+        with_start = self.rates(indexes, np.append(actual_year, years), paths)
         return list(map(partial(_from_actual, actual_year), with_start, self.trains, self.summaries))
 
     def last_learnt_year(self, omitted: Any) -> int:
         """The last training year, unless the model's own option ``omit_years`` kept it out of the indexes."""
         train = self.trains[0]
-        last = int(min((each.times[-1] for each in self.bundles if each.role != "cohort"), default=train.years[-1]))
+        last = int(
+            min((each.times[-1] for each in self.index_groups if each.role != "cohort"), default=train.years[-1])
+        )
         years = frozenset(omitted if isinstance(omitted, list | tuple) and all(map(np.isscalar, omitted)) else ())
         return last if is_excluded(int(train.years[-1]), train.period, years) else int(train.years[-1])
 
@@ -105,17 +106,17 @@ class Fitted:
         if all(summary.fitted is not None for summary in self.summaries):
             return [np.asarray(summary.fitted, dtype=float) for summary in self.summaries]
         grid = self.trains[0]
-        tracks: dict[str, ProjectedIndex] = {}
+        indexes: dict[str, ProjectedIndex] = {}
         estimated = np.ones(grid.rates.shape, dtype=bool)
-        for bundle in self.bundles:
-            tracks |= bundle.tracks(np.empty((len(bundle.names), 0)))
-            if bundle.role == "cohort":
+        for group in self.index_groups:
+            indexes |= group.with_future(np.empty((len(group.names), 0)))
+            if group.role == "cohort":
                 born = grid.years[None, :] - grid.ages[:, None]
-                estimated &= (born >= bundle.times[0]) & (born < bundle.times[-1] + bundle.spacing)
+                estimated &= (born >= group.times[0]) & (born < group.times[-1] + group.spacing)
             else:
-                estimated &= np.isin(grid.years, bundle.times)
+                estimated &= np.isin(grid.years, group.times)
         found = []
-        for train, rates in zip(self.trains, self.rates(tracks, grid.years), strict=True):
+        for train, rates in zip(self.trains, self.rates(indexes, grid.years), strict=True):
             fitted = np.full(train.rates.shape, np.nan)
             shared = np.isin(grid.years, train.years)
             known = estimated if len(train.ages) == len(grid.ages) else estimated.all(axis=0)
@@ -126,7 +127,7 @@ class Fitted:
 
 def _from_actual(year: int, rates: Floats, train: Surface, summary: FitSummary) -> Floats:
     """Scale each age by observed over fitted in that year, which is the first column of ``rates``."""
-    if year < train.years[-1]:  # else a missing cell would be filled in from the omitted years
+    if year < train.years[-1]:  # A missing cell must not be filled in from the omitted years.
         train = train.select(years=train.years[train.years <= year])
     observed = np.exp(train.log_rates[:, -1:])
     if not (rates[..., 0] > 0).all():
@@ -150,12 +151,12 @@ class Simulation:
     """Simulated rates ``[path, age, step]`` for each surface, and the indexes behind them."""
 
     rates: Iterator[Floats | Skip]
-    tracks: Mapping[str, ProjectedIndex] = field(default_factory=dict)
+    indexes: Mapping[str, ProjectedIndex] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
 class SurfaceFit:
-    """``fitted`` holds central rates ``[age, year]``, NaN where the model fits none."""
+    """One model's fit to one surface. ``fitted`` holds central rates ``[age, year]``, NaN where the model fits none."""
 
     model: str
     train: Surface
@@ -194,7 +195,8 @@ class SurfaceFit:
         hidden = {name: getattr(train, name) for name in ("rates", "deaths", "exposures")}
         grids = {name: None if grid is None else np.where(cells, grid, np.nan) for name, grid in hidden.items()}
         observed = replace(train, **grids)  # type: ignore[arg-type]
-        stand_in = np.exp(observed.log_rates) if (observed.rates > 0).any() else np.nan  # keeps a life table whole
+        # A life table needs a rate at every age, so the hidden cells get a stand-in.
+        stand_in = np.exp(observed.log_rates) if (observed.rates > 0).any() else np.nan
         return np.where(cells, self.fitted, stand_in), observed
 
     @property
@@ -229,7 +231,7 @@ def surface_fits(fitted: Fitted, model: str) -> list[SurfaceFit]:
     found = []
     parts = zip(fitted.trains, fitted.observed, fitted.summaries, fitted.in_sample, strict=True)
     for seen, observed, summary, rates in parts:
-        if seen is not observed:  # a likelihood of those would not compare with other models'
+        if seen is not observed:  # A likelihood of altered data cannot be compared with other models'.
             summary = replace(summary, loglik=None, deviance=None, residuals=None)
         found.append(SurfaceFit(model, observed, summary, rates, dict(fitted.fit.indexes), fitted.observed))
     return found
@@ -241,6 +243,6 @@ class SurfaceForecast:
 
     train: Surface
     rates: Floats
-    tracks: Mapping[str, ProjectedIndex]
+    indexes: Mapping[str, ProjectedIndex]
     paths: Floats | None = None
-    simulated_tracks: Mapping[str, ProjectedIndex] = field(default_factory=dict)
+    simulated_indexes: Mapping[str, ProjectedIndex] = field(default_factory=dict)

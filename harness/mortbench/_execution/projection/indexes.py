@@ -1,6 +1,6 @@
 """Projecting a fit's indexes with forecasters, and looking their values up by year and cohort.
 
-Making the indexes that are covariates follow the user's scenario.
+An index that is a covariate follows the user's scenario for that covariate, where there is one.
 """
 
 from collections import defaultdict
@@ -18,7 +18,8 @@ from mortbench._plugins.protocols import Index
 from mortbench._support.arrays import Floats, Integers
 from mortbench._support.errors import Skip
 
-_MOST_INTERPOLATED = 0.25  # of a series' periods; beyond it the forecaster would mostly learn from straight lines
+FOLLOWS_SCENARIO = "follows the scenario in its file"
+_MOST_INTERPOLATED = 0.25  # If a larger share of a series is missing, a forecaster would learn from straight lines.
 
 
 @dataclass(frozen=True)
@@ -51,16 +52,16 @@ class IndexGroup:
     """The time before which the default forecaster should not see the series."""
 
     def recent(self) -> "IndexGroup":
-        """The part that the default forecaster learns from."""
+        """The group without the values before ``learn_from``."""
         kept = self.times >= self.learn_from
         return self if kept.all() else replace(self, series=self.series[:, kept], times=self.times[kept])
 
     def steps_to(self, year: int, train: Surface) -> int:
-        """How many steps the bundle needs to cover that year at every age."""
+        """How many steps the group needs to cover that year at every age."""
         last = year - int(train.ages[0]) if self.role == "cohort" else year
         return max(int((last - self.times[-1]) // self.spacing), 0)
 
-    def tracks(self, future: Floats) -> dict[str, ProjectedIndex]:
+    def with_future(self, future: Floats) -> dict[str, ProjectedIndex]:
         """Each index followed by its part of ``future``, which is ``[index, step]`` or ``[path, index, step]``."""
         times = np.concatenate([self.times, self.times[-1] + self.spacing * np.arange(1, future.shape[-1] + 1)])
         known, values = len(self.times), np.empty((*future.shape[:-1], len(times)))
@@ -70,7 +71,7 @@ class IndexGroup:
         }
 
 
-def bundles(indexes: Any, train: Surface, learn_from: Mapping[str, float]) -> list[IndexGroup]:
+def group_indexes(indexes: Any, train: Surface, learn_from: Mapping[str, float]) -> list[IndexGroup]:
     """Group a fit's indexes by role, times and default forecaster."""
     if not isinstance(indexes, Mapping) or not all(isinstance(index, Index) for index in indexes.values()):
         raise BadOutput("a fit's indexes must map names to mb.Index(values, times)")
@@ -87,6 +88,7 @@ def bundles(indexes: Any, train: Surface, learn_from: Mapping[str, float]) -> li
 
 
 def _spacing(name: str, role: str, times: Floats, train: Surface) -> float:
+    """The years between an index's values, after checking that its times are years or cohorts of the data."""
     if role != "cohort":
         if times[-1] not in train.years:
             raise BadOutput(f"the index '{name}' ends at {times[-1]:g}, not in a training year; use train.years")
@@ -96,55 +98,55 @@ def _spacing(name: str, role: str, times: Floats, train: Surface) -> float:
     return float((times[1:] - times[:-1]).min()) if len(times) > 1 else train.period
 
 
-def series_for(method: Callable[..., Any], bundle: IndexGroup, notes: set[str]) -> Floats:
-    """The bundle's series as the method can take them: evenly spaced, unless it names ``times``."""
-    span = round((bundle.times[-1] - bundle.times[0]) / bundle.spacing) + 1
-    if span == len(bundle.times) or "times" in parameters(method):
-        return bundle.series.copy()
-    if len(bundle.times) < (1 - _MOST_INTERPOLATED) * span:
-        how = "" if bundle.role == "period" else f" with the model's option {bundle.role}_forecaster"
+def series_for(method: Callable[..., Any], group: IndexGroup, notes: set[str]) -> Floats:
+    """The group's series as the method can take them: evenly spaced, unless it names ``times``."""
+    span = round((group.times[-1] - group.times[0]) / group.spacing) + 1
+    if span == len(group.times) or "times" in parameters(method):
+        return group.series.copy()
+    if len(group.times) < (1 - _MOST_INTERPOLATED) * span:
+        how = "" if group.role == "period" else f" with the model's option {group.role}_forecaster"
         raise Skip(
-            f"the years are unevenly spaced ({len(bundle.times)} of {span} periods) and the forecaster of the "
-            f"{bundle.role} indexes needs an even series; choose one that takes uneven times{how}, or a run of "
+            f"the years are unevenly spaced ({len(group.times)} of {span} periods) and the forecaster of the "
+            f"{group.role} indexes needs an even series; choose one that takes uneven times{how}, or a run of "
             "consecutive years with --years"
         )
     notes.add("missing years of an index were interpolated for a forecaster that needs an even series")
-    grid = bundle.times[-1] - bundle.spacing * np.arange(span)[::-1]
-    return np.array([np.interp(grid, bundle.times, row) for row in bundle.series])
+    grid = group.times[-1] - group.spacing * np.arange(span)[::-1]
+    return np.array([np.interp(grid, group.times, row) for row in group.series])
 
 
-def _offers(bundle: IndexGroup, rng: Callable[[], np.random.Generator]) -> dict[str, Callable[[], Any]]:
-    return {"rng": rng, "times": lambda: bundle.times / bundle.spacing}
+def _offers(group: IndexGroup, rng: Callable[[], np.random.Generator]) -> dict[str, Callable[[], Any]]:
+    return {"rng": rng, "times": lambda: group.times / group.spacing}
 
 
 def describe(
-    forecaster: Any, bundle: IndexGroup, rng: Callable[[], np.random.Generator], notes: set[str]
+    forecaster: Any, group: IndexGroup, rng: Callable[[], np.random.Generator], notes: set[str]
 ) -> dict[str, Mapping[str, Any]]:
     """The forecaster's diagnostics for each index, if it has any."""
     if not hasattr(forecaster, "describe"):
-        return {name: {} for name in bundle.names}
-    described = call(forecaster.describe, series_for(forecaster.describe, bundle, notes), **_offers(bundle, rng))
-    return dict(zip(bundle.names, described, strict=True))
+        return {name: {} for name in group.names}
+    described = call(forecaster.describe, series_for(forecaster.describe, group, notes), **_offers(group, rng))
+    return dict(zip(group.names, described, strict=True))
 
 
 def project(
     forecaster: Any,
-    bundle: IndexGroup,
+    group: IndexGroup,
     steps: int,
     rng: Callable[[], np.random.Generator],
     notes: set[str],
     paths: int | None = None,
 ) -> Floats:
-    """The bundle's central future ``[index, step]``, or simulated ones ``[path, index, step]``."""
-    shape = (len(bundle.names), steps)
+    """The group's central future ``[index, step]``, or simulated ones ``[path, index, step]``."""
+    shape = (len(group.names), steps)
     if not steps:
         return np.empty(shape if paths is None else (paths, *shape))
-    offers = _offers(bundle, rng)
+    offers = _offers(group, rng)
     if paths is not None and hasattr(forecaster, "simulate"):
-        series = series_for(forecaster.simulate, bundle, notes)
+        series = series_for(forecaster.simulate, group, notes)
         futures = call(forecaster.simulate, series, steps, paths, **offers)
         return checked_array(futures, (paths, *shape), "[path, index, step]", "the forecaster's simulate")
-    future = call(forecaster.forecast, series_for(forecaster.forecast, bundle, notes), steps, **offers)
+    future = call(forecaster.forecast, series_for(forecaster.forecast, group, notes), steps, **offers)
     central = checked_array(future, shape, "[index, step]", "the forecaster")
     return central if paths is None else np.broadcast_to(central, (paths, *shape))
 
@@ -153,15 +155,12 @@ def departures_from(
     simulated: Mapping[str, ProjectedIndex], central: Mapping[str, ProjectedIndex]
 ) -> dict[str, Floats]:
     """How far each path of an index over years lies from the central one, ``[path, step]``."""
-    over_years = {name: track for name, track in simulated.items() if track.role != "cohort"}
-    return {name: (track.values - central[name].values)[:, track.known :] for name, track in over_years.items()}
-
-
-FOLLOWS = "follows the scenario in its file"
+    over_years = {name: index for name, index in simulated.items() if index.role != "cohort"}
+    return {name: (index.values - central[name].values)[:, index.known :] for name, index in over_years.items()}
 
 
 @dataclass(frozen=True)
-class Course:
+class IndexScenario:
     """The future that a scenario sets for one index, on the index's own scale."""
 
     covariate: str
@@ -169,11 +168,11 @@ class Course:
     values: Floats
 
     def imposed(self, last_time: float, last_value: float, times: Floats, future: Floats) -> Floats:
-        """``future``, ``[..., step]``, on this course: straight between its years, then by the forecast's changes."""
+        """Replace ``future``, ``[..., step]``, by lines through the scenario's years, and then by its own changes."""
         within = int((times <= self.years[-1]).sum())
-        course = np.interp(times[:within], [last_time, *self.years], [last_value, *self.values])
-        followed: Floats = future + (course[-1] - future[..., within - 1 : within])
-        followed[..., :within] = course
+        line = np.interp(times[:within], [last_time, *self.years], [last_value, *self.values])
+        followed: Floats = future + (line[-1] - future[..., within - 1 : within])
+        followed[..., :within] = line
         return followed
 
 
@@ -182,26 +181,26 @@ def _on_scale(index: Index, values: Floats) -> Floats:
         return np.asarray(index.transform(values.copy()) if index.transform else values, dtype=float)
 
 
-def _is_of(index: Index, train: Surface) -> bool:
+def _belongs_to(index: Index, train: Surface) -> bool:
     """Whether the index holds this surface's covariate, which tells apart the surfaces of a joint fit."""
     values = train.covariates[str(index.covariate)][np.isin(train.years, index.times)]
     return values.shape == index.values.shape and np.allclose(_on_scale(index, values), index.values, equal_nan=True)
 
 
-def courses(
+def index_scenarios(
     indexes: Mapping[str, Index], trains: Sequence[Surface], futures: Sequence[Covariates]
-) -> dict[str, Course]:
-    """A course for each index whose covariate has values in its surface's future."""
+) -> dict[str, IndexScenario]:
+    """A scenario for each index whose covariate has values in its surface's future."""
     found = {}
     for name, index in indexes.items():
         covariate = index.covariate or ""
         owners = [(train, each) for train, each in zip(trains, futures, strict=True) if covariate in train.covariates]
-        owners.sort(key=lambda owner: not _is_of(index, owner[0]))
+        owners.sort(key=lambda owner: not _belongs_to(index, owner[0]))
         if not owners or covariate not in (future := owners[0][1]):
             continue
         given = np.isfinite(future[covariate])
         if given.any():
-            found[name] = Course(
+            found[name] = IndexScenario(
                 covariate, future.years[given].astype(float), _on_scale(index, future[covariate][given])
             )
             if not np.isfinite(found[name].values).all():
@@ -209,17 +208,19 @@ def courses(
     return found
 
 
-def following(set_courses: Mapping[str, Course], bundle: IndexGroup, future: Floats, notes: set[str]) -> Floats:
-    """The bundle's future, ``[..., index, step]``, with each index that has a course put on it."""
-    times = bundle.times[-1] + bundle.spacing * np.arange(1, future.shape[-1] + 1)
-    for row, name in enumerate(bundle.names):
-        if (course := set_courses.get(name)) and times.size:
+def with_scenarios(
+    scenarios: Mapping[str, IndexScenario], group: IndexGroup, future: Floats, notes: set[str]
+) -> Floats:
+    """The group's future, ``[..., index, step]``, in which each index that has a scenario follows it."""
+    times = group.times[-1] + group.spacing * np.arange(1, future.shape[-1] + 1)
+    for row, name in enumerate(group.names):
+        if (scenario := scenarios.get(name)) and times.size:
             future = future.copy()
-            future[..., row, :] = course.imposed(bundle.times[-1], bundle.series[row, -1], times, future[..., row, :])
-            years = years_text(course.years.astype(int).tolist(), int(bundle.spacing))
+            future[..., row, :] = scenario.imposed(group.times[-1], group.series[row, -1], times, future[..., row, :])
+            years = years_text(scenario.years.astype(int).tolist(), int(group.spacing))
             between = ", in a straight line between" * (
-                not np.isin(times[times <= course.years[-1]], course.years).all()
+                not np.isin(times[times <= scenario.years[-1]], scenario.years).all()
             )
-            after = ", and is forecast from there" * bool(times[-1] > course.years[-1])
-            notes.add(f"{course.covariate} {FOLLOWS} for {years}{between}{after}")
+            after = ", and is forecast from there" * bool(times[-1] > scenario.years[-1])
+            notes.add(f"{scenario.covariate} {FOLLOWS_SCENARIO} for {years}{between}{after}")
     return future

@@ -1,6 +1,6 @@
-"""The boundary where what a plugin returns is checked.
+"""The boundary around a call to a plugin.
 
-Running plugin code so that what it warns of, prints or draws at random stays with its own cells.
+What a plugin returns is checked here, and what it warns of, prints or draws at random stays with its own cells.
 """
 
 import random
@@ -42,7 +42,7 @@ def checked_array(values: Any, shape: tuple[int, ...], axes: str, method: str) -
 
 
 def checked_rates(values: Any, train: Surface, steps: int, method: str, paths: int | None = None) -> Floats:
-    """Central rates ``[age, step]``, or ``[path, age, step]``."""
+    """A checked copy of central rates ``[age, step]``, or of paths ``[path, age, step]``."""
     leading, axes = ((), "[age, step]") if paths is None else ((paths,), "[path, age, step]")
     rates = checked_array(values, (*leading, len(train.ages), steps), axes, method)
     if (rates < 0).any():
@@ -88,7 +88,7 @@ class Remark(str):
 
 
 def _note(warning: Warning) -> str:
-    """A plugin's own words, or for NumPy's what they mean to someone who has not read the plugin."""
+    """A warning as a note. A plugin's own words are kept, and NumPy's are put in plain ones."""
     text = " ".join(str(warning).split())
     for pattern, meaning in _ARITHMETIC.items():
         if isinstance(warning, RuntimeWarning) and re.match(pattern, text):

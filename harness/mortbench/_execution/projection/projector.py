@@ -7,30 +7,32 @@ that fit. Runs, `fit` and `forecast` all work through `Projector`, inside a `Gua
 import time
 import traceback
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
+from itertools import islice
 from pkgutil import resolve_name
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from mortbench._demography.surface import Covariates, Scenario, Surface, cut, identity
-from mortbench._execution.projection.bootstrap import Bootstrap, Refits
+from mortbench._execution.projection import bootstrap
 from mortbench._execution.projection.fitted import Fitted, Simulation, years_after
 from mortbench._execution.projection.indexes import (
-    FOLLOWS,
-    Course,
+    FOLLOWS_SCENARIO,
     IndexGroup,
+    IndexScenario,
     ProjectedIndex,
-    courses,
     departures_from,
     describe,
-    following,
+    index_scenarios,
     project,
+    with_scenarios,
 )
 from mortbench._execution.projection.plugin_calls import BadOutput, contained, one_per_surface, rates_or_skip
-from mortbench._execution.projection.training import Prepared, prepare, smoothed
+from mortbench._execution.projection.training import TrainingData, prepare, smoothed
 from mortbench._plugins.entries import Entry
 from mortbench._plugins.options import call
 from mortbench._plugins.protocols import Member
@@ -38,7 +40,11 @@ from mortbench._plugins.registry import Registry
 from mortbench._plugins.specs import Spec
 from mortbench._support.arrays import Floats
 from mortbench._support.errors import Skip
+from mortbench._support.messages import Progress
 from mortbench._support.seeds import digest, generator
+
+Rng = Callable[[], np.random.Generator]
+RandomStreams = Callable[[object], np.random.Generator]
 
 
 @dataclass(frozen=True)
@@ -93,18 +99,19 @@ def groups(surfaces: Sequence[Surface], scope: str) -> list[list[int]]:
 
 @dataclass(frozen=True)
 class EntryMember:
-    """An entry as a model that is built on it sees it."""
+    """The `Member` through which an ensemble forecasts with another entry."""
 
     entry: Entry
     context: ProjectionContext
     notes: set[str]
-    """The notes of the model that is built on it."""
+    """The ensemble's notes, to which the member adds."""
 
     @property
     def name(self) -> str:
         return self.entry.name
 
     def _by_group(self, train: Sequence[Surface], work: Callable[[list[Surface]], Any]) -> list[Any]:
+        """Do the work on each group of surfaces that the member takes together, and keep the surfaces' order."""
         found: list[Any] = [None] * len(train)
         try:
             for positions in groups(train, self.entry.scope):
@@ -127,7 +134,7 @@ class EntryMember:
         results: list[CentralForecast] = self._by_group(train, central)
         if any(result.converged is False for result in results):
             self.notes.add(f"a fit of its member {self.name} did not converge")
-        self.notes.update(note for result in results for note in result.notes if FOLLOWS in note)
+        self.notes.update(note for result in results for note in result.notes if FOLLOWS_SCENARIO in note)
         return [result.rates.copy() for result in results]
 
     def simulate(self, train: Sequence[Surface], horizon: int, paths: int) -> list[Floats] | None:
@@ -139,9 +146,6 @@ class EntryMember:
         return None if any(result is None for result in results) else [result[:paths] for result in results]
 
 
-Rng = Callable[[], np.random.Generator]
-
-
 class Projector:
     """Forecasts and simulates for any entry that has this model and these training options.
 
@@ -151,13 +155,18 @@ class Projector:
 
     def __init__(self, context: ProjectionContext, entry: Entry, trains: Sequence[Surface]) -> None:
         self._context, self._entry = context, entry
-        self.trains = [cut(train) for train in trains]  # copies, in case a plugin unlocks and edits its arrays
+        self.trains = [cut(train) for train in trains]  # These are copies, in case a plugin edits its arrays.
         self._cell = ([identity(train) for train in trains], int(trains[0].years[-1]))
         self._futures: dict[object, Floats] = {}
         self.notes: set[str] = set()
 
     def _rng(self, *purpose: object) -> Rng:
+        """A maker of the random stream that this model has for one purpose on these surfaces."""
         return partial(generator, self._context.seed, self._cell, self._entry.model.key, *purpose)
+
+    def _streams(self, *purpose: object) -> RandomStreams:
+        """A function that gives each name a random stream of its own, which goes on from call to call."""
+        return cache(lambda name: self._rng(*purpose, name)())
 
     def seed_text(self, entry: Entry | None = None) -> str:
         """What seeds the global random streams while fitting, or while forecasting for an entry."""
@@ -168,10 +177,11 @@ class Projector:
         return self._context.registry.build("model", self._entry.model)
 
     @cached_property
-    def prepared(self) -> Prepared:
+    def prepared(self) -> TrainingData:
+        """The training surfaces under the entry's training options."""
         # A built-in that only passes a forecast on must see the true origin.
         if not getattr(self.model, "_learns", True):
-            return Prepared(self.trains, self.trains, self.trains)
+            return TrainingData(self.trains, self.trains, self.trains)
         return prepare(self.trains, self._entry.training, self._context.smoother)
 
     @cached_property
@@ -180,10 +190,11 @@ class Projector:
         return [self._context.scenario.get(key, Covariates({}, np.empty(0, int))) for key in keys]
 
     @cached_property
-    def _courses(self) -> dict[str, Course]:
-        return courses(self.fitted.fit.indexes, self.fitted.trains, self._covariates_ahead)
+    def _index_scenarios(self) -> dict[str, IndexScenario]:
+        return index_scenarios(self.fitted.fit.indexes, self.fitted.trains, self._covariates_ahead)
 
     def _call(self, method: Any, trains: Sequence[Surface], *arguments: Any, **offers: Callable[[], Any]) -> Any:
+        """Call a method of the model, with whichever of the optional arguments it names."""
         return call(
             method,
             list(trains) if self._entry.takes_list else trains[0],
@@ -195,64 +206,71 @@ class Projector:
 
     def _members(self) -> list[Member]:
         context = self._context
-        if context.scenario:  # it starts where the years that the members get end
+        if context.scenario:  # For the members, the scenario starts after the last year that they are given.
             pairs = zip(self.prepared.seen, self._covariates_ahead, strict=True)
             context = replace(context, scenario={(identity(seen), int(seen.years[-1])): each for seen, each in pairs})
         return [EntryMember(member, context, self.notes) for member in self._entry.members]
 
     @cached_property
     def fitted(self) -> Fitted:
+        """The model's fit, which is made on first use."""
         fit = self._call(self.model.fit, self.prepared.seen, rng=self._rng("fit"))
         return Fitted(fit, self.prepared.seen, self._entry.takes_list, self.prepared.observed)
 
-    def forecaster_for(self, entry: Entry, bundle: IndexGroup) -> Spec:
+    def forecaster_for(self, entry: Entry, group: IndexGroup) -> Spec:
         """The entry's forecaster for period indexes; for others its option, the model's default or the harness's."""
-        if bundle.role == "period" and entry.forecaster is not None:
+        if group.role == "period" and entry.forecaster is not None:
             return entry.forecaster
-        chosen = getattr(entry.options, f"{bundle.role}_forecaster", None) or bundle.default_forecaster
-        return self._context.forecaster_spec(chosen or self._context.default(bundle.role))
+        chosen = getattr(entry.options, f"{group.role}_forecaster", None) or group.default_forecaster
+        return self._context.forecaster_spec(chosen or self._context.default(group.role))
 
-    def _seen_by(self, spec: Spec, bundle: IndexGroup) -> IndexGroup:
-        """A forecaster other than the model's own gets the whole series."""
-        default = bundle.default_forecaster
-        return bundle.recent() if default and spec.key == self._context.forecaster_spec(default).key else bundle
+    def _seen_by(self, spec: Spec, group: IndexGroup) -> IndexGroup:
+        """The series that a forecaster gets. Only the model's own default may be kept from the early values."""
+        default = group.default_forecaster
+        return group.recent() if default and spec.key == self._context.forecaster_spec(default).key else group
 
-    def _future(self, spec: Spec, bundle: IndexGroup, horizon: int, rng: Rng, paths: int | None = None) -> Floats:
+    def _future(self, spec: Spec, group: IndexGroup, horizon: int, rng: Rng, paths: int | None = None) -> Floats:
         train = self.trains[0]
-        steps = bundle.steps_to(int(train.years[-1]) + train.period * horizon, train)
+        steps = group.steps_to(int(train.years[-1]) + train.period * horizon, train)
         forecaster = self._context.registry.build("forecaster", spec)
-        future = project(forecaster, self._seen_by(spec, bundle), steps, rng, self.notes, paths)
-        return following(self._courses, bundle, future, self.notes) if self._context.scenario else future
+        future = project(forecaster, self._seen_by(spec, group), steps, rng, self.notes, paths)
+        return with_scenarios(self._index_scenarios, group, future, self.notes) if self._context.scenario else future
 
-    def central_tracks(self, entry: Entry, horizon: int) -> dict[str, ProjectedIndex]:
+    def central_indexes(self, entry: Entry, horizon: int) -> dict[str, ProjectedIndex]:
         """Every index with its central future."""
-        tracks: dict[str, ProjectedIndex] = {}
-        for bundle in self.fitted.bundles:
-            spec = self.forecaster_for(entry, bundle)
-            key = (bundle.names, spec.key, horizon)
-            if key not in self._futures or bundle.role == "period":  # cohorts are the same under every forecaster
-                self._futures[key] = self._future(spec, bundle, horizon, self._rng("central", *key[:2]))
-            tracks |= bundle.tracks(self._futures[key])
-        return tracks
+        indexes: dict[str, ProjectedIndex] = {}
+        for group in self.fitted.index_groups:
+            spec = self.forecaster_for(entry, group)
+            key = (group.names, spec.key, horizon)
+            # Entries that differ only in the forecaster of the period indexes share the futures of the others.
+            if key not in self._futures or group.role == "period":
+                self._futures[key] = self._future(spec, group, horizon, self._rng("central", *key[:2]))
+            indexes |= group.with_future(self._futures[key])
+        return indexes
 
     def describe(self, entry: Entry) -> list[dict[str, Any]]:
-        """A row an index, with whatever its forecaster says of it."""
+        """A row for each index, with whatever its forecaster says of it."""
         rows = []
-        for bundle in self.fitted.bundles:
-            spec = self.forecaster_for(entry, bundle)
-            rng = self._rng("central", bundle.names, spec.key)
+        for group in self.fitted.index_groups:
+            spec = self.forecaster_for(entry, group)
+            rng = self._rng("central", group.names, spec.key)
             forecaster = self._context.registry.build("forecaster", spec)
-            described = describe(forecaster, self._seen_by(spec, bundle), rng, self.notes)
+            described = describe(forecaster, self._seen_by(spec, group), rng, self.notes)
             rows += [{"index": name, "forecaster": spec.name, **facts} for name, facts in described.items()]
         return rows
 
     def _rates(
-        self, entry: Entry, horizon: int, fitted: Fitted, tracks: Mapping[str, ProjectedIndex], paths: int | None = None
+        self,
+        entry: Entry,
+        horizon: int,
+        fitted: Fitted,
+        indexes: Mapping[str, ProjectedIndex],
+        paths: int | None = None,
     ) -> list[Floats]:
         actual_year = None
         if (entry.options.jump_off or getattr(self.model, "jump_off", "fit")) != "fit":
             actual_year = self.fitted.last_learnt_year(getattr(self.model, "omit_years", ()))
-        return fitted.future_rates(tracks, paths, years=years_after(self.trains[0], horizon), actual_year=actual_year)
+        return fitted.future_rates(indexes, paths, years=years_after(self.trains[0], horizon), actual_year=actual_year)
 
     def _steps(self, horizon: int) -> int:
         """The horizon as the model counts it, from before any omitted years."""
@@ -260,6 +278,7 @@ class Projector:
         return horizon + int(self.trains[0].years[-1] - seen.years[-1]) // seen.period
 
     def _direct(self, name: str, horizon: int, paths: int | None = None) -> Iterator[Floats | Skip]:
+        """The checked result of a direct model's ``forecast`` or ``simulate``, for each surface."""
         if not hasattr(self.model, name):
             raise BadOutput("a model needs a method forecast(train, horizon) or fit(train)")
         seen, steps = self.prepared.seen, self._steps(horizon)
@@ -277,7 +296,7 @@ class Projector:
             results = list(self._direct("forecast", horizon))
             notes = tuple(sorted(self.notes))
             return [result if isinstance(result, Skip) else CentralForecast(result, notes=notes) for result in results]
-        rates = self._rates(entry, horizon, self.fitted, self.central_tracks(entry, horizon))
+        rates = self._rates(entry, horizon, self.fitted, self.central_indexes(entry, horizon))
         return [
             CentralForecast(each, converged, (*summary.notes, *sorted(self.notes)))
             for each, summary, converged in zip(rates, self.fitted.summaries, self.fitted.converged, strict=True)
@@ -290,44 +309,55 @@ class Projector:
         if not hasattr(self._context.registry.build("forecaster", entry.forecaster), "simulate"):
             return None
         if entry.options.bootstrap != "none":
-            return self._bootstrap(entry, horizon, paths, partial(self._rng, "paths", entry.forecaster.key))
+            return self._bootstrap(entry, horizon, paths, self._streams("paths", entry.forecaster.key))
         rng = cache(self._rng("paths", entry.forecaster.key))
-        tracks: dict[str, ProjectedIndex] = {}
-        for bundle in self.fitted.bundles:
-            tracks |= bundle.tracks(self._future(self.forecaster_for(entry, bundle), bundle, horizon, rng, paths))
-        rates = self._rates(entry, horizon, self.fitted, tracks, paths)
+        indexes: dict[str, ProjectedIndex] = {}
+        for group in self.fitted.index_groups:
+            indexes |= group.with_future(self._future(self.forecaster_for(entry, group), group, horizon, rng, paths))
+        rates = self._rates(entry, horizon, self.fitted, indexes, paths)
         # path_errors is no part of the public protocol: it lets a built-in add noise that its indexes do not carry.
         if path_errors := getattr(self.fitted.fit, "path_errors", None):
-            departures = departures_from(tracks, self.central_tracks(entry, horizon))
+            departures = departures_from(indexes, self.central_indexes(entry, horizon))
             errors = path_errors(departures, self._rng("path errors", entry.forecaster.key)())
             rates = [each * np.exp(error[..., -horizon:]) for each, error in zip(rates, errors, strict=True)]
-        return Simulation(iter(rates), tracks)
-
-    def _refits(self, entry: Entry, stream: Callable[[object], np.random.Generator]) -> Refits:
-        def refit(sample: list[Surface]) -> Any:
-            warm = getattr(self.fitted.fit, "refit", None)
-            # Else a fresh model, since one whose fit returns itself would overwrite the fit that others share.
-            fit = warm or self._context.registry.build("model", self._entry.model).fit
-            sample = smoothed(sample, self._context.smoother) if entry.training.smooth else sample
-            return self._call(fit, sample, rng=partial(stream, "refit"))
-
-        sources, shown = self.prepared.weighted, self._context.shows_progress
-        return Refits(self.fitted, sources, entry.options, stream("deaths"), refit, shown)
+        return Simulation(iter(rates), indexes)
 
     def refits(self, entry: Entry) -> Iterator[Fitted]:
         """The model fitted again to each of the entry's bootstrap samples. Read each before asking for the next."""
-        for fits in self._refits(entry, cache(lambda purpose: self._rng("refits", purpose)())).batches():
-            yield from fits
+        return self._refits(entry, self._streams("refits"))
 
-    def _bootstrap(self, entry: Entry, horizon: int, paths: int, rng_for: Callable[[object], Rng]) -> Simulation:
-        stream = cache(lambda purpose: rng_for(purpose)())
+    def _refits(self, entry: Entry, stream: RandomStreams) -> Generator[Fitted, None, None]:
+        options = entry.options
+        samples = bootstrap.resamples(options.bootstrap, self.fitted, self.prepared.weighted, stream("deaths"))
+        with Progress(options.replicates, "bootstrap fits", shown=self._context.shows_progress) as progress:
+            for sample in progress.over(islice(samples, options.replicates)):
+                # A fit without a method refit needs a new model, in case the old one is itself the fit that is shared.
+                warm_start = getattr(self.fitted.fit, "refit", None)
+                fit = warm_start or self._context.registry.build("model", self._entry.model).fit
+                seen = smoothed(sample, self._context.smoother) if entry.training.smooth else sample
+                yield replace(self.fitted, fit=self._call(fit, seen, rng=partial(stream, "refit")))
 
-        def future(bundle: IndexGroup, share: int) -> Floats:
-            spec = self.forecaster_for(entry, bundle)
-            return self._future(spec, bundle, horizon, partial(stream, bundle.names), share)
-
-        bootstrap = Bootstrap(self._refits(entry, stream), future, partial(self._rates, entry, horizon))
-        return bootstrap.simulate(paths, self.notes)
+    def _bootstrap(self, entry: Entry, horizon: int, paths: int, stream: RandomStreams) -> Simulation:
+        """Some of the paths from each refit."""
+        shares = bootstrap.paths_for_each_replicate(paths, entry.options.replicates)
+        replicates, unconverged = [], 0
+        with closing(self._refits(entry, stream)) as refits:
+            for fitted, share in zip(refits, shares, strict=True):
+                indexes: dict[str, ProjectedIndex] = {}
+                for group in fitted.index_groups:
+                    spec, rng = self.forecaster_for(entry, group), partial(stream, group.names)
+                    indexes |= group.with_future(self._future(spec, group, horizon, rng, share))
+                replicates.append(Simulation(iter(self._rates(entry, horizon, fitted, indexes, share)), indexes))
+                unconverged += False in fitted.converged
+        is_sparse = any(map(bootstrap.too_sparse_for_residuals, self.prepared.weighted))
+        if entry.options.bootstrap == "residual" and is_sparse:
+            self.notes.add(
+                "over a fifth of the cells have no deaths, so the residual bootstrap is biased and its intervals may "
+                "miss the central forecast; use the semiparametric one"
+            )
+        if unconverged:
+            self.notes.add(f"{unconverged} of {len(replicates)} bootstrap fits did not converge")
+        return bootstrap.joined(replicates)
 
 
 Result = TypeVar("Result")
@@ -359,7 +389,7 @@ def _attempt(work: Callable[[], Result], seed_text: str, in_worker: bool) -> Att
 
 @dataclass(frozen=True)
 class Guard:
-    """A model that is fitted once, and then worked on for each entry that shares it."""
+    """Runs work on a projector with the random streams seeded, and catches what its plugins raise or warn of."""
 
     projector: Projector
     direct: bool
@@ -367,12 +397,13 @@ class Guard:
 
     @cached_property
     def fit(self) -> Attempt[Any]:
+        """The one attempt at fitting the model, which all of its entries share."""
         if self.direct:
             return Attempt(True, None, (), 0.0)
         return _attempt(lambda: self.projector.fitted, self.projector.seed_text(), self.in_worker)
 
     def attempt(self, entry: Entry, work: Callable[[], Result]) -> Attempt[Result]:
-        """The work, with the fit's notes and time added; or the fit's own failure."""
+        """Attempt the work, and add the fit's notes and time. If the fit failed, that failure is given instead."""
         if self.fit.error is not None:
             return self.fit
         own = _attempt(work, self.projector.seed_text(entry), self.in_worker)

@@ -17,13 +17,13 @@ _NEARBY_PERIODS = 10
 
 
 @dataclass(frozen=True)
-class Prepared:
+class TrainingData:
     """The same years of each surface at three stages. A stage that changes nothing passes its surfaces on."""
 
     observed: list[Surface]
     weighted: list[Surface]
     seen: list[Surface]
-    """What the model gets."""
+    """The last stage, which is what the model gets."""
     notes: tuple[str, ...] = ()
 
 
@@ -82,11 +82,12 @@ def _part_weighted(train: Surface, options: TrainingOptions) -> Surface:
 
 
 def smoothed(trains: Sequence[Surface], smoother: Smoother) -> list[Surface]:
+    """The surfaces with smoothed rates in place of the observed ones."""
     return [with_rates(train, smoother(train)) for train in trains]
 
 
-def prepare(trains: list[Surface], options: TrainingOptions, smoother: Smoother) -> Prepared:
-    """Cut the window, then leave out or weigh down the omitted years, and last smooth, so that they leave no trace."""
+def prepare(trains: list[Surface], options: TrainingOptions, smoother: Smoother) -> TrainingData:
+    """Cut the window, leave out or weigh down the omitted years, and only then smooth, lest those years spread."""
     notes = []
     if options.train_years is not None:
         if any(train.years[-1] + train.period - train.years[0] < options.train_years for train in trains):
@@ -97,4 +98,4 @@ def prepare(trains: list[Surface], options: TrainingOptions, smoother: Smoother)
         weighted = [_part_weighted(train, options) for train in trains]
     elif options.omit_years:
         weighted = trains = _without_omitted(trains, options)
-    return Prepared(trains, weighted, smoothed(weighted, smoother) if options.smooth else weighted, tuple(notes))
+    return TrainingData(trains, weighted, smoothed(weighted, smoother) if options.smooth else weighted, tuple(notes))

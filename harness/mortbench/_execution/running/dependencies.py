@@ -1,6 +1,6 @@
 """What a forecast depends on besides its training data: the files and datasets that its plugins read.
 
-`DependencyTracker` is the only way in. It joins what `file_watcher` sees a plugin open with the files that the plugin's
+`DependencyTracker` is the way in. It joins what `file_watcher` sees a plugin open with the files that the plugin's
 options, source and scripts name, because audit hooks do not see inside compiled libraries or other programs. The cache,
 a cluster and the check on peeking all work from the `Dependencies` that it gives.
 """
@@ -17,8 +17,9 @@ from typing import Any
 
 from mortbench._execution.running.file_watcher import ABSENT, UNSTABLE, FileWatcher, Reads, absolute, unwatched
 from mortbench._execution.running.plugin_code import PluginCode, library_folders
-from mortbench._plugins.entries import Entry
+from mortbench._plugins.entries import Entry, resolve_entry
 from mortbench._plugins.registry import Registry
+from mortbench._plugins.specs import parse_spec, split_entry
 from mortbench._support.errors import InputError
 
 _LARGEST_SCRIPT = 2**20
@@ -154,6 +155,32 @@ def named_files(code: PluginCode, entry: Entry) -> NamedFiles:
     )
 
 
+class PluginTrial:
+    """What one plugin reads while `verify` tries it, outside any run."""
+
+    def __init__(self, watcher: FileWatcher, code: PluginCode) -> None:
+        self._watcher, self._code, self._reads = watcher, code, Reads()
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        """Put the block's reads down to the plugin."""
+        with self._watcher, self._watcher.recording(self._reads):
+            yield
+
+    def sources(self, kind: str, text: str) -> tuple[set[str], set[str]]:
+        """The files and datasets that the plugin read, and those that its options told it to read."""
+        registry, spec = self._code.registry, parse_spec(split_entry(text)[0])
+        reads = self._watcher.read_on_import(self._code, [registry.get(kind, spec.name)])
+        reads.add(self._reads)
+        sources = reads.datasets | {name for name, state in reads.states.items() if state != ABSENT}
+        asked_for = set(map(str, spec.options.values()))
+        if kind == "model":
+            named = named_files(self._code, resolve_entry(registry, text))
+            asked_for |= named.in_options
+            sources |= named.in_scripts if reads.ran_a_program else set()
+        return sources, asked_for
+
+
 class DependencyTracker:
     """Knows what each entry has read so far in this process. All of it counts, since a plugin may remember it.
 
@@ -200,6 +227,10 @@ class DependencyTracker:
             if is_the_models_turn and self._code.has_own_model(entry):
                 self._kept_in_memory[entry.model.name].add(self._not_read_again(entry, earlier, fresh))
             earlier.add(fresh)
+
+    def trial(self) -> PluginTrial:
+        """Start a record of one plugin's reads, apart from those of any entry."""
+        return PluginTrial(self._watcher, self._code)
 
     def paused(self) -> AbstractContextManager[None]:
         """Count no read in the block, in which mortbench uses files of its own."""

@@ -81,14 +81,14 @@ def _observed(axes: Axes, data: ForecastPlotData, values: Floats, held_out_colou
 def indexes(data: ForecastPlotData) -> Figure:
     """Draw a fan chart of each index, or of nine evenly spread ones if there are many."""
     forecast = data.forecast
-    tracks = canvas.own_indexes(forecast.tracks, forecast.train, data.together)
+    tracks = canvas.own_indexes(forecast.indexes, forecast.train, data.together)
     names, what = list(tracks), "Indexes"
     if len(names) > canvas.MOST_PANELS:
         what = f"9 of {len(names)} indexes"
         names = [names[position] for position in np.linspace(0, len(names) - 1, 9).round().astype(int)]
     figure, panels = _new_fan_chart(data, what, len(names))
     for axes, name in zip(panels, names, strict=True):
-        track, drawn = tracks[name], forecast.simulated_tracks.get(name)
+        track, drawn = tracks[name], forecast.simulated_indexes.get(name)
         axes.plot(track.times[: track.known], track.values[: track.known], color=canvas.INK, label="fitted")
         _central(axes, track.times[track.known - 1 :], track.values[track.known - 1 :])
         if drawn is not None:
@@ -255,7 +255,7 @@ def comparison_by_age(forecasts: Sequence[ForecastPlotData]) -> Figure:
 
 def _figures_of_one(data: ForecastPlotData, ages: list[int]) -> Iterator[PendingFigure]:
     labels = [data.entry, *file_labels(data.whole)]
-    if data.forecast.tracks:
+    if data.forecast.indexes:
         yield PendingFigure("indexes", labels, partial(indexes, data))
     yield PendingFigure("rates", labels, partial(rates, data, ages))
     if data.life_table_rows:
@@ -271,7 +271,7 @@ def pending_figures(forecasts: Iterable[ForecastPlotData], ages: Ages = None) ->
     for data in forecasts:
         yield from _figures_of_one(data, chosen)
         # The comparisons need no paths, and keeping those of every surface would fill the memory.
-        central = replace(data.forecast, paths=None, simulated_tracks={})
+        central = replace(data.forecast, paths=None, simulated_indexes={})
         rivals[identity(data.whole)].append(replace(data, forecast=central))
     for some in rivals.values():
         if len(some) > 1:

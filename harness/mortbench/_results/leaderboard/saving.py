@@ -14,8 +14,9 @@ from mortbench._results.leaderboard.board import Board
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.leaderboard.text import markdown
 from mortbench._results.scoring.metrics import Best, Scorer, scorer
+from mortbench._results.store.cells import CELL_KEYS
 from mortbench._results.store.manifest import MANIFEST, MetricRecord, finish_publishing, publishing, read_manifest
-from mortbench._results.store.reader import CELL_KEYS, FORECASTS, OBSERVED, QUANTILES, Store
+from mortbench._results.store.reader import FORECASTS, OBSERVED, QUANTILES, Store
 from mortbench._suites.choices import open_registry
 from mortbench._suites.keywords import ReopenKeywords
 from mortbench._suites.settings import SCORING, Choice, parse_settings

@@ -20,10 +20,10 @@ from mortbench._results.leaderboard.board import (
 from mortbench._results.scoring.metrics import Scorer
 from mortbench._results.scoring.noise_floor import NoiseFloor, noise_floor
 from mortbench._results.scoring.scores import Resolution, ScoreArray, score_store
-from mortbench._results.store.cells import WINDOW_KEYS
+from mortbench._results.store.cells import CELL_KEYS, WINDOW_KEYS
 from mortbench._results.store.implausible import MOST_WINDOWS, implausible_cells
 from mortbench._results.store.manifest import READ_THE_DATA
-from mortbench._results.store.reader import CELL_KEYS, Store
+from mortbench._results.store.reader import Store
 from mortbench._suites.keywords import Across
 from mortbench._suites.settings import SCORING, Settings
 from mortbench._support.errors import InputError

@@ -10,7 +10,7 @@ from mortbench._demography.surface import Surface
 from mortbench._plugins.options import call, is_plain_metric, parameters
 from mortbench._plugins.registry import Registry
 from mortbench._plugins.specs import parse_spec
-from mortbench._results.store.reader import CELL_KEYS
+from mortbench._results.store.cells import CELL_KEYS
 from mortbench._support.arrays import Floats
 from mortbench._support.errors import InputError, Skip, describe_exception
 from mortbench._support.messages import log

@@ -16,7 +16,8 @@ from mortbench._data.windows import Window
 from mortbench._demography.surface import Surface, with_counts
 from mortbench._results.scoring.metrics import Scorer
 from mortbench._results.scoring.scores import ScoreArray, score_windows, without_years
-from mortbench._results.store.reader import SURFACE_KEYS, Store, StoredWindow, SurfaceKey
+from mortbench._results.store.cells import SURFACE_KEYS, StoredWindow
+from mortbench._results.store.reader import Store, SurfaceKey
 from mortbench._support.arrays import Flags, Floats
 from mortbench._support.errors import Skip
 
@@ -57,7 +58,7 @@ def noise_floor(store: Store, ranking: Scorer, array: ScoreArray, excluded: froz
     windows = {keys for keys in store.windows if keys[:-1] in surfaces}
     # A metric that drops zeros can be beaten honestly by forecasting too high, so the deviance judges who is too good.
     deviance = Scorer("Poisson deviance", _PoissonDeviance())
-    stored = without_years(store.blocks(quantiles=False, only=windows), excluded)
+    stored = without_years(store.stored_windows(quantiles=False, only=windows), excluded)
     scored = score_windows(stored, store.manifest, array.entries, [deviance], ["cell"], {})["cell"]
     deviances = _means(scored, deviance.name, surfaces)
     if not is_shown and not (deviances < _ALLOWANCE * _HIGHEST_MEAN_DEVIANCE).any():

@@ -17,9 +17,9 @@ from numpy.typing import NDArray
 from mortbench._data.windows import is_excluded
 from mortbench._demography.surface import Surface
 from mortbench._results.scoring.metrics import Scorer
-from mortbench._results.store.cells import WINDOW_KEYS
+from mortbench._results.store.cells import WINDOW_KEYS, StoredWindow
 from mortbench._results.store.manifest import Manifest
-from mortbench._results.store.reader import Store, StoredWindow, WindowKey
+from mortbench._results.store.reader import Store, WindowKey
 from mortbench._support.arrays import Flags, Floats, Integers, frozen_copy
 from mortbench._support.errors import InputError
 from mortbench._support.messages import Progress
@@ -67,9 +67,9 @@ def score_store(
     """Score all the forecasts of a store, leaving out the ``excluded`` years."""
     entries = [entry.name for entry in store.manifest.entries]
     needs_earlier = any(each.uses_earlier_forecast for each in scorers)
-    earlier = _origins_before(store.blocks(quantiles=False) if needs_earlier else ())
+    earlier = _origins_before(store.stored_windows(quantiles=False) if needs_earlier else ())
     with Progress(len(store.windows), "holdouts scored") as progress:
-        windows = progress.over(store.blocks(quantiles=any(each.probabilistic for each in scorers)))
+        windows = progress.over(store.stored_windows(quantiles=any(each.probabilistic for each in scorers)))
         return score_windows(without_years(windows, excluded), store.manifest, entries, scorers, resolutions, earlier)
 
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from mortbench._demography.plausibility import PlausibilityChecker
 from mortbench._demography.surface import Surface
-from mortbench._results.store.reader import Store, StoredWindow
+from mortbench._results.store.cells import StoredWindow
+from mortbench._results.store.reader import Store
 from mortbench._support.arrays import Floats
 
 MOST_WINDOWS = 500
@@ -47,7 +48,7 @@ def implausible_cells(store: Store, most_windows: int = MOST_WINDOWS) -> dict[st
     windows = list(store.windows)
     sample = {windows[position] for position in np.random.default_rng(0).permutation(len(windows))[:most_windows]}
     faults: dict[str, Counter[str]] = defaultdict(Counter)
-    for stored in sorted(store.blocks(quantiles=False, only=sample), key=lambda each: each.keys):
+    for stored in sorted(store.stored_windows(quantiles=False, only=sample), key=lambda each: each.keys):
         train = store.windows[stored.keys].train(store.surfaces[stored.keys[:-1]])
         for entry, kind in _faults_in(stored, train).items():
             faults[entry][kind] += 1

@@ -108,7 +108,9 @@ class Store:
                         shape = len(columns), len(years), len(surface.ages)
                         yield keys, {cell[0]: values[:, rows].reshape(shape).swapaxes(1, 2) for cell, rows in cells}
 
-    def blocks(self, *, quantiles: bool = True, only: Container[WindowKey] | None = None) -> Iterator[StoredWindow]:
+    def stored_windows(
+        self, *, quantiles: bool = True, only: Container[WindowKey] | None = None
+    ) -> Iterator[StoredWindow]:
         """The forecasts of every window, or of ``only`` some. Windows that no entry forecast come last."""
         if (quantiles and self.manifest.quantile_levels) or self._kept_in_memory is None:
             return self._read_files(quantiles, only)

@@ -19,17 +19,8 @@ from mortbench._data.windows import WindowedSurface
 from mortbench._demography.life_table import has_life_expectancy
 from mortbench._demography.surface import Dataset, Surface, fingerprint, identity
 from mortbench._results.store import manifest as records
-from mortbench._results.store.cells import WindowOutcomes
-from mortbench._results.store.reader import (
-    CELL_KEYS,
-    FORECASTS,
-    OBSERVED,
-    QUANTILES,
-    SURFACE_KEYS,
-    Store,
-    StoredWindow,
-    level_column,
-)
+from mortbench._results.store.cells import CELL_KEYS, SURFACE_KEYS, StoredWindow, WindowOutcomes
+from mortbench._results.store.reader import FORECASTS, OBSERVED, QUANTILES, Store, level_column
 from mortbench._support.arrays import Integers
 
 _ROWS_IN_A_GROUP = 100_000

@@ -103,4 +103,4 @@ def test_cohorts_are_fitted_from_the_first_to_the_last_and_projected_just_far_en
     np.testing.assert_allclose(
         projector.fitted.in_sample[0], np.where((born >= 1925) & (born <= 1950), born * 1e-6, np.nan)
     )
-    assert projector.central_tracks(entry, 3)["g"].times[-1] == 2018 - 60
+    assert projector.central_indexes(entry, 3)["g"].times[-1] == 2018 - 60

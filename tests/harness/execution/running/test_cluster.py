@@ -137,9 +137,9 @@ class TestWithAWorker:
         }
         sent, submit = [], distributed.Client.submit
 
-        def recording(client, parcel, *inputs, **options):
-            sent.extend(vars(parcel).values())
-            return submit(client, parcel, *inputs, **options)
+        def recording(client, function, *inputs, **options):
+            sent.extend(each for each in inputs if isinstance(each, bytes))
+            return submit(client, function, *inputs, **options)
 
         monkeypatch.setattr(distributed.Client, "submit", recording)
         settings = WINDOW | {"plugin": plugin, "model": entries, "scheduler": scheduler[2], "no_cache": False}

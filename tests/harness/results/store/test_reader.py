@@ -7,11 +7,11 @@ from mortbench._results.store.reader import Store
 from support import ROOT
 
 
-def test_some_blocks_can_be_read_without_the_others():
+def test_some_windows_can_be_read_without_the_others():
     folder = ROOT / "tests" / "fixtures" / "results-v1"
     store = Store(folder, read_manifest(folder))
-    wanted = list(store.blocks())[1]
-    (found,) = store.blocks(only={wanted.keys})
+    wanted = list(store.stored_windows())[1]
+    (found,) = store.stored_windows(only={wanted.keys})
     assert found.keys == wanted.keys
     np.testing.assert_equal((found.rates, found.quantiles), (wanted.rates, wanted.quantiles))
 

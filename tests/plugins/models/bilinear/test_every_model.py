@@ -99,7 +99,7 @@ def test_the_bootstraps_add_parameter_uncertainty(text, bootstrap):
     model, entry = model_of(f"{text}:bootstrap={bootstrap},replicates=8+rwd", trains)
     simulation = model.simulate(entry, 1, 8)
     assert next(simulation.rates).shape == (8, len(AGES), 1)
-    assert next(iter(simulation.tracks.values())).values[:, 0].std() > 1e-3
+    assert next(iter(simulation.indexes.values())).values[:, 0].std() > 1e-3
 
 
 def without_counts(surface):

@@ -68,7 +68,7 @@ def test_two_ratios_cancel_on_every_path():
     simulation = model.simulate(entry, 3, 20)
     female, male = np.log(list(simulation.rates))
     effects = [summary.age_effects for summary in model.fitted.summaries]
-    product = sum(effects[0][f"B{n}"][:, None] * simulation.tracks[f"K{n}"].values[:, None, -3:] for n in range(1, 7))
+    product = sum(effects[0][f"B{n}"][:, None] * simulation.indexes[f"K{n}"].values[:, None, -3:] for n in range(1, 7))
     assert_allclose((female + male - (effects[0]["a"] + effects[1]["a"])[:, None]) / 2, product, atol=1e-10)
 
 

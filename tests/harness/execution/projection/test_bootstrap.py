@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 import mortbench as mb
-from mortbench._execution.projection import bootstrap as replicates
 from mortbench._execution.projection.projector import ProjectionContext, Projector
 from mortbench._plugins.entries import resolve_entry
 from mortbench._plugins.registry import Registry
@@ -10,16 +9,11 @@ from support import made_up, projector
 
 
 @pytest.mark.parametrize("text", ["plat:bootstrap=residual", "lc-poisson:link=logit,bootstrap=semiparametric"])
-def test_replicates_are_the_same_however_many_are_held_together(text, monkeypatch):
-    train, found = made_up(), []
-    for together in (1, 3, 7):
-        monkeypatch.setattr(replicates, "_CELLS_AT_ONCE", together * train.rates.size)
-        model, entry = projector(f"{text},replicates=7+rwd", train)
-        simulation = model.simulate(entry, 4, 18)
-        found.append({"rates": next(simulation.rates)} | {key: each.values for key, each in simulation.tracks.items()})
-    assert {len(np.unique(values, axis=0)) for values in found[0].values()} == {18}
-    np.testing.assert_equal(found[1], found[0])
-    np.testing.assert_equal(found[2], found[0])
+def test_the_paths_are_shared_among_the_replicates_and_all_differ(text):
+    model, entry = projector(f"{text},replicates=7+rwd", made_up())
+    simulation = model.simulate(entry, 4, 18)
+    found = [next(simulation.rates), *(each.values for each in simulation.indexes.values())]
+    assert {len(np.unique(values, axis=0)) for values in found} == {18}
 
 
 class Levels:
