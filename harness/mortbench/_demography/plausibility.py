@@ -78,9 +78,8 @@ class MortalityLevel:
         self._rows = slice(len(train.ages) - len(grid.ages), None)
         self._complete = has_life_expectancy(train)
         self.is_life_expectancy = has_all_causes(train) and (self._complete or bool(np.isfinite(grid.widths[0])))
-        self.allowance = (
-            _CAUSE_ALLOWANCE if not self.is_life_expectancy else _OLDEST_ALLOWANCE if age >= _OLDEST_AGE else 1.0
-        )
+        age_allowance = _OLDEST_ALLOWANCE if age >= _OLDEST_AGE else 1.0
+        self.allowance = age_allowance if self.is_life_expectancy else _CAUSE_ALLOWANCE
         observed = usable_rates(train)[:, -_PERIODS_REMEMBERED:]
         self._recent = observed[self._rows, -_PERIODS_IN_A_TREND:].mean(axis=1, keepdims=True)
         self.years = train.years[-_PERIODS_REMEMBERED:]
@@ -119,6 +118,7 @@ class MortalityLevel:
     def noise(self) -> float:
         """The standard deviation of one year's level about its neighbours', which shocks do not inflate."""
         steps = np.diff(self.history)
+        # A normal's deviation is 1.4826 times its median absolute one, and a step holds two years' noise.
         spread = 1.4826 * median(np.abs(steps - median(steps.tolist())).tolist()) / np.sqrt(2) if steps.size else 0.0
         deaths = self._grid.deaths
         sampling = 0.0 if deaths is None else max(np.nansum(deaths[:, -5:], axis=0).mean(), 0.25) ** -0.5

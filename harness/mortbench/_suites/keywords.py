@@ -30,9 +30,10 @@ from mortbench._demography.notation import (
 from mortbench._support.errors import InputError, unknown
 
 AUTO = "auto"
-_YEAR_LIMITS = {"ge": 1, "le": 9999}
 BREAKDOWNS = ("dataset", "population", "sex", "cause", "horizon", "age")
-PERIOD_LIMITS, _COUNT_LIMITS = {"ge": 1, "le": 1000}, {"ge": 1, "le": 1_000_000}
+PERIOD_LIMITS = {"ge": 1, "le": 1000}
+_COUNT_LIMITS = {"ge": 1, "le": 1_000_000}
+_YEAR_LIMITS = {"ge": 1, "le": 9999}
 _ABOUT_DEFAULTS = (
     "A setting's default holds where no suite, contest or stored result gives a value.\n"
     "A setting that is None or empty is chosen to suit the data, comes from the bundled suite, or is off."
@@ -127,7 +128,7 @@ def with_settings(function: Function) -> Function:
     *own, rest = signature.parameters.values()
     added, lines = [], []
     for name, setting in declared(get_args(rest.annotation)[0]).items():
-        default = False if setting.kind is bool else setting.unset_value
+        default = False if setting.kind is bool else setting.unset_value  # A switch that is not set is off.
         added.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default))
         line = f"{name}: {setting.meaning}" + (" One, or a list." if setting.repeatable else "")
         lines.append(textwrap.fill(line, 116, initial_indent=" " * 4, subsequent_indent=" " * 8))
@@ -515,7 +516,7 @@ class ValuationKeywords(TypedDict, total=False):
         Setting("An annuity's interest, as in 0.03, or a file with a yield curve.", "RATE", Any, check=_check_interest),
     ]
     term: Annotated[int, Setting("Pay an annuity this long at most.", "YEARS", int, limits=PERIOD_LIMITS)]
-    defer: Annotated[int, Setting("Defer an annuity by so as_list years.", "YEARS", int, limits={"ge": 0})]
+    defer: Annotated[int, Setting("Defer an annuity by so many years.", "YEARS", int, limits={"ge": 0})]
     frequency: Annotated[int, Setting("Payments a year: 12 for monthly ones.", "N", int, limits={"ge": 1, "le": 365})]
     timing: Annotated[Timing, Setting("Pay in advance (default) or arrears.", "WHEN", Timing)]
 

@@ -201,7 +201,7 @@ def scenario_for(settings: Settings, trains: Iterable[Surface]) -> Scenario:
     return {(identity(train), int(train.years[-1])): covariates_after(train, table) for train in trains}
 
 
-def tell_of_training(settings: Settings, trains: Sequence[Surface]) -> None:
+def warn_of_training_gaps(settings: Settings, trains: Sequence[Surface]) -> None:
     """Warn of gaps in the covariates, and of years to omit that no model would have seen."""
     warn_of_gaps(trains, settings.covariates)
     omitted = parse_year_set(settings.omit_years)
@@ -240,15 +240,20 @@ def make_plan(suite: str | Path | None, keywords: Mapping[str, Any]) -> Plan:
     in_suite = Settings({}) if suite is None else read_suite(suite)
     stated = flags.given().keys() | in_suite.given()
     registry, settings = _with_bundled_suite(flags if suite is None else _overridden(in_suite, flags), suite)
+
+    # The entries come before the data, so that a misspelt name is refused before any large file is read.
     steps = parse_steps(settings)
     chosen = entries(registry, settings)
     warn_of_unused(registry, flags, chosen)
     settings = _with_known_baseline(settings, flags, [entry.name for entry in _on_fit_ages(chosen, settings)])
+
     if suite is not None and not flags.data:
         _check_suite_data(suite, settings, registry)
     whole = read_data(registry, settings)
     if suite is not None and flags.data:
         settings = _without_absent_labels(settings, flags, whole)
+
+    # Whatever the user left open is now chosen to suit the data. That may drop some of the bundled forecasters.
     named_forecasters = "forecaster" in stated or settings.baseline_entry is not None
     windows_are_open = settings.origins is None and settings.holdout is None
     needs = training_needs(registry, settings, chosen, named_forecasters=named_forecasters)
@@ -260,7 +265,8 @@ def make_plan(suite: str | Path | None, keywords: Mapping[str, Any]) -> Plan:
     if windows_are_open and not named_forecasters:
         settings = with_fitting_forecasters(registry, settings, windowed_surfaces)
         chosen = entries(registry, settings)
-    tell_of_training(settings, list(map(_training_years, windowed_surfaces)))
+
+    warn_of_training_gaps(settings, list(map(_training_years, windowed_surfaces)))
     if "data" in stated and not settings.pool:
         origins = ((each.dataset, each.surface, window.origin) for each in windowed_surfaces for window in each.windows)
         warn_if_not_pooled(chosen, origins)

@@ -86,6 +86,12 @@ def test_one_cause_never_gives_hundreds_of_years(cause):
     assert mb.life_expectancy(surface) == pytest.approx([10], abs=0.02)
 
 
+def test_a_zero_in_the_open_group_counts_as_half_a_death_and_other_zeros_stay():
+    counts = {"deaths": [[0], [0]], "exposures": [[10], [2]]}
+    surface = mb.Surface(population="x", sex="male", ages=[99, 100], widths=[1, np.inf], years=[2000], **counts)
+    assert mb.life_expectancy(surface) == pytest.approx([1 + 2 / 0.5])
+
+
 def test_probabilities_of_age_groups_convert_back_to_their_rates():
     surface = abridged(denmark(), np.array([0, 1, *range(5, 90, 5)]))
     probabilities = mb.life_table(surface).qx.to_numpy().reshape(len(surface.years), -1).T
@@ -106,6 +112,7 @@ def infant_share(m0, sex):
         ("female", 0.01, 0.14903 - 2.05527 * 0.01),
         ("female", 0.05, 0.04667 + 3.88089 * 0.05),
         ("female", 0.2, 0.31411),
+        ("total", 0.2, (0.29915 + 0.31411) / 2),
     ],
 )
 def test_infants_live_andreev_and_kingkade_s_share_of_the_year(sex, m0, published):

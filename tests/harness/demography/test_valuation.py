@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 
 import mortbench as mb
+from mortbench._demography.valuation import rates_met
 from support import denmark
 
 MEN = denmark("male").select(ages=range(65, 100), years=[2012])
@@ -41,6 +42,22 @@ def test_deferred_monthly_payments_are_a_sum_over_the_true_survival(timing, firs
     expected = (makeham_survival(55, times) / 1.04**times).sum() / 12
     found = mb.annuity(standard_table(), age=55, interest=0.04, defer=10, term=15, frequency=12, timing=timing)
     assert found == pytest.approx([expected], rel=2e-4)
+
+
+def test_a_deferred_annuity_stops_where_a_closed_table_does():
+    to_80 = standard_table().select(ages=range(60, 80))
+    times = np.arange(5, 20)
+    expected = (makeham_survival(60, times) / 1.03**times).sum()
+    assert mb.annuity(to_80, interest=0.03, defer=5) == pytest.approx([expected])
+    assert mb.annuity(to_80, interest=0.03, defer=25) == pytest.approx([0])
+
+
+def test_a_cohort_meets_each_age_group_in_the_year_when_it_is_in_the_middle_of_it():
+    grid = grouped(MEN, np.array([65, 70, 75, 85]))
+    years = np.tile(np.arange(2020, 2050), (4, 1))
+    # People who turn 65 in 2020 are 67.5 in 2022, 72.5 in 2027, 80 in 2035, and enter the open group in 2040.
+    assert rates_met(years, grid, "cohort", 2).T.tolist() == [[2022, 2027, 2035, 2040], [2023, 2028, 2036, 2041]]
+    assert rates_met(years, grid, "period", 1).T.tolist() == [[2020] * 4]
 
 
 def test_a_yield_curve_has_level_forward_rates_and_level_ends():

@@ -28,7 +28,6 @@ from mortbench._support.errors import Failure, InputError, Skip, check_choice
 from mortbench._support.messages import tracked
 
 _DEFAULT_HORIZON = 10
-_DEFAULT_PATHS = 2000
 _DEFAULT_FAN_LEVEL = 95
 _FEWEST_PERIODS_TO_SMOOTH = 4
 _NOTABLE_LIFT = 1.25  # The user is warned if the floor on the oldest ages raises a rate by more than this factor.
@@ -138,7 +137,7 @@ class EntryForecast:
         self.level: float | None = settings.level
         self.horizon: int = settings.horizon or inputs.holdout_steps or _DEFAULT_HORIZON
         self.warnings = ForecastWarnings(entry, inputs.registry.default("model"))
-        self._paths = settings.given().get("paths", _DEFAULT_PATHS)
+        self._paths = settings.paths
         self._groups = list(inputs.group_fits(entry))
         self._trains = {identity(train): train for group in self._groups for train in group.trains}
         self._group_of = {identity(train): group for group in self._groups for train in group.trains}

@@ -28,7 +28,7 @@ from mortbench._results.store.reader import Store
 from mortbench._suites.auto_settings import choose_forecast_settings, ending_together
 from mortbench._suites.choices import entries, open_registry
 from mortbench._suites.keywords import AUTO, ForecastKeywords, ModelKeywords
-from mortbench._suites.plan import read_data, scenario_for, tell_of_training, warn_if_not_pooled
+from mortbench._suites.plan import read_data, scenario_for, warn_if_not_pooled, warn_of_training_gaps
 from mortbench._suites.settings import Settings, checked_values, parse_settings
 from mortbench._support.errors import InputError, Skip
 from mortbench._support.messages import log
@@ -133,7 +133,7 @@ class FitInputs:
         named = [
             (each.name, train) for each, trains in zip(self.datasets, self._trains, strict=True) for train in trains
         ]
-        tell_of_training(self.settings, [train for _, train in named])
+        warn_of_training_gaps(self.settings, [train for _, train in named])
         if self.settings.data and not self.settings.pool and not self.recommended:
             warn_if_not_pooled(entries, ((name, train, int(train.years[-1])) for name, train in named))
 
