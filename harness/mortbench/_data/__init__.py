@@ -1,1 +1,1 @@
-"""From files to surfaces, and from those to training and holdout windows."""
+"""The data stage, which goes from files to surfaces, and from surfaces to training and holdout windows."""

@@ -1,4 +1,4 @@
-"""Ages, years and windows that suit the data, for whatever the user left open."""
+"""Choosing the sexes, ages, years and windows that suit the data, wherever the user has not chosen."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,26 +12,28 @@ from mortbench._demography.surface import Surface
 from mortbench._support.errors import InputError
 from mortbench._support.messages import count
 
-_OLDEST_SCORED_AGE = 89  # above it, noise would swamp errors on the scale of rates
+_OLDEST_SCORED_AGE = 89  # Above this age, noise would swamp errors on the scale of rates.
 _LATEST_FIRST_AGE = 60
-_STRAY_SHARE = 0.1  # of the years
+_STRAY_SHARE = 0.1  # An age with deaths in a smaller share of the years counts as having none.
 _MOST_ANNUAL_YEARS = 60
 _LONGEST_HORIZON = 5
 _MOST_ORIGINS = 15
 _AMPLE_TRAINING_PERIODS = 20
-_LEAST_SHARE_OF_ORIGINS = 0.75  # that must remain, if they start later for an entry that the user did not ask for
+# The origins start later for an entry that the user did not name only if this share of them remains.
+_LEAST_SHARE_OF_ORIGINS = 0.75
 
 
 @dataclass(frozen=True)
 class Needs:
-    """What a run's entries ask of a training window."""
+    """How many training periods a run's entries need.
+
+    ``required`` is for the entries that the user named, and ``wished`` has a number for each of the others.
+    ``own_years`` is the longest ``train_years`` of any entry, and ``omitted`` has the years that no fit may use.
+    """
 
     required: int = 0
-    """The periods that the entries which the user named need."""
     wished: Sequence[int] = ()
-    """The periods that each of the others needs."""
     own_years: int = 0
-    """The longest ``train_years`` among them."""
     omitted: frozenset[int] = frozenset()
 
 
@@ -39,7 +41,7 @@ _NO_NEEDS = Needs()
 
 
 def sexes(surfaces: Sequence[Surface]) -> tuple[str, ...]:
-    """Female and male without their total, which would count each death twice, if every population has both."""
+    """Choose female and male if every total has both beside it, since the total would count each death twice."""
     present: dict[tuple[str, str], set[str]] = {}
     for surface in surfaces:
         present.setdefault((surface.population, surface.cause), set()).add(surface.sex)
@@ -48,13 +50,13 @@ def sexes(surfaces: Sequence[Surface]) -> tuple[str, ...]:
 
 
 def _end_of_deaths(surface: Surface) -> float:
-    """The end of the last age group that has deaths in more than a stray year or two."""
+    """Return the end of the last age group that has deaths in more than a stray year or two."""
     dying = (surface.rates > 0).mean(axis=1) >= _STRAY_SHARE
     return float((surface.ages + surface.widths)[dying][-1]) if dying.any() else np.nan
 
 
 def ages(surfaces: Sequence[Surface]) -> str:
-    """From the first age at which deaths are usual, to 89, the last group before it or the last with deaths."""
+    """Choose the ages from the first at which deaths are usual up to 89, or to the last with deaths if lower."""
     ends = [end for end in map(_end_of_deaths, surfaces) if not np.isnan(end)] or [np.inf]
     usual = [(int(each.ages[0]), each.ages[(each.rates > 0).mean(axis=1) >= 0.5]) for each in surfaces]
     starts = [(youngest, int(found[0])) for youngest, found in usual if found.size]
@@ -72,19 +74,19 @@ def ages(surfaces: Sequence[Surface]) -> str:
     return f"{first}-{oldest.ages[-1] + (int(oldest.widths[-1]) - 1 if np.isfinite(oldest.widths[-1]) else 0)}"
 
 
-def _usable(surfaces: Sequence[Surface]) -> list[Surface]:
+def _long_surfaces(surfaces: Sequence[Surface]) -> list[Surface]:
     longest = max(len(surface.years) for surface in surfaces)
     return [surface for surface in surfaces if 2 * len(surface.years) > min(longest, _MOST_ANNUAL_YEARS)]
 
 
 def _usual_end(surfaces: Sequence[Surface]) -> int:
-    return median_low(int(surface.years[-1]) for surface in _usable(surfaces))
+    return median_low(int(surface.years[-1]) for surface in _long_surfaces(surfaces))
 
 
 def years(surfaces: Sequence[Surface], earliest_origin: int | None, train_years: int, ahead: int = 0) -> str:
-    """All years, but for long annual series the last 60: trends from before then say little about today's.
+    """Choose all years, or the last 60 of long annual series, since older trends say little about today's.
 
-    There are more where a long training window, or a long horizon or holdout (``ahead``), needs them.
+    More years are kept where a long training window, or a long horizon or holdout (``ahead``), needs them.
     """
     first, last = min(int(each.years[0]) for each in surfaces), max(int(each.years[-1]) for each in surfaces)
     if all(len(surface.years) <= _MOST_ANNUAL_YEARS for surface in surfaces):
@@ -99,28 +101,30 @@ def years(surfaces: Sequence[Surface], earliest_origin: int | None, train_years:
     return f"{max(first, start)}-{last}"
 
 
-def _training_for(needs: Needs, usual: int, possible: list[int], period: int) -> int:
-    """The periods in the first window: the usual number, or more where entries need them and origins remain."""
+def _first_training_periods(needs: Needs, usual: int, possible: list[int], period: int) -> int:
+    """Size the first training window: the usual periods, or more if entries need them and enough origins remain."""
     learnt = np.cumsum([not is_excluded(year, period, needs.omitted) for year in possible])
 
-    def holding(needed: int) -> int:
+    def periods_to_hold(needed: int) -> int:
         return max(int(np.searchsorted(learnt, needed)) + 1, usual)
 
     def origins_left(training: int) -> int:
         return min(len(possible) + 1 - training, _MOST_ORIGINS)
 
     enough = max(_LEAST_SHARE_OF_ORIGINS * origins_left(usual), 1)
-    wished = [holding(needed) for needed in needs.wished if origins_left(holding(needed)) >= enough]
-    required = [holding(needs.required)] if origins_left(holding(needs.required)) >= 1 else []
+    wished = [periods_to_hold(needed) for needed in needs.wished if origins_left(periods_to_hold(needed)) >= enough]
+    required = [periods_to_hold(needs.required)] if origins_left(periods_to_hold(needs.required)) >= 1 else []
     return max([usual, *wished, *required])
 
 
 def window_settings(
     surfaces: Sequence[Surface], origins: list[int], horizon: int | None, train_years: int, needs: Needs = _NO_NEEDS
 ) -> dict[str, int | str]:
-    """The window settings that are still missing."""
+    """Choose the window settings that the user has not given."""
     end = _usual_end(surfaces)
-    typical = max((each for each in _usable(surfaces) if each.years[-1] == end), key=lambda each: len(each.years))
+    typical = max(
+        (each for each in _long_surfaces(surfaces) if each.years[-1] == end), key=lambda each: len(each.years)
+    )
     periods, period = len(typical.years), typical.period
     if periods <= FEWEST_TRAINING_PERIODS:
         held = f"a single year, {end}" if periods == period == 1 else count(periods, "period")
@@ -129,7 +133,7 @@ def window_settings(
             f"{FEWEST_TRAINING_PERIODS + 1}. Give data with more years."
         )
     if not origins and horizon is None and 4 * periods < 3 * ((end - typical.years[0]) // period + 1):
-        return {"holdout": max(periods // 4, 1)}  # uneven years have no common horizon
+        return {"holdout": max(periods // 4, 1)}  # Unevenly spaced years have no common horizon.
     chosen: dict[str, int | str] = {}
     if horizon is None:
         room = (end - origins[-1]) // period if origins else _LONGEST_HORIZON
@@ -137,7 +141,7 @@ def window_settings(
     if not origins:
         possible = [int(year) for year in typical.years if year + horizon * period <= end]
         training = max(min(periods // 2, _AMPLE_TRAINING_PERIODS), FEWEST_TRAINING_PERIODS, -(-train_years // period))
-        training = _training_for(needs, training, possible, period)
+        training = _first_training_periods(needs, training, possible, period)
         picked = possible[training - 1 :][-_MOST_ORIGINS:] or possible[-1:] or [int(typical.years[0])]
         chosen["origins"] = origins_text(picked)
         shortest = min(training, len(possible)) * period

@@ -1,6 +1,6 @@
-"""Reading a table of covariates: ``year``, optionally ``population`` and ``sex``, and a column a covariate.
+"""Covariates: reading their table, giving each surface its own, and warning of those that are missing.
 
-Giving each surface its covariates, and telling the user which are missing.
+The table has the column ``year``, optionally ``population`` and ``sex``, and a column for each covariate.
 """
 
 import os
@@ -24,8 +24,8 @@ from mortbench._support.arrays import Floats, Integers
 from mortbench._support.errors import InputError
 from mortbench._support.messages import listed, log
 
-ANY = ""
-"""The population or sex of a row that names none, and so holds for all."""
+_ANY = ""
+"""This is the population or sex of a row that names none, and so holds for all."""
 
 _KEYS = {"year": "year", "population": "population", "country": "population", "sex": "sex", "gender": "sex"}
 _SEXES = {
@@ -34,30 +34,32 @@ _SEXES = {
         "female": ("female", "females", "f", "women"),
         "male": ("male", "males", "m", "men"),
         "total": ("total", "both", "both sexes", "t"),
-        ANY: (ANY,),
+        _ANY: (_ANY,),
     }.items()
     for spelling in spellings
 }
 _LAYOUT = "Give the columns year, optionally population and sex, and one for each covariate."
 
-Series = Mapping[int, float]
+_ByYear = Mapping[int, float]
 
 
 @dataclass(frozen=True)
 class CovariateTable:
-    """For each population and sex, as `label_key` spells them, each covariate's values by year."""
+    """A table of covariates, as it was read.
+
+    ``series`` has each covariate's values by year, for each population (as `_label_key` spells it) and sex.
+    ``populations`` has the table's own spelling of each, and ``left_out`` the columns that are no covariates.
+    """
 
     source: str
-    series: Mapping[tuple[str, str], Mapping[str, Series]]
+    series: Mapping[tuple[str, str], Mapping[str, _ByYear]]
     populations: Mapping[str, str]
-    """Each population's key, with the table's own spelling."""
     left_out: Sequence[str]
-    """The columns that are no covariates, such as remarks."""
 
-    def of(self, population: str, sex: str) -> dict[str, Series]:
-        """A surface's covariates. Rows that name its population or sex go before those that hold for all."""
-        found: dict[str, Series] = {}
-        for key in ((ANY, ANY), (ANY, sex), (label_key(population), ANY), (label_key(population), sex)):
+    def of(self, population: str, sex: str) -> dict[str, _ByYear]:
+        """Return a surface's covariates. Rows that name its population or sex override those that hold for all."""
+        found: dict[str, _ByYear] = {}
+        for key in ((_ANY, _ANY), (_ANY, sex), (_label_key(population), _ANY), (_label_key(population), sex)):
             for name, values in self.series.get(key, {}).items():
                 found[name] = {**found.get(name, {}), **values}
         return found
@@ -65,17 +67,17 @@ class CovariateTable:
 
 def _text(cell: Any) -> str:
     if pd.isna(cell):
-        return ANY
+        return _ANY
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell).strip()
 
 
-def label_key(label: str) -> str:
-    """A label without its letter case, or the leading zeros that a spreadsheet drops from a code."""
+def _label_key(label: str) -> str:
+    """Spell a label without its letter case, and without the leading zeros that a spreadsheet drops from a code."""
     words = unicodedata.normalize("NFC", label).casefold().removeprefix("'").split()
     return str(int(label)) if label.isdecimal() else " ".join(words)
 
 
-def _frame(source: Any) -> pd.DataFrame:
+def _as_frame(source: Any) -> pd.DataFrame:
     if isinstance(source, pd.DataFrame):
         with Workspace() as workspace:
             path = workspace.path("covariates")
@@ -92,13 +94,13 @@ def _frame(source: Any) -> pd.DataFrame:
 
 
 def _is_wanted(name: str, cells: "pd.Series[Any]") -> bool:
-    """Whether a column is a key or a covariate, and not remarks or nameless row numbers."""
+    """Tell whether a column is a key or a covariate, and not remarks or nameless row numbers."""
     has_numbers = pd.to_numeric(cells, errors="coerce").notna().any() or cells.empty
     return name.strip().casefold() in _KEYS or (bool(has_numbers) and not name.startswith("Unnamed: "))
 
 
 def _with_key_names(frame: pd.DataFrame, source: str) -> pd.DataFrame:
-    """The table with one spelling of each key."""
+    """Give the key columns their standard names, and check that there is a year and a covariate."""
     names = [_KEYS.get(str(name).strip().casefold(), str(name).strip()) for name in frame.columns]
     if repeated := [name for name, times in Counter(names).items() if times > 1]:
         raise InputError(f"{source} has more than one column for {listed(repeated)}. Keep one, or rename them.")
@@ -112,7 +114,7 @@ def _with_key_names(frame: pd.DataFrame, source: str) -> pd.DataFrame:
 def _numbers(frame: pd.DataFrame, name: str, source: str) -> "pd.Series[float]":
     cells = frame[name]
     numbers = pd.to_numeric(cells, errors="coerce").astype(float)
-    wrong = (cells.map(_text) != ANY) & ~np.isfinite(numbers)
+    wrong = (cells.map(_text) != _ANY) & ~np.isfinite(numbers)
     if name == "year":
         wrong = (numbers % 1 != 0) | ~numbers.between(1, 9999)
     if wrong.any():
@@ -130,15 +132,15 @@ def _sexes(frame: pd.DataFrame, source: str) -> list[str]:
 
 
 def read_covariates(given: Any) -> CovariateTable:
-    """The covariates in a file or a DataFrame. An empty cell is a year without a value."""
-    frame = _frame(given)
+    """Read the covariates in a file or a DataFrame. An empty cell is a year without a value."""
+    frame = _as_frame(given)
     source = frame.attrs["source"]
     wanted = np.array([_is_wanted(str(name), cells) for name, cells in frame.items()])
     left_out = list(map(str, frame.columns[~wanted]))
     frame = _with_key_names(frame.loc[:, wanted], source)
-    frame = frame.assign(**{key: ANY for key in ("population", "sex") if key not in frame})
+    frame = frame.assign(**{key: _ANY for key in ("population", "sex") if key not in frame})
     populations = frame["population"].map(_text).tolist()
-    keys = list(zip(map(label_key, populations), _sexes(frame, source), strict=True))
+    keys = list(zip(map(_label_key, populations), _sexes(frame, source), strict=True))
     years = _numbers(frame, "year", source).astype(int).tolist()
     series: dict[tuple[str, str], dict[str, dict[int, float]]] = {}
     for name in frame.columns.drop(["year", "population", "sex"]):
@@ -150,16 +152,16 @@ def read_covariates(given: Any) -> CovariateTable:
                 )
     if not series:
         raise InputError(f"{source} holds no value of any covariate. {_LAYOUT}")
-    return CovariateTable(source, series, {label_key(each): each for each in populations if each != ANY}, left_out)
+    return CovariateTable(source, series, {_label_key(each): each for each in populations if each != _ANY}, left_out)
 
 
-def _by_period(values: Series, years: Integers, period: int) -> Floats:
-    """Each period's mean, over those of its years that have a value."""
+def _by_period(values: _ByYear, years: Integers, period: int) -> Floats:
+    """Average each period over those of its years that have a value."""
     within = ([values[year] for year in range(first, first + period) if year in values] for first in years.tolist())
     return np.array([fmean(some) if some else np.nan for some in within])
 
 
-def _attached(surface: Surface, table: CovariateTable) -> Surface:
+def _with_own_covariates(surface: Surface, table: CovariateTable) -> Surface:
     own = table.of(surface.population, surface.sex)
     found = {name: _by_period(values, surface.years, surface.period) for name, values in own.items()}
     return replace(surface, covariates={**surface.covariates, **found})
@@ -168,14 +170,14 @@ def _attached(surface: Surface, table: CovariateTable) -> Surface:
 def _check_some_match(table: CovariateTable, surfaces: Sequence[Surface]) -> None:
     matched = [(each, values) for each in surfaces for values in table.of(each.population, each.sex).values()]
     populations = sorted({surface.population for surface in surfaces})
-    if not matched and table.populations and table.populations.keys().isdisjoint(map(label_key, populations)):
+    if not matched and table.populations and table.populations.keys().isdisjoint(map(_label_key, populations)):
         raise InputError(
             f"{table.source} names the populations {listed(table.populations.values())}, but the data have "
             f"{listed(populations)}. Spell them as the data do, or drop the column so that the rows hold for all."
         )
     if not matched:
         raise InputError(
-            f"{table.source} has rows for {listed(sorted({sex for _, sex in table.series} - {ANY}))}, but the data "
+            f"{table.source} has rows for {listed(sorted({sex for _, sex in table.series} - {_ANY}))}, but the data "
             f"are of {listed(each.label for each in surfaces)}. Drop the column sex so that the rows hold for all."
         )
     if not any(np.isfinite(_by_period(values, each.years, each.period)).any() for each, values in matched):
@@ -187,7 +189,7 @@ def _check_some_match(table: CovariateTable, surfaces: Sequence[Surface]) -> Non
 
 
 def with_covariates(datasets: Sequence[Dataset], source: Any) -> list[Dataset]:
-    """The datasets with the covariates in ``source``: a path, a DataFrame, or None for none."""
+    """Give the datasets the covariates in ``source``, which is a path, a DataFrame or None."""
     if source is None:
         return list(datasets)
     table = read_covariates(source)
@@ -197,13 +199,18 @@ def with_covariates(datasets: Sequence[Dataset], source: Any) -> list[Dataset]:
         )
     _check_some_match(table, [surface for dataset in datasets for surface in dataset])
     return [
-        Dataset([_attached(each, table) for each in whole], name=whole.name, credit=whole.credit, notes=whole.notes)
+        Dataset(
+            [_with_own_covariates(each, table) for each in whole],
+            name=whole.name,
+            credit=whole.credit,
+            notes=whole.notes,
+        )
         for whole in datasets
     ]
 
 
 def covariates_after(train: Surface, table: CovariateTable) -> Covariates:
-    """The table's values for the periods that follow the training years."""
+    """Return the table's values for the periods that follow the training years."""
     own, origin = table.of(train.population, train.sex), int(train.years[-1])
     last = max((max(values) for values in own.values()), default=origin)
     years = np.arange(origin + train.period, last + 1, train.period)
@@ -211,7 +218,7 @@ def covariates_after(train: Surface, table: CovariateTable) -> Covariates:
 
 
 def covariates_frame(surfaces: Iterable[Surface]) -> pd.DataFrame:
-    """The surfaces' covariates as a table that `with_covariates` reads back."""
+    """Return the surfaces' covariates as a table that `with_covariates` reads back."""
     tables = [
         pd.DataFrame({"population": each.population, "sex": each.sex, "year": each.years, **each.covariates})
         for each in surfaces

@@ -1,4 +1,4 @@
-"""What was read, for people and for programs."""
+"""Describing the data that were read, for `mb.describe` and ``mortbench data``."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortbench._data.quality import findings, latest_life_expectancy
+from mortbench._data.quality import latest_life_expectancy, quality_warnings
 from mortbench._data.sources import load_all, merged
 from mortbench._demography.surface import Dataset, Surface
 from mortbench._support.text_tables import html_table, plain_table, printable
@@ -18,7 +18,7 @@ _MOST_SHOWN = 20
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Description:
-    """A row a surface in ``table``, how the files were read in ``notes``, and what looks wrong in ``warnings``."""
+    """What was read. ``table`` has a row for each surface, ``notes`` tell how, and ``warnings`` what looks wrong."""
 
     table: pd.DataFrame
     notes: tuple[str, ...]
@@ -65,10 +65,10 @@ def _row(dataset: Dataset, surface: Surface) -> dict[str, Any]:
 
 
 def description(whole: Sequence[Dataset], selected: Sequence[Dataset] | None = None) -> Description:
-    """The selected surfaces, by default all, with the doubts about how the whole was read."""
+    """Describe the selected surfaces, by default all, with the warnings about how the whole was read."""
     datasets = whole if selected is None else selected
-    doubts = [warning for dataset in whole for warning in dataset.warnings]
-    warnings = (*doubts, *(finding for dataset in datasets for finding in findings(dataset)))
+    of_reading = [warning for dataset in whole for warning in dataset.warnings]
+    warnings = (*of_reading, *(warning for dataset in datasets for warning in quality_warnings(dataset)))
     return Description(
         pd.DataFrame([_row(dataset, surface) for dataset in datasets for surface in dataset]),
         tuple(dict.fromkeys(note for dataset in datasets for note in dataset.notes if note not in warnings)),
@@ -93,13 +93,13 @@ def describe(source: Any, *more: Any, plugins: str | Path | Sequence[str | Path]
 
 
 def _tidy(surface: Surface) -> pd.DataFrame:
-    """The rows that ``mortbench data --csv`` prints."""
+    """Return the rows that ``mortbench data --csv`` prints for a surface."""
     rows = surface.to_frame().drop(columns="width")
     return rows.assign(age=np.tile(surface.age_labels, len(surface.years)))
 
 
 def tidy_batches(datasets: Sequence[Dataset], most: int = 100) -> Iterator[pd.DataFrame]:
-    """Every surface's rows in order, a few surfaces at a time."""
+    """Yield every surface's rows in order, a few surfaces at a time to save memory."""
     surfaces = merged(datasets, " and ".join(dataset.name for dataset in datasets)).surfaces
     for start in range(0, len(surfaces), most):
         yield pd.concat(map(_tidy, surfaces[start : start + most]))

@@ -1,7 +1,4 @@
-"""A file's bytes, within the limits on size.
-
-The files in a folder or a zip archive.
-"""
+"""Opening files, folders and zip archives, within limits on their size and number."""
 
 import bz2
 import gzip
@@ -19,24 +16,26 @@ from mortbench._support.errors import InputError
 
 MOST_BYTES = 4 * 2**30
 MOST_CELLS = 500_000_000
-_MOST_COMPRESSION = 200  # tables of numbers shrink about tenfold
+_MOST_COMPRESSION = 200  # Tables of numbers shrink only about tenfold.
 _ALWAYS_UNPACKED = 64 * 2**20
 _CHUNK = 2**24
 
 _OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
 _OPENERS |= {b"BZh%d" % level: bz2.open for level in range(1, 10)}
-DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError, RuntimeError, OSError)
+DAMAGE_ERRORS = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError, RuntimeError, OSError)
+
+_MOST_FILES = 20_000
 
 
-def damaged(path: Path, error: Exception) -> InputError:
-    """The message for a file that its library could not open."""
+def damaged_error(path: Path, error: Exception) -> InputError:
+    """Make the error for a file that its library could not open."""
     if isinstance(error, FileNotFoundError | PermissionError | IsADirectoryError | NotADirectoryError):
         return InputError(f"{path}: {error.strerror}. Check the path and its permissions.")
     detail = " ".join(str(error).split())[:120].rstrip(".")
     return InputError(f"{path} is damaged, truncated or encrypted ({detail}). Download or save it again.")
 
 
-def check_unpacked(path: Path, packed: int, unpacked: int) -> None:
+def check_unpacked_size(path: Path, packed: int, unpacked: int) -> None:
     most = min(MOST_BYTES, max(_ALWAYS_UNPACKED, _MOST_COMPRESSION * packed))
     if unpacked > most:
         raise InputError(
@@ -51,7 +50,7 @@ def check_cells(place: object, cells: int, most: int = MOST_CELLS) -> None:
 
 
 def read_bytes(path: Path, first: int | None = None) -> bytes:
-    """The content, decompressed: all of it, or the first so many bytes."""
+    """Return a file's decompressed content, or only its ``first`` bytes."""
     try:
         size = path.stat().st_size
         if size > MOST_BYTES:
@@ -65,22 +64,19 @@ def read_bytes(path: Path, first: int | None = None) -> bytes:
             chunks: list[bytes] = []
             while chunk := stream.read(_CHUNK):
                 chunks.append(chunk)
-                check_unpacked(path, size, sum(map(len, chunks)))
+                check_unpacked_size(path, size, sum(map(len, chunks)))
             return b"".join(chunks)
-    except DAMAGE as error:
-        raise damaged(path, error) from None
+    except DAMAGE_ERRORS as error:
+        raise damaged_error(path, error) from None
 
 
 def is_workbook(archive: zipfile.ZipFile) -> bool:
-    """Whether a zip is really one spreadsheet."""
+    """Tell whether a zip archive is really one spreadsheet."""
     return not {"[Content_Types].xml", "xl/workbook.xml", "mimetype"}.isdisjoint(archive.namelist())
 
 
-_MOST_FILES = 20_000
-
-
 def _is_hidden(parts: tuple[str, ...]) -> bool:
-    """What systems and editors leave behind."""
+    """Tell whether a path is of the kind that systems and editors leave behind."""
     return any(part.startswith((".", "~$", "__MACOSX", "__pycache__")) for part in parts)
 
 
@@ -90,7 +86,7 @@ def _check_count(path: Path, files: int) -> None:
 
 
 def _walk(folder: Path, seen: set[Path]) -> Iterator[Path]:
-    """Links are followed, each folder once."""
+    """List the files below a folder. Links are followed, and each folder is visited once."""
     if folder.resolve() not in seen:
         seen.add(folder.resolve())
         for path in sorted(folder.iterdir()):
@@ -107,7 +103,7 @@ def _is_archive(path: Path) -> bool:
 
 
 class Workspace(ExitStack):
-    """Temporary files that stand in for what the user gave, and whose paths never reach a message."""
+    """Holds temporary files that stand in for what the user gave, and keeps their paths out of messages."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -117,12 +113,12 @@ class Workspace(ExitStack):
         return self
 
     def path(self, shown_as: str) -> Path:
-        """A new path, for a file or a folder."""
+        """Return a new path for a file or a folder, which messages will call ``shown_as``."""
         path = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="mortbench-"))) / "data"
         self._shown[str(path)] = shown_as
         return path
 
-    def shown(self, message: str) -> str:
+    def with_given_paths(self, message: str) -> str:
         for temporary, given in reversed(self._shown.items()):
             message = message.replace(temporary, given)
         return message
@@ -132,10 +128,10 @@ class Workspace(ExitStack):
         folder.mkdir()
         with zipfile.ZipFile(path) as archive:
             _check_count(path, len(archive.infolist()))
-            check_unpacked(path, path.stat().st_size, sum(member.file_size for member in archive.infolist()))
+            check_unpacked_size(path, path.stat().st_size, sum(member.file_size for member in archive.infolist()))
             for member in archive.infolist():
                 parts = PurePosixPath(member.filename.replace("\\", "/").replace(":", "_").lstrip("/")).parts
-                if parts and not member.is_dir() and not _is_hidden(parts):  # which also keeps out ".."
+                if parts and not member.is_dir() and not _is_hidden(parts):  # This also keeps out "..".
                     target = folder.joinpath(*parts)
                     if target.exists():
                         raise InputError(f"{path} holds {member.filename} twice. Unpack it, and keep one.")
@@ -152,10 +148,10 @@ class Workspace(ExitStack):
         return found
 
     def contents(self, path: Path) -> list[Path] | None:
-        """The files in a folder or an archive; None for a single file. Archives in archives stay packed."""
+        """List the files in a folder or an archive, or return None for a single file. Nested archives stay packed."""
         try:
             if path.is_dir():
                 return self._files_in(path, unpack=True)
             return self._files_in(self._unpacked(path), unpack=False) if _is_archive(path) else None
-        except (UnicodeError, *DAMAGE) as error:
-            raise damaged(path, error) from None
+        except (UnicodeError, *DAMAGE_ERRORS) as error:
+            raise damaged_error(path, error) from None

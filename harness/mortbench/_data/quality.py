@@ -1,9 +1,4 @@
-"""The rates at which people die, against which every reading is tested.
-
-What looks wrong in data that could be read.
-
-Years that have not happened yet, which can only be projections, whichever reader found them.
-"""
+"""Checking data that were read: whether people could die at these rates, gaps and spikes, and future years."""
 
 import datetime
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -20,15 +15,15 @@ from mortbench._support.arrays import Flags, Floats, Integers
 from mortbench._support.errors import InputError, unknown
 from mortbench._support.messages import count, listed, log
 
-_AGES = (0, 1, 10, 30, 50, 70, 85, 100, 110)
-# Generous bounds on the yearly death rate from all causes, over three centuries of any country's history.
-_HIGHEST = (0.7, 0.25, 0.08, 0.1, 0.15, 0.4, 0.8, 2.5, 6.0)
-_LOWEST = (1e-3, 4e-5, 2e-5, 1.5e-4, 7e-4, 4e-3, 0.03, 0.15, 0.2)
+_BOUND_AGES = (0, 1, 10, 30, 50, 70, 85, 100, 110)
+# These are generous bounds on the yearly death rate from all causes, over three centuries of any country's history.
+_HIGHEST_RATES = (0.7, 0.25, 0.08, 0.1, 0.15, 0.4, 0.8, 2.5, 6.0)
+_LOWEST_RATES = (1e-3, 4e-5, 2e-5, 1.5e-4, 7e-4, 4e-3, 0.03, 0.15, 0.2)
 
-_STAGES = np.array([0, 1, 20, 60, 95])  # beyond the last, rates are mostly noise
-_SELECT_LIVES = 0.5  # the insured can die at this share of the lowest national rates
-_LOW_STAGE = 0.25  # one stage of life, or one year, may stray further than the whole
-_FAMINE = 3
+_LIFE_STAGES = np.array([0, 1, 20, 60, 95])  # Above the last of these ages, rates are mostly noise.
+_INSURED_SHARE = 0.5  # Insured people can die at this share of the lowest national rates.
+_LOWEST_SHARE = 0.25  # One stage of life, or one year, may fall to this share of the lowest rates.
+_CRISIS_FACTOR = 3  # A year of famine or war may reach this multiple of the highest rates.
 _ENOUGH_DEATHS = 30
 _TOO_LOW = (
     "too low for all causes of death. If this is one cause, name it with --read cause=NAME; if not, check the columns "
@@ -36,9 +31,18 @@ _TOO_LOW = (
 )
 _TOO_HIGH = "too high for any population. Check the columns and their units (--read per=N, exposure_unit=N)"
 
+_NOISY_AGE = 95
+_SPIKE_FACTOR = 8  # A slipped decimal point is a factor of 10.
+_FEW_DEATHS = 5  # With fewer deaths, a handful of people can give a rate above 1 by chance.
+_MOST_LOGGED = 3
+
+_PROJECTION_CHOICES = ("drop", "keep")
+_HARDLY_ANY = 0.1
+_INSIST = "If the data are made up, give --read projections=keep"
+
 
 def plausible_rates(ages: ArrayLike) -> tuple[Floats, Floats]:
-    """Generous bounds on the central death rate from all causes, for a reader that must choose between readings.
+    """Give generous bounds on the central death rate from all causes, to help a reader choose between readings.
 
     Args:
         ages: Single years of age.
@@ -46,7 +50,9 @@ def plausible_rates(ages: ArrayLike) -> tuple[Floats, Floats]:
     Returns:
         The lowest and the highest rate that a country could have at each age.
     """
-    lowest, highest = (np.interp(np.asarray(ages, float), _AGES, np.log(bound)) for bound in (_LOWEST, _HIGHEST))
+    lowest, highest = (
+        np.interp(np.asarray(ages, float), _BOUND_AGES, np.log(bound)) for bound in (_LOWEST_RATES, _HIGHEST_RATES)
+    )
     return np.exp(lowest), np.exp(highest)
 
 
@@ -58,7 +64,7 @@ def _group_bounds(ages: tuple[int, ...], widths: tuple[float, ...]) -> tuple[Flo
 
 
 def latest_life_expectancy(surface: Surface) -> float:
-    """At the first age, in the last year with deaths at most ages. NaN for one cause of death."""
+    """Return life expectancy at the first age, in the last year with rates at most ages. One cause gives NaN."""
     usable = (2 * np.isfinite(surface.rates).sum(axis=0) > len(surface.ages)) & (surface.rates > 0).any(axis=0)
     if surface.cause != "all" or not usable.any():
         return np.nan
@@ -66,45 +72,48 @@ def latest_life_expectancy(surface: Surface) -> float:
         return float(life_expectancy(surface)[usable][-1]) if has_all_causes(surface) else np.nan
 
 
-class _Levels:
-    """Deaths as observed and at each bound, by age and year. Without counts, every age weighs the same."""
+class _DeathsAtBounds:
+    """The deaths by age and year as observed, at the lowest plausible rates, and at the highest.
+
+    If the surface has no exposures, every age weighs the same.
+    """
 
     def __init__(self, surface: Surface) -> None:
         self.lowest, self.highest = _group_bounds(tuple(surface.ages.tolist()), tuple(surface.widths.tolist()))
         self.has_counts = surface.exposures is not None
         weights = 1 / self.lowest[:, None] if surface.exposures is None else surface.exposures
-        known = np.isfinite(surface.rates * weights) & (surface.ages < _STAGES[-1])[:, None]
+        known = np.isfinite(surface.rates * weights) & (surface.ages < _LIFE_STAGES[-1])[:, None]
         self.weights = np.where(known, weights, 0)
         observed = np.where(known, surface.rates, 0) * self.weights
         self.deaths = np.stack([observed, self.weights * self.lowest[:, None], self.weights * self.highest[:, None]])
 
-    def can_tell(self, observed: Floats, fewest: Floats) -> Flags:
-        """Whether few deaths mean low rates, and not merely few people."""
+    def has_enough_people(self, observed: Floats, fewest: Floats) -> Flags:
+        """Tell whether few deaths would mean low rates, and not merely few people."""
         return fewest > _ENOUGH_DEATHS if self.has_counts else observed > 0
 
     def out_of_range(self, sums: Floats, most: float) -> tuple[Flags, Flags]:
         observed, fewest, greatest = sums
         too_high = (observed > most * greatest) & (observed > _ENOUGH_DEATHS * self.has_counts)
-        return (observed < _LOW_STAGE * fewest) & self.can_tell(observed, fewest), too_high
+        return (observed < _LOWEST_SHARE * fewest) & self.has_enough_people(observed, fewest), too_high
 
     def lives_too_long(self, surface: Surface) -> bool:
-        """Whether the rates of all years together give a longer life than the healthiest people have."""
+        """Tell whether the rates of all years together give a longer life than the healthiest people have."""
         observed, fewest, _ = self.deaths.sum(axis=2)
-        if (observed >= _SELECT_LIVES * fewest).all() or not self.can_tell(observed.sum(), fewest.sum()):
+        if (observed >= _INSURED_SHARE * fewest).all() or not self.has_enough_people(observed.sum(), fewest.sum()):
             return False
-        people, healthiest = self.weights.sum(axis=1), _SELECT_LIVES * self.lowest
+        people, healthiest = self.weights.sum(axis=1), _INSURED_SHARE * self.lowest
         pooled = np.divide(observed, people, out=healthiest.copy(), where=people > 0)
         own, longest = life_expectancy(surface, np.column_stack([pooled, healthiest]), complete=False)
         return bool(own > longest)
 
 
-def unlike_people(surface: Surface) -> Iterator[str]:
-    """What, if anything, shows that these are not human death rates. One cause can be as rare as it likes."""
+def _implausible_levels(surface: Surface) -> Iterator[str]:
+    """Say what, if anything, shows that these are not human death rates. One cause may be as rare as it likes."""
     with np.errstate(all="ignore"):
-        levels = _Levels(surface)
-        in_stage = (surface.ages >= _STAGES[:-1, None]) & (surface.ages < _STAGES[1:, None])
+        levels = _DeathsAtBounds(surface)
+        in_stage = (surface.ages >= _LIFE_STAGES[:-1, None]) & (surface.ages < _LIFE_STAGES[1:, None])
         low_stages, high_stages = levels.out_of_range(levels.deaths.sum(axis=2) @ in_stage.T, 1)
-        low_years, high_years = levels.out_of_range(levels.deaths.sum(axis=1), _FAMINE)
+        low_years, high_years = levels.out_of_range(levels.deaths.sum(axis=1), _CRISIS_FACTOR)
         is_all = surface.cause == "all"
         lives_too_long = is_all and (not has_all_causes(surface) or levels.lives_too_long(surface))
 
@@ -124,19 +133,12 @@ def unlike_people(surface: Surface) -> Iterator[str]:
         yield f"the rates in {listed(surface.years[low_years])} are {_TOO_LOW}"
 
 
-_NOISY_AGE = 95
-_SPIKE = 8  # a slipped decimal point is a factor of 10
-_ENOUGH_DEATHS = 30
-_FEW_DEATHS = 5  # under this, a handful of people can give a rate above 1 by chance
-_MOST_TOLD = 3
-
-
-def _runs(values: Integers, step: int) -> str:
+def _runs_text(values: Integers, step: int) -> str:
     runs = np.split(values, np.flatnonzero(np.diff(values) > step) + 1)
     return listed(f"{run[0]}-{run[-1]}" if len(run) > 1 else run[0] for run in runs)
 
 
-def _first(surface: Surface, cells: Flags) -> str:
+def _first_cell(surface: Surface, cells: Flags) -> str:
     column, row = np.argwhere(cells.T)[0]
     more = f", and {count(int(cells.sum()) - 1, 'more cell')}" if cells.sum() > 1 else ""
     return f"age {surface.age_labels[row]} in {surface.years[column]}{more}"
@@ -154,37 +156,43 @@ def _gaps(surface: Surface) -> Iterator[str]:
     if known.all() and np.array_equal(span, surface.years[:-1]):
         return
     if (absent := np.setdiff1d(span, surface.years[known.any(axis=0)])).size:
-        yield f"no rates for {_runs(absent, surface.period)}"
+        yield f"no rates for {_runs_text(absent, surface.period)}"
     if (empty := surface.ages[~known.any(axis=1) & (surface.ages < _NOISY_AGE)]).size:
-        yield f"no rates at ages {_runs(empty, int(np.diff(surface.ages).max(initial=1)))}"
+        yield f"no rates at ages {_runs_text(empty, int(np.diff(surface.ages).max(initial=1)))}"
     holes = ~known & known.any(axis=0) & (known.any(axis=1) & (surface.ages < _NOISY_AGE))[:, None]
     if holes.any():
-        yield f"no rate at {_first(surface, holes)}"
+        yield f"no rate at {_first_cell(surface, holes)}"
 
 
-def _levels(surface: Surface) -> Iterator[str]:
+def _odd_rates(surface: Surface) -> Iterator[str]:
     rates, young = surface.rates, (surface.ages < _NOISY_AGE)[:, None]
     high = (rates > 1) & (surface.ages < 85)[:, None]
     if surface.deaths is not None:
         high &= surface.deaths >= _FEW_DEATHS
     if high.any():
-        yield f"a rate above 1 at {_first(surface, high)}; check the unit"
+        yield f"a rate above 1 at {_first_cell(surface, high)}; check the unit"
     if surface.deaths is not None and (orphans := (surface.deaths > 0) & (surface.exposures == 0)).any():
-        yield f"deaths with an exposure of zero, and so no rate, at {_first(surface, orphans)}"
+        yield f"deaths with an exposure of zero, and so no rate, at {_first_cell(surface, orphans)}"
     if 2 * (rates == 0).sum() > np.isfinite(rates).sum():
         yield "most rates are zero; choose the ages at which deaths are usual"
     if len(surface.years) > 2:
         before, now, after = rates[:, :-2], rates[:, 1:-1], rates[:, 2:]
         low, top = np.minimum(before, after), np.maximum(before, after)
-        spikes = (low > 0) & (now > 0) & (top < 2 * low) & ((now > _SPIKE * top) | (_SPIKE * now < low)) & young
+        spikes = (
+            (low > 0)
+            & (now > 0)
+            & (top < 2 * low)
+            & ((now > _SPIKE_FACTOR * top) | (_SPIKE_FACTOR * now < low))
+            & young
+        )
         if surface.exposures is not None:
             spikes &= np.maximum(now, low) * surface.exposures[:, 1:-1] > _ENOUGH_DEATHS
         if spikes.any():
-            place = _first(surface, np.pad(spikes, ((0, 0), (1, 1))))
-            yield f"a rate that differs over {_SPIKE}-fold from those of the years on either side, at {place}"
+            place = _first_cell(surface, np.pad(spikes, ((0, 0), (1, 1))))
+            yield f"a rate that differs over {_SPIKE_FACTOR}-fold from those of the years on either side, at {place}"
 
 
-def _infants(surface: Surface) -> Iterator[str]:
+def _halved_infant_exposure(surface: Surface) -> Iterator[str]:
     if surface.exposures is not None and surface.ages[:3].tolist() == [0, 1, 2]:
         first, second = np.nansum(surface.exposures[:2], axis=1)
         if 0.4 * second < first < 0.6 * second:
@@ -194,37 +202,37 @@ def _infants(surface: Surface) -> Iterator[str]:
             )
 
 
-def _gathered(surfaces: Iterable[Surface], *checks: Callable[[Surface], Iterator[str]]) -> list[str]:
-    """Each finding once, with the surfaces that share it."""
+def _collect(surfaces: Iterable[Surface], *checks: Callable[[Surface], Iterator[str]]) -> list[str]:
+    """Run the checks, and state each problem once with the surfaces that share it."""
     found: dict[str, list[str]] = {}
     for surface in surfaces:
         for check in checks:
-            for finding in check(surface):
-                found.setdefault(finding, []).append(surface.label)
-    return [f"{listed(labels, 3)}: {finding}" for finding, labels in found.items()]
+            for problem in check(surface):
+                found.setdefault(problem, []).append(surface.label)
+    return [f"{listed(labels, 3)}: {problem}" for problem, labels in found.items()]
 
 
 def single_year_warnings(dataset: Dataset) -> list[str]:
-    """The one finding that every command tells, because none of them can work round it."""
-    return _gathered((surface for surface in dataset if len(surface.years) == 1), _too_short)
+    """List the surfaces with a single year. Every command reports these, because none can work round them."""
+    return _collect((surface for surface in dataset if len(surface.years) == 1), _too_short)
 
 
-def misreadings(dataset: Dataset) -> list[str]:
-    """The check that ends every read: the surfaces whose rates no people could have."""
-    return _gathered(dataset, unlike_people)
+def implausible_level_warnings(dataset: Dataset) -> list[str]:
+    """List the surfaces whose rates no people could have. Every read ends with this check."""
+    return _collect(dataset, _implausible_levels)
 
 
-def findings(dataset: Dataset) -> list[str]:
-    """Whatever a user should look at before trusting a leaderboard."""
-    return _gathered(dataset, _too_short, _gaps, _levels, _infants)
+def quality_warnings(dataset: Dataset) -> list[str]:
+    """List whatever a user should look at before trusting a leaderboard."""
+    return _collect(dataset, _too_short, _gaps, _odd_rates, _halved_infant_exposure)
 
 
-def warn(dataset: Dataset, warnings: Sequence[str]) -> None:
+def log_warnings(dataset: Dataset, warnings: Sequence[str]) -> None:
     """Log the first few warnings."""
-    for warning in warnings[:_MOST_TOLD]:
+    for warning in warnings[:_MOST_LOGGED]:
         log.warning("%s: %s", dataset.name, warning)
-    if len(warnings) > _MOST_TOLD:
-        log.warning("%s: and %d more, which 'mortbench data' lists", dataset.name, len(warnings) - _MOST_TOLD)
+    if len(warnings) > _MOST_LOGGED:
+        log.warning("%s: and %d more, which 'mortbench data' lists", dataset.name, len(warnings) - _MOST_LOGGED)
 
 
 def log_reading_notes(datasets: Iterable[Dataset]) -> None:
@@ -233,25 +241,20 @@ def log_reading_notes(datasets: Iterable[Dataset]) -> None:
         for note in dataset.notes:
             if note not in dataset.warnings:
                 log.info("%s: %s", dataset.name, note)
-        warn(dataset, dataset.warnings)
+        log_warnings(dataset, dataset.warnings)
 
 
 def warn_of_odd_data(datasets: Iterable[Dataset]) -> None:
     """Warn of the gaps and odd rates in the data that a command has selected."""
     for dataset in datasets:
-        warn(dataset, _gathered(dataset, _gaps, _levels, _infants))
-
-
-_CHOICES = ("drop", "keep")
-_HARDLY_ANY = 0.1
-_INSIST = "If the data are made up, give --read projections=keep"
+        log_warnings(dataset, _collect(dataset, _gaps, _odd_rates, _halved_infant_exposure))
 
 
 def keeps_projections(options: Mapping[str, Any]) -> bool:
-    """Whether the user insists on projected years."""
+    """Tell whether the user insists on projected years."""
     choice = str(options.get("projections", "drop"))
-    if choice not in _CHOICES:
-        raise InputError(unknown("--read projections", choice, _CHOICES))
+    if choice not in _PROJECTION_CHOICES:
+        raise InputError(unknown("--read projections", choice, _PROJECTION_CHOICES))
     return choice == "keep"
 
 
@@ -259,16 +262,18 @@ def _last_year(surface: Surface) -> int:
     return int(surface.years[-1]) + surface.period - 1
 
 
-def _observed(surface: Surface, this_year: int) -> Flags:
-    """The periods that are over. A table with hardly any is a projection, and only its first can be its base."""
+def _observed_periods(surface: Surface, this_year: int) -> Flags:
+    """Mark the periods that are over. If hardly any is, the table is a projection and only its first can be observed."""
     is_over = surface.years + surface.period <= this_year
     return is_over & (surface.years == surface.years[0]) if is_over.mean() < _HARDLY_ANY else is_over
 
 
 def without_future(dataset: Dataset) -> Dataset:
-    """Without the projected periods of each surface that runs on past this year."""
+    """Drop the projected periods of each surface that runs on past this year, whichever reader found them."""
     this_year = datetime.date.today().year
-    projected = {surface: _observed(surface, this_year) for surface in dataset if _last_year(surface) > this_year}
+    projected = {
+        surface: _observed_periods(surface, this_year) for surface in dataset if _last_year(surface) > this_year
+    }
     if not projected:
         return dataset
     kept = [surface for surface in dataset if surface not in projected]
@@ -287,8 +292,8 @@ def without_future(dataset: Dataset) -> Dataset:
     return Dataset(kept, name=dataset.name, credit=dataset.credit, notes=dataset.notes, warnings=warnings)
 
 
-def warnings_of_future(dataset: Dataset) -> list[str]:
-    """A warning for any year that is still in the dataset and is not over."""
+def future_year_warnings(dataset: Dataset) -> list[str]:
+    """Return a warning if the dataset still has a year that is not over."""
     last, this_year = max(map(_last_year, dataset)), datetime.date.today().year
     if last < this_year:
         return []

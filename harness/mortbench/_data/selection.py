@@ -1,6 +1,7 @@
-"""Gathering the highest ages into one open group. Each year is folded alone, so no holdout year reaches another.
+"""Selecting the populations, sexes, causes, ages and years that the user asked for.
 
-Keeping the populations, sexes, causes, ages and years that the user asked for.
+An age range such as ``0-100+`` folds the older ages into one open group. Each year is folded alone, so no holdout year
+leaks into another year.
 """
 
 from collections.abc import Mapping, Sequence
@@ -17,7 +18,7 @@ from mortbench._support.messages import listed, log
 
 
 def fold(surface: Surface, age: int) -> Surface:
-    """The surface with ``age`` and above as its open group: by exposure, or else by life-table person-years."""
+    """Make ``age`` and above the open group, weighting by exposure or else by the life table's person-years."""
     if age >= surface.ages[-1] and np.isinf(surface.widths[-1]):
         return surface
     if age > surface.ages[-1]:
@@ -32,7 +33,7 @@ def fold(surface: Surface, age: int) -> Surface:
     if len(oldest.ages) == 1:
         return replace(kept, widths=widths)
     if oldest.deaths is None or oldest.exposures is None or surface.deaths is None or surface.exposures is None:
-        return replace(kept, widths=widths, rates=np.vstack([kept.rates[:-1], _by_person_years(oldest)]))
+        return replace(kept, widths=widths, rates=np.vstack([kept.rates[:-1], _open_rate_by_life_table(oldest)]))
     known = np.isfinite(oldest.deaths) & np.isfinite(oldest.exposures)
     deaths, exposures = (
         np.where(known[0], np.where(known, counts, 0).sum(axis=0), np.nan)
@@ -47,16 +48,16 @@ def fold(surface: Surface, age: int) -> Surface:
     )
 
 
-def _by_person_years(oldest: Surface) -> Floats:
+def _open_rate_by_life_table(oldest: Surface) -> Floats:
     if not has_all_causes(oldest):
         raise InputError(
             f"{oldest.label} has the rates of one cause and no exposures, so nothing says how to weigh its oldest "
             f"ages. Cut the ages instead, without the +, or keep its own open group, {oldest.age_labels[-1]}."
         )
     rates = oldest.rates.copy()
-    rates[-1, rates[-1] == 0] = np.nan  # nobody would ever leave the open group
+    rates[-1, rates[-1] == 0] = np.nan  # With a rate of zero, nobody would ever leave the open group.
     carried = np.full(len(oldest.years), np.nan)
-    for row in rates:  # a missing rate is taken from the nearest younger age that has deaths
+    for row in rates:  # A missing rate is taken from the nearest younger age that has deaths.
         row[np.isnan(row)] = carried[np.isnan(row)]
         carried = np.where(row > 0, row, carried)
     person_years = columns(rates, oldest, open_last=True)[3]
@@ -66,7 +67,7 @@ def _by_person_years(oldest: Surface) -> Floats:
 
 @dataclass(frozen=True, kw_only=True)
 class Selection:
-    """What to keep. Whatever is left empty keeps everything."""
+    """What to keep of the data. A field that is left empty keeps everything."""
 
     population: Sequence[str] = ()
     sex: Sequence[str] = ()
@@ -76,11 +77,11 @@ class Selection:
 
 
 def matching(wanted: str, present: set[str]) -> set[str]:
-    """The label itself, or else those that differ from it only in letter case."""
+    """Return the wanted label if it is present, or else those that differ from it only in letter case."""
     return {wanted} if wanted in present else {label for label in present if label.casefold() == wanted.casefold()}
 
 
-def _labels(surfaces: list[Surface], field: str, wanted: Sequence[str]) -> set[str]:
+def _wanted_labels(surfaces: list[Surface], field: str, wanted: Sequence[str]) -> set[str]:
     present = {getattr(surface, field) for surface in surfaces}
     for label in wanted:
         if not matching(label, present):
@@ -116,9 +117,11 @@ def _cut(surface: Surface, selection: Selection, notes: set[str]) -> Surface | N
 
 
 def select(datasets: Sequence[Dataset], selection: Selection) -> list[Dataset]:
-    """The datasets with only what was asked for. Those with nothing left are dropped."""
+    """Keep only what was asked for, and drop the datasets that have nothing left."""
     everything = [surface for dataset in datasets for surface in dataset]
-    labels = {field: _labels(everything, field, getattr(selection, field)) for field in ("population", "sex", "cause")}
+    labels = {
+        field: _wanted_labels(everything, field, getattr(selection, field)) for field in ("population", "sex", "cause")
+    }
     chosen = [each for each in everything if all(getattr(each, field) in kept for field, kept in labels.items())]
     if not chosen:
         raise InputError(
@@ -136,20 +139,20 @@ def select(datasets: Sequence[Dataset], selection: Selection) -> list[Dataset]:
         notes.add(f"left out, with no rates at those ages and years: {listed(emptied)}")
     for note in sorted(notes):
         log.warning("%s", note)
-    return _replaced(datasets, cut)
+    return _with_surfaces_replaced(datasets, cut)
 
 
-def _replaced(datasets: Sequence[Dataset], by: Mapping[Surface, Surface | None]) -> list[Dataset]:
+def _with_surfaces_replaced(datasets: Sequence[Dataset], by: Mapping[Surface, Surface | None]) -> list[Dataset]:
     kept = [(dataset, [found for surface in dataset if (found := by.get(surface))]) for dataset in datasets]
     return [Dataset(some, name=whole.name, credit=whole.credit, notes=whole.notes) for whole, some in kept if some]
 
 
 def with_deaths(datasets: Sequence[Dataset]) -> list[Dataset]:
-    """Without the surfaces in which no one died, where a model could only give back the stand-in for a zero."""
+    """Drop the surfaces in which no one died, where a model could only give back the stand-in for a zero."""
     kept = {each: each if (each.rates > 0).any() else None for dataset in datasets for each in dataset}
     empty = listed(surface.label for surface, found in kept.items() if found is None)
     if not any(kept.values()):
         raise InputError(f"there are no deaths at those ages and years in {empty}. Choose others, or another cause.")
     if empty:
         log.warning("left out, with no deaths at those ages and years: %s", empty)
-    return _replaced(datasets, kept)
+    return _with_surfaces_replaced(datasets, kept)

@@ -1,6 +1,6 @@
-"""Handing files to the readers that recognise them, with the options that each takes.
+"""Loading datasets from what the user names: files, folders, archives, DataFrames and plugins' datasets.
 
-Turning names, files, folders and objects into datasets.
+Nothing here knows a format. Each file is handed to the reader plugin that recognises it.
 """
 
 import os
@@ -12,11 +12,11 @@ from typing import Any
 
 from mortbench._data.files import MOST_BYTES, Workspace
 from mortbench._data.quality import (
+    future_year_warnings,
+    implausible_level_warnings,
     keeps_projections,
-    misreadings,
+    log_warnings,
     single_year_warnings,
-    warn,
-    warnings_of_future,
     without_future,
 )
 from mortbench._demography.surface import Dataset, Surface
@@ -25,21 +25,27 @@ from mortbench._plugins.registry import Registry
 from mortbench._support.errors import InputError, Skip, describe_exception, unknown
 from mortbench._support.messages import listed
 
-OWN_OPTIONS = ("reader", "name", "credit")
-SHARED_OPTIONS = ("projections",)  # the harness acts on these, and so does any reader that takes them
+_OWN_OPTIONS = ("reader", "name", "credit")
+_SHARED_OPTIONS = ("projections",)  # The harness acts on these, and so does any reader that takes them.
+
+_MOST_FAULTS = 5
+_SUFFIXES = re.compile(r"(?<=.)(\.[a-z]\w{1,6})?(\.(gz|bz2|xz))?$", re.I)
 
 
-class Readers:
-    """Other people's readers are asked before the built-in ones, and any that sets ``fallback`` last."""
+class _ReaderChooser:
+    """Hands each file to the reader that recognises it, with the options that this reader takes.
+
+    Other people's readers are asked before the built-in ones, and any that sets ``fallback`` is asked last.
+    """
 
     def __init__(self, registry: Registry, options: Mapping[str, Any]) -> None:
         self._registry = registry
-        self._options = {key: value for key, value in options.items() if key not in OWN_OPTIONS}
+        self._options = {key: value for key, value in options.items() if key not in _OWN_OPTIONS}
         plugins = registry.plugins("reader").values()
-        valid = {key for plugin in plugins for key in option_defaults(plugin.factory)} | set(SHARED_OPTIONS)
+        valid = {key for plugin in plugins for key in option_defaults(plugin.factory)} | set(_SHARED_OPTIONS)
         for key in self._options:
             if key not in valid:
-                raise InputError(unknown("--read key", key, [*valid, *OWN_OPTIONS]))
+                raise InputError(unknown("--read key", key, [*valid, *_OWN_OPTIONS]))
         self._forced = "reader" in options
         ordered = sorted(plugins, key=lambda plugin: (self._is_fallback(plugin.name), plugin.source == "mortbench"))
         self._names = (
@@ -55,7 +61,7 @@ class Readers:
         if name not in self._built:
             factory = self._registry.get("reader", name).factory
             own = {key: value for key, value in self._options.items() if key in option_defaults(factory)}
-            for key, value in own.items():  # in a suite, a label such as 1 or 2019 is a number
+            for key, value in own.items():  # In a suite, a label such as 1 or 2019 arrives as a number.
                 if isinstance(value, int | Path) and annotations(factory).get(key) in (str, str | None):
                     own[key] = str(value)
             checked = checked_options(factory, own, "--read")
@@ -65,8 +71,8 @@ class Readers:
                 raise InputError(f"--read: {str(error).rstrip('.')}.") from None
         return self._built[name]
 
-    def _claim(self, path: Path, problems: list[str]) -> str | None:
-        """The first reader that recognises the file. What stopped others from looking goes into ``problems``."""
+    def _recognising_reader(self, path: Path, problems: list[str]) -> str | None:
+        """Name the first reader that recognises the file. What stopped others from looking goes into ``problems``."""
         for name in self._names:
             try:
                 if self._reader(name).recognises(path):
@@ -75,31 +81,31 @@ class Readers:
                 if name not in self._built and (self._forced or self._takes_an_option(name)):
                     raise
                 problems.append(str(error) if name in self._built else "")
-            except Exception as error:  # a reader of text is also shown binary files
-                problems.append("" if isinstance(error, ValueError) else _failure(name, [path], error))
+            except Exception as error:  # A reader of text is also shown binary files.
+                problems.append("" if isinstance(error, ValueError) else _failure_message(name, [path], error))
         return None
 
     def _takes_an_option(self, name: str) -> bool:
         return not self._options.keys().isdisjoint(option_defaults(self._registry.get("reader", name).factory))
 
     def reader_of(self, path: Path) -> str:
-        """The reader for a file that the user named. A fallback gets any, to say what is wrong with it."""
+        """Name the reader for a file that the user gave. If none knows it, the fallback gets it to say what is wrong."""
         problems: list[str] = []
         last = self._names[-1] if self._names and (self._forced or self._is_fallback(self._names[-1])) else None
-        found = self._claim(path, problems)
+        found = self._recognising_reader(path, problems)
         if found is None and (any(problems) or last is None):
             raise InputError(next(filter(None, problems), f"no reader recognises {path}. Give --read reader=NAME."))
         return str(found or last)
 
     def claims_whole(self, path: Path) -> bool:
-        """Whether someone's reader wants an archive as it is."""
+        """Tell whether a reader that is not built in wants an archive as it is."""
         others = [name for name in self._names if self._registry.get("reader", name).source != "mortbench"]
-        return bool(others) and self._claim(path, []) in others
+        return bool(others) and self._recognising_reader(path, []) in others
 
-    def sort(self, folder: Path, paths: Sequence[Path]) -> tuple[dict[Path, str], dict[Path, str]]:
-        """The files of a folder with their readers, and the others with any reason why they could not be opened."""
+    def assign(self, folder: Path, paths: Sequence[Path]) -> tuple[dict[Path, str], dict[Path, str]]:
+        """Return the reader of each of a folder's files, and for the other files any reason why they were not opened."""
         problems: dict[Path, list[str]] = {path: [] for path in paths}
-        claims = {path: name for path in paths if (name := self._claim(path, problems[path]))}
+        claims = {path: name for path in paths if (name := self._recognising_reader(path, problems[path]))}
         # Beside a publisher's files lie its raw inputs and codebooks, which are tables too.
         claims = {path: name for path, name in claims.items() if not self._is_fallback(name)} or claims
         if not claims and len(paths) == 1:
@@ -112,7 +118,7 @@ class Readers:
         return claims, others
 
     def read(self, claims: Mapping[Path, str]) -> list[Dataset]:
-        """One dataset from each reader."""
+        """Read the files, giving one dataset for each reader."""
         found = []
         for name in dict.fromkeys(claims.values()):
             paths = [path for path, reader in claims.items() if reader == name]
@@ -124,26 +130,22 @@ class Readers:
             except Skip as reason:
                 raise InputError(f"{listed(paths)}: {reason}") from None
             except Exception as error:
-                raise InputError(_failure(name, paths, error)) from error
+                raise InputError(_failure_message(name, paths, error)) from error
             if not isinstance(found[-1], Dataset):
                 raise InputError(f"the reader {name} gave a {type(found[-1]).__name__}. It must give an mb.Dataset.")
         return found
 
     def check_all_used(self) -> None:
-        """An option that changed nothing would leave the user believing that it had."""
+        """Refuse an option that no reader used, since the user would believe that it had taken effect."""
         taken = {key for name in self._used for key in option_defaults(self._registry.get("reader", name).factory)}
         for key in self._options:
-            if key not in taken and key not in SHARED_OPTIONS:
+            if key not in taken and key not in _SHARED_OPTIONS:
                 why = f"the reader {listed(self._used)} does not take it" if self._used else "no file was read"
                 raise InputError(f"--read {key} has no effect, because {why}. Drop it, or give --read reader=NAME.")
 
 
-def _failure(name: str, paths: Sequence[Path], error: Exception) -> str:
+def _failure_message(name: str, paths: Sequence[Path], error: Exception) -> str:
     return f"the reader {name} failed on {listed(paths)} ({describe_exception(error)}). Check the file, or the reader."
-
-
-_MOST_FAULTS = 5
-_SUFFIXES = re.compile(r"(?<=.)(\.[a-z]\w{1,6})?(\.(gz|bz2|xz))?$", re.I)
 
 
 def merged(datasets: Sequence[Dataset], name: str, notes: Iterable[str] = ()) -> Dataset:
@@ -156,17 +158,17 @@ def merged(datasets: Sequence[Dataset], name: str, notes: Iterable[str] = ()) ->
     )
 
 
-def _name(paths: Sequence[Path]) -> str:
-    """The words with which all the files' names start, so that no folder of this machine shows in it."""
+def _shared_name(paths: Sequence[Path]) -> str:
+    """Name a dataset by the words with which all its files' names start, so that no folder shows in the name."""
     stems = [re.findall(r"[\W_]*[^\W_]+", _SUFFIXES.sub("", path.name, count=1)) for path in paths]
     shared = takewhile(lambda words: len(set(words)) == 1, zip(*stems, strict=False))
     return "".join(words[0] for words in shared) or "data"
 
 
-def _from_files(readers: Readers, claims: Mapping[Path, str], others: Mapping[Path, str], name: str) -> Dataset:
+def _from_files(readers: _ReaderChooser, claims: Mapping[Path, str], others: Mapping[Path, str], name: str) -> Dataset:
     notes = [f"left out, as not mortality data: {listed(path.name for path in others)}"] if others else []
     faults = [reason.replace(str(path), path.name) for path, reason in others.items() if reason]
-    faults = [fault for fault in faults if "not a table" not in fault][:_MOST_FAULTS]  # a PDF is no fault
+    faults = [fault for fault in faults if "not a table" not in fault][:_MOST_FAULTS]  # A PDF is no fault.
     try:
         dataset = merged(readers.read(claims), name, notes + faults)
     except InputError as error:
@@ -189,7 +191,7 @@ def _by_name(registry: Registry, text: str) -> Dataset:
     return merged([dataset], text if dataset.name == "data" else dataset.name)
 
 
-def _path(source: Any, registry: Registry) -> Path:
+def _existing_path(source: Any, registry: Registry) -> Path:
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"data cannot be a {type(source).__name__}. Give a path, a dataset's name, a DataFrame or an mb.Surface."
@@ -211,12 +213,12 @@ def _path(source: Any, registry: Registry) -> Path:
     return path
 
 
-def _is_name(source: Any, registry: Registry) -> bool:
+def _is_dataset_name(source: Any, registry: Registry) -> bool:
     return isinstance(source, str) and source.partition(":")[0] in registry.plugins("dataset")
 
 
-def _stand_in(source: Any, workspace: Workspace, position: int) -> Path | None:
-    """Readers take files, so a DataFrame or a pipe becomes one."""
+def _as_temporary_file(source: Any, workspace: Workspace, position: int) -> Path | None:
+    """Save a DataFrame or a pipe as a file, since readers take files. Any other source gives None."""
     if hasattr(source, "columns") and hasattr(source, "index"):
         from mortbench._data.tables.frames import save
 
@@ -232,42 +234,48 @@ def _stand_in(source: Any, workspace: Workspace, position: int) -> Path | None:
     return None
 
 
-def _datasets(sources: Sequence[Any], registry: Registry, readers: Readers, workspace: Workspace) -> list[Dataset]:
-    """All but the loose Surfaces."""
+def _datasets(
+    sources: Sequence[Any], registry: Registry, readers: _ReaderChooser, workspace: Workspace
+) -> list[Dataset]:
+    """Load every source except the loose surfaces."""
     found: list[Dataset] = []
     loose: dict[Path, str] = {}
     for position, source in enumerate(sources):
         if isinstance(source, Dataset):
             found.append(source)
-        elif _is_name(source, registry):
+        elif _is_dataset_name(source, registry):
             found.append(_by_name(registry, source))
         elif not isinstance(source, Surface):
-            path = _stand_in(source, workspace, position) or _path(source, registry)
+            path = _as_temporary_file(source, workspace, position) or _existing_path(source, registry)
             contents = None if path.is_file() and readers.claims_whole(path) else workspace.contents(path)
             if contents is None:
                 loose[path] = readers.reader_of(path)
             else:
-                name = (path.name.strip(".") or path.resolve().name) if path.is_dir() else _name([path])
-                found.append(_from_files(readers, *readers.sort(path, contents), name or "data"))
+                name = (path.name.strip(".") or path.resolve().name) if path.is_dir() else _shared_name([path])
+                found.append(_from_files(readers, *readers.assign(path, contents), name or "data"))
     if loose:
-        found.append(_from_files(readers, loose, {}, _name(list(loose))))
+        found.append(_from_files(readers, loose, {}, _shared_name(list(loose))))
     return found
 
 
 def load(sources: Sequence[Any], registry: Registry, options: Mapping[str, Any]) -> list[Dataset]:
-    """A dataset for each name, folder, archive and Dataset, one for all files and DataFrames, and one for Surfaces."""
+    """Load the sources, and check what was read.
+
+    Each name, folder, archive and `Dataset` gives a dataset of its own. Single files and DataFrames together give one
+    more, and so do loose surfaces.
+    """
     options = {key.replace("-", "_"): value for key, value in options.items() if value is not None}
     once = list({each if isinstance(each, str | Path) else id(each): each for each in sources}.values())
     keep_projections = keeps_projections(options)
-    readers = Readers(registry, options)
+    readers = _ReaderChooser(registry, options)
     with Workspace() as workspace:
         try:
             found = _datasets(once, registry, readers, workspace)
         except InputError as error:
-            raise InputError(workspace.shown(str(error))) from error.__cause__
+            raise InputError(workspace.with_given_paths(str(error))) from error.__cause__
     readers.check_all_used()
     built = [source for source in once if isinstance(source, Dataset)]
-    if not keep_projections:  # objects that a program built are its own affair, and get only a warning
+    if not keep_projections:  # A dataset that a program built keeps its future years, and gets only a warning.
         found = [dataset if dataset in built else without_future(dataset) for dataset in found]
     if surfaces := [source for source in once if isinstance(source, Surface)]:
         found.append(Dataset(surfaces))
@@ -279,15 +287,15 @@ def load(sources: Sequence[Any], registry: Registry, options: Mapping[str, Any])
         credit = dataset.credit or str(options.get("credit", ""))
         warnings = [
             *dataset.warnings,
-            *misreadings(dataset),
-            *([] if keep_projections else warnings_of_future(dataset)),
+            *implausible_level_warnings(dataset),
+            *([] if keep_projections else future_year_warnings(dataset)),
         ]
         named[name] = Dataset(dataset, name=name, credit=credit, notes=dataset.notes, warnings=warnings)
     return list(named.values())
 
 
 def load_all(sources: Iterable[Any], plugins: Any, options: Mapping[str, Any]) -> list[Dataset]:
-    """`load` for the Python API, where any source may be a list of them."""
+    """Do `load` for the Python API, where any source may be a list of sources."""
     registry = Registry([plugins] if isinstance(plugins, str | Path) else plugins)
     registry.warn_of_problems()
     flat = [each for source in sources for each in (source if isinstance(source, list | tuple) else [source])]
@@ -316,5 +324,5 @@ def read(source: Any, *more: Any, plugins: str | Path | Sequence[str | Path] = (
     """
     datasets = load_all([source, *more], plugins, options)
     for dataset in datasets:
-        warn(dataset, dataset.warnings)
+        log_warnings(dataset, dataset.warnings)
     return merged(datasets, datasets[0].name if len(datasets) == 1 else str(options.get("name", "data")))

@@ -27,14 +27,14 @@ _SEXES = {
 }
 _BASE_LAYOUT = "Give the columns age and q, and perhaps sex; or age and a column of q for each sex."
 _CURVE_LAYOUT = "Give the columns term, in years, and rate, the spot rate as a fraction."
-_HIGHEST_SPOT = 0.25  # a higher one is a percentage that has lost its sign
+_HIGHEST_SPOT = 0.25  # A higher rate is a percentage that has lost its sign.
 
 
 def _words(label: object) -> str:
     return " ".join(re.findall(r"[^\W_]+", str(label).casefold()))
 
 
-def _frame(source: Any, what: str) -> pd.DataFrame:
+def _as_frame(source: Any, what: str) -> pd.DataFrame:
     if isinstance(source, pd.DataFrame):
         frame = source.reset_index(drop=source.index.name is None)
         frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
@@ -47,21 +47,21 @@ def _frame(source: Any, what: str) -> pd.DataFrame:
     return read_table(Path(source).expanduser())
 
 
-def _named(frame: pd.DataFrame, names: tuple[str, ...]) -> "pd.Series[Any] | None":
-    """The one column that goes by any of these names."""
+def _find_column(frame: pd.DataFrame, names: tuple[str, ...]) -> "pd.Series[Any] | None":
+    """Return the one column that goes by any of these names, or None."""
     found = [position for position, label in enumerate(frame.columns) if _words(label) in names]
     if len(found) > 1:
         raise InputError(f"{frame.attrs['source']} has {listed(frame.columns[found])} for {names[0]}. Keep one.")
     return frame.iloc[:, found[0]] if found else None
 
 
-def _column(frame: pd.DataFrame, names: tuple[str, ...], layout: str) -> "pd.Series[Any]":
-    if (found := _named(frame, names)) is None:
+def _require_column(frame: pd.DataFrame, names: tuple[str, ...], layout: str) -> "pd.Series[Any]":
+    if (found := _find_column(frame, names)) is None:
         raise InputError(f"{frame.attrs['source']} has no column {names[0]}, only {listed(frame.columns)}. {layout}")
     return found
 
 
-def _refuse(wrong: Any, cells: "pd.Series[Any]", source: str, cure: str) -> None:
+def _refuse_rows(wrong: Any, cells: "pd.Series[Any]", source: str, cure: str) -> None:
     if np.any(wrong):
         first = int(np.argmax(wrong))
         value = "empty" if pd.isna(cells.iloc[first]) else f"'{cells.iloc[first]}'"
@@ -69,7 +69,7 @@ def _refuse(wrong: Any, cells: "pd.Series[Any]", source: str, cure: str) -> None
 
 
 def _numbers(cells: "pd.Series[Any]") -> Floats:
-    """NaN for whatever is no number. A percent sign, on a cell or on the heading, makes hundredths."""
+    """Convert cells to numbers, or to NaN. A percent sign on a cell or on the heading makes them hundredths."""
     texts = cells.astype(str).str.strip()
     in_percent = texts.str.endswith("%", na=False).to_numpy() | ("%" in str(cells.name))
     plain = texts.str.rstrip("%+ \N{NO-BREAK SPACE}")
@@ -78,60 +78,60 @@ def _numbers(cells: "pd.Series[Any]") -> Floats:
     return numbers
 
 
-def _rows_of(frame: pd.DataFrame, sex: str) -> tuple[pd.DataFrame, "pd.Series[Any]"]:
-    """The rows for this sex, and their probabilities."""
+def _rows_of_sex(frame: pd.DataFrame, sex: str) -> tuple[pd.DataFrame, "pd.Series[Any]"]:
+    """Return the rows for this sex, and their probabilities."""
     source = frame.attrs["source"]
     headings = {
         each: tuple(text for name in names for q in _PROBABILITIES for text in (name, f"{name} {q}", f"{q} {name}"))
         for each, names in _SEXES.items()
     }
-    wide = {each: column for each, names in headings.items() if (column := _named(frame, names)) is not None}
-    sexes = _named(frame, ("sex", "gender"))
+    wide = {each: column for each, names in headings.items() if (column := _find_column(frame, names)) is not None}
+    sexes = _find_column(frame, ("sex", "gender"))
     if not wide and sexes is None:
-        return frame, _column(frame, _PROBABILITIES, _BASE_LAYOUT)
+        return frame, _require_column(frame, _PROBABILITIES, _BASE_LAYOUT)
     if sex in wide:
-        rows = frame[wide[sex].notna()]  # one sex's table may start later or end sooner than the other's
+        rows = frame[wide[sex].notna()]  # One sex's table may start later or end sooner than the other's.
         return rows, wide[sex].dropna()
     if not wide and sexes is not None:
         spellings = [name for names in _SEXES.values() for name in names]
-        _refuse(~sexes.map(_words).isin(spellings), sexes, source, "Write female, male or total.")
+        _refuse_rows(~sexes.map(_words).isin(spellings), sexes, source, "Write female, male or total.")
         if len(rows := frame[sexes.map(_words).isin(_SEXES[sex])]):
-            return rows, _column(rows, _PROBABILITIES, _BASE_LAYOUT)
+            return rows, _require_column(rows, _PROBABILITIES, _BASE_LAYOUT)
     raise InputError(f"{source} has no table for the sex {sex}. Add one, or choose another with --sex.")
 
 
 def read_base_table(given: Any, sex: str, year: int) -> BaseTable:
-    """One sex's probabilities of dying, from a file or a DataFrame."""
-    rows, cells = _rows_of(_frame(given, "base table"), sex)
-    source, labels = rows.attrs["source"], _column(rows, _AGES, _BASE_LAYOUT)
+    """Read one sex's probabilities of dying from a file or a DataFrame."""
+    rows, cells = _rows_of_sex(_as_frame(given, "base table"), sex)
+    source, labels = rows.attrs["source"], _require_column(rows, _AGES, _BASE_LAYOUT)
     ages, dying = _numbers(labels), _numbers(cells)
-    _refuse(~((ages % 1 == 0) & (ages >= 0) & (ages <= 130)), labels, source, "Give one whole age on each row.")
-    _refuse(pd.Series(ages).duplicated(), labels, source, "That age has come before: give one table for each sex.")
-    _refuse(~((dying >= 0) & (dying <= 1)), cells, source, "Give the probability of dying in a year, from 0 to 1.")
+    _refuse_rows(~((ages % 1 == 0) & (ages >= 0) & (ages <= 130)), labels, source, "Give one whole age on each row.")
+    _refuse_rows(pd.Series(ages).duplicated(), labels, source, "That age has come before: give one table for each sex.")
+    _refuse_rows(~((dying >= 0) & (dying <= 1)), cells, source, "Give the probability of dying in a year, from 0 to 1.")
     if not (dying > 0).any():
         raise InputError(f"{source} has no probability above 0 for the sex {sex}. {_BASE_LAYOUT}")
     if (absent := np.setdiff1d(np.arange(ages.min(), ages.max()), ages).astype(int)).size:
         raise InputError(f"{source} has no q at age {listed(absent)}. Give every age from the first to the last.")
     order = np.argsort(ages)
-    kept = order[: int(np.argmax(np.append(dying[order] == 1, True))) + 1]  # nobody outlives a probability of 1
+    kept = order[: int(np.argmax(np.append(dying[order] == 1, True))) + 1]  # Nobody outlives a probability of 1.
     return BaseTable(ages[kept].astype(np.int64), dying[kept], year)
 
 
 def _yield_curve(given: Any) -> dict[float, float]:
-    frame = _frame(given, "yield curve")
+    frame = _as_frame(given, "yield curve")
     source = frame.attrs["source"]
-    labels, cells = _column(frame, _TERMS, _CURVE_LAYOUT), _column(frame, _SPOTS, _CURVE_LAYOUT)
+    labels, cells = _require_column(frame, _TERMS, _CURVE_LAYOUT), _require_column(frame, _SPOTS, _CURVE_LAYOUT)
     if frame.empty:
         raise InputError(f"{source} has no rows. {_CURVE_LAYOUT}")
     terms, spots = _numbers(labels), _numbers(cells)
-    _refuse(~((terms >= 0) & (terms <= 200)), labels, source, "Give the years from the valuation, as in 10.")
-    _refuse(pd.Series(terms).duplicated(), labels, source, "That term has come before: give one curve.")
-    _refuse(~(np.abs(spots) <= _HIGHEST_SPOT), cells, source, "Give a fraction such as 0.03, or write 3%.")
+    _refuse_rows(~((terms >= 0) & (terms <= 200)), labels, source, "Give the years from the valuation, as in 10.")
+    _refuse_rows(pd.Series(terms).duplicated(), labels, source, "That term has come before: give one curve.")
+    _refuse_rows(~(np.abs(spots) <= _HIGHEST_SPOT), cells, source, "Give a fraction such as 0.03, or write 3%.")
     return dict(zip(terms.tolist(), spots.tolist(), strict=True))
 
 
 def read_interest(given: Any) -> Interest:
-    """A rate, which may be text such as ``3%``; or a yield curve, as a mapping, a file or a DataFrame."""
+    """Read a rate, which may be text such as ``3%``, or a yield curve from a mapping, a file or a DataFrame."""
     if isinstance(given, pd.Series):
         return dict(zip(given.index.tolist(), given.tolist(), strict=True))
     if isinstance(given, str) and re.fullmatch(r"[-+]?[\d.,]+(e-?\d+)?\s*%?", given.strip()):

@@ -1,4 +1,4 @@
-"""Windows: the training years of a surface, and the holdout years after them."""
+"""Cutting a surface into windows, each of some training years and the holdout years after them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ FEWEST_TRAINING_PERIODS = 3
 
 @dataclass(frozen=True)
 class Window:
-    """Train on ``first`` to ``origin``; hold out the observed years after it, up to ``last``."""
+    """A model trains on the years from ``first`` to ``origin``, and is scored on those after it up to ``last``."""
 
     first: int
     origin: int
@@ -22,7 +22,7 @@ class Window:
         return cut(surface, columns=slice(*surface.years.searchsorted([self.first, self.origin + 1])))
 
     def held_out(self, surface: Surface) -> slice:
-        """The holdout's columns."""
+        """Return the holdout's columns of the surface."""
         return slice(*surface.years.searchsorted([self.origin + 1, self.last + 1]))
 
     def holdout(self, surface: Surface) -> Surface:
@@ -40,7 +40,10 @@ class WindowedSurface:
 
 @dataclass(frozen=True, kw_only=True)
 class WindowScheme:
-    """One holdout of the last periods, or a horizon after each origin; expanding, or sliding with ``train_years``."""
+    """How to cut windows: one ``holdout`` of the last periods, or a ``horizon`` after each of the ``origins``.
+
+    The training years expand from one origin to the next, or slide if ``train_years`` is given.
+    """
 
     origins: Sequence[int] = ()
     horizon: int | None = None
@@ -51,7 +54,7 @@ class WindowScheme:
 
 
 def is_excluded(year: int, period: int, excluded: frozenset[int]) -> bool:
-    """Whether any year of the period is left out of scoring."""
+    """Tell whether any year of the period is left out of scoring."""
     return not excluded.isdisjoint(range(year, year + period))
 
 
@@ -60,15 +63,15 @@ def _training_start(surface: Surface, origin: int, train_years: int | None) -> i
 
 
 def final_window(surface: Surface, holdout: int, train_years: int | None) -> Window:
-    """The window of `fit` and `forecast`, which may hold nothing out, and takes the training years that there are."""
+    """Make the window of `fit` and `forecast`. It may hold nothing out, and makes do with the years there are."""
     if holdout >= len(surface.years):
         raise InputError(f"{surface.label} has {len(surface.years)} periods, so holdout {holdout} leaves none.")
     origin = int(surface.years[-holdout - 1])
     return Window(min(_training_start(surface, origin, train_years), origin), origin, int(surface.years[-1]))
 
 
-def _window(surface: Surface, origin: int, end: int, scheme: WindowScheme) -> Window | str:
-    """The window, or why there is none."""
+def _window_or_reason(surface: Surface, origin: int, end: int, scheme: WindowScheme) -> Window | str:
+    """Return the window, or else the reason why the data cannot give it."""
     years: list[int] = surface.years.tolist()
     if origin not in years:
         return "the origin is not a year of the data"
@@ -90,20 +93,20 @@ def _window(surface: Surface, origin: int, end: int, scheme: WindowScheme) -> Wi
     return Window(training[0], origin, held[-1])
 
 
-def _candidates(surface: Surface, scheme: WindowScheme) -> list[Window | str]:
+def _windows_or_reasons(surface: Surface, scheme: WindowScheme) -> list[Window | str]:
     if scheme.holdout is not None:
         if scheme.holdout >= len(surface.years):
             return ["the holdout leaves no training years"]
-        return [_window(surface, int(surface.years[-scheme.holdout - 1]), int(surface.years[-1]), scheme)]
+        return [_window_or_reason(surface, int(surface.years[-scheme.holdout - 1]), int(surface.years[-1]), scheme)]
     span = (scheme.horizon or 1) * surface.period
-    # In 1990:2005, the years inside a five-year period are no origins that anyone meant.
+    # With five-year periods, a range such as 1990:2005 means only the years in which a period starts.
     origins = [year for year in scheme.origins if (year - surface.years[0]) % surface.period == 0] or scheme.origins
-    return [_window(surface, origin, origin + span, scheme) for origin in origins]
+    return [_window_or_reason(surface, origin, origin + span, scheme) for origin in origins]
 
 
 def windows(surfaces: Sequence[Surface], scheme: WindowScheme) -> list[list[Window]]:
-    """Each surface's windows. Those that the data cannot give are left out for every entry alike, with a warning."""
-    candidates = [_candidates(surface, scheme) for surface in surfaces]
+    """Cut each surface's windows. One that the data cannot give is left out for every entry, with a warning."""
+    candidates = [_windows_or_reasons(surface, scheme) for surface in surfaces]
     left_out: dict[str, list[str]] = {}
     for surface, found in zip(surfaces, candidates, strict=True):
         for reason in found:

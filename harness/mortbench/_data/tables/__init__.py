@@ -1,1 +1,1 @@
-"""Tables as people save them. This stage knows containers and spellings, and nothing about mortality."""
+"""Reading tables as people save them. This package knows file formats and spellings, and nothing about mortality."""

@@ -1,7 +1,4 @@
-"""Text in any encoding and with any line ends, as UTF-8 with line feeds.
-
-Delimited text, split into cells that keep their line numbers.
-"""
+"""Delimited text in any encoding: decoding it as UTF-8, and splitting it into cells that keep their line numbers."""
 
 import codecs
 import csv
@@ -21,13 +18,13 @@ from mortbench._data.tables.layout import SAMPLE_ROWS, Cells, find_header, heade
 from mortbench._data.tables.numbers import is_number
 from mortbench._support.errors import InputError
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-# Windows code pages, each with the shape of its words. Statistical detectors need more text than a few place names.
+# Each Windows code page is known by the shape of its words, as statistical detectors need more than a few place names.
 _OTHER_SCRIPTS = {
     "cp1251": rb"[\xa8\xb2\xc0-\xdf]{0,3}[\xb3\xb8\xba\xbf\xe0-\xff]*",
     "cp949": rb"([\xb0-\xc8][\xa1-\xfe])+",
@@ -35,16 +32,23 @@ _OTHER_SCRIPTS = {
     "cp932": rb"([\x81-\x9f\xe0-\xea][\x40-\xfc]|[\x40-\x7e])+",
     "cp950": rb"([\xa1-\xf9][\x40-\xfe]|[A-Za-z])+",
 }
-_NO_BREAK_SPACE = re.compile(rb"(?<!\d)\xc2\xa0|\xc2\xa0(?!\d{3}(?!\d))")  # but not between thousands
+_NO_BREAK_SPACE = re.compile(rb"(?<!\d)\xc2\xa0|\xc2\xa0(?!\d{3}(?!\d))")  # One between thousands stays.
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _WEB_PAGE = re.compile(rb"\s*<(!doctype|!--|\?xml|html|head|body|meta|script|div|title|form|table|h1|p)\b", re.I)
 _JSON = re.compile(rb'\s*(\[\s*)?\{\s*"')
 _SAMPLE = 2**24
 
+_SEPARATORS = ("\t", ";", "|", ",", " ")  # Commas and spaces come last, as they also occur inside numbers.
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_WORD = re.compile(r'"[^"]*"|[^ \t]+')
+_MOST_COLUMNS = 20_000
+_MOST_TITLE_LINES = 10_000
+_LONGEST_LINE = 2**20
+
 
 def _wide_encoding(data: bytes) -> str | None:
-    """UTF-16 or UTF-32, by its mark or by the zero half of each Latin letter."""
-    for mark, name in _MARKS.items():
+    """Detect UTF-16 or UTF-32, by its byte order mark or by the zero half of each Latin letter."""
+    for mark, name in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return name
     for name, halves in (("utf-16-le", data[1:400:2]), ("utf-16-be", data[0:400:2])):
@@ -54,7 +58,7 @@ def _wide_encoding(data: bytes) -> str | None:
 
 
 def _legacy_text(data: bytes) -> tuple[str, str]:
-    """The text and its likeliest code page. In Western words, most letters are ASCII."""
+    """Decode text by its likeliest code page, and name that. In Western words, most letters are ASCII."""
     lines = (line for line in data[:_SAMPLE].split(b"\n") if not line.isascii())
     words = {word for line in lines for word in re.findall(rb"[\x40-\x7b\x7d-\xff]+", line) if not word.isascii()}
     sample = b"".join(words)
@@ -64,7 +68,7 @@ def _legacy_text(data: bytes) -> tuple[str, str]:
         for name, shape in _OTHER_SCRIPTS.items():
             if sum(bool(re.fullmatch(shape, word)) for word in words) > 0.8 * len(words):
                 return data.decode(name, "replace"), name
-    # Byte by byte, so that a UTF-8 file with one stray letter keeps its others.
+    # Only the stray bytes are decoded, so that a UTF-8 file with one stray letter keeps its others.
     escaped = data.decode(errors="surrogateescape")
     return _STRAY_BYTE.sub(lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), escaped), "cp1252"
 
@@ -80,7 +84,7 @@ def _decoded(data: bytes, encoding: str, path: Path, *, whole: bool) -> str:
 
 
 def as_utf8(data: bytes, path: Path, encoding: str | None, *, whole: bool) -> tuple[bytes, list[str]]:
-    """The text, and a warning if its encoding had to be guessed. Unless ``whole``, the last line is cut off."""
+    """Return the text as UTF-8, with a warning if its encoding was guessed. Unless ``whole``, cut the last line."""
     warnings = []
     if encoding := encoding or _wide_encoding(data):
         data = _decoded(data, encoding, path, whole=whole).encode(errors="replace")
@@ -112,14 +116,6 @@ def as_utf8(data: bytes, path: Path, encoding: str | None, *, whole: bool) -> tu
     return data.replace(b"\0", b"").removesuffix(b"\x1a"), warnings
 
 
-_SEPARATORS = ("\t", ";", "|", ",", " ")  # by preference: commas and spaces also occur inside numbers
-_NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-_WORD = re.compile(r'"[^"]*"|[^ \t]+')
-_MOST_COLUMNS = 20_000
-_MOST_TITLE_LINES = 10_000
-_LONGEST_LINE = 2**20
-
-
 def _fields(line: str, separator: str) -> list[str]:
     if separator == " ":
         return [word.strip('"') for word in _WORD.findall(line)]
@@ -132,12 +128,12 @@ def _fields(line: str, separator: str) -> list[str]:
 
 
 def _is_run_together(cell: str) -> bool:
-    """As the cells of 0,5 0,25 are, when it is split at its commas."""
+    """Tell whether a cell holds pieces of several numbers, as when 0,5 0,25 is split at its commas."""
     return bool(re.fullmatch(r"[\d.+-]*\d\+?(\s+[\d.][\d.+-]*)+", cell)) and not is_number(cell)
 
 
-def _separator(lines: list[str]) -> str:
-    """The first separator that splits about as many lines evenly as any does."""
+def _detect_separator(lines: list[str]) -> str:
+    """Choose the first separator that splits about as many lines evenly as any other does."""
     even = {}
     for separator in _SEPARATORS:
         rows = [_fields(line, separator) for line in lines if separator in line]
@@ -149,7 +145,7 @@ def _separator(lines: list[str]) -> str:
 
 
 def _first_records(data: bytes, source: str) -> list[str]:
-    """The first lines. A quoted cell that runs over a few of them is joined, and leaves empty ones behind."""
+    """Return the first lines. A quoted cell that runs over several is joined, and leaves empty lines behind."""
     raw_lines = data[: 16 * _LONGEST_LINE].split(b"\n", _MOST_TITLE_LINES)[:_MOST_TITLE_LINES]
     if max(map(len, raw_lines)) > _LONGEST_LINE:
         raise InputError(f"{source} has a line of over {_LONGEST_LINE:,} characters, so it is not a table.")
@@ -165,8 +161,8 @@ def _first_records(data: bytes, source: str) -> list[str]:
     return lines
 
 
-def _parsed(body: bytes, separator: str, width: int, source: str) -> tuple[list[Any], Any]:
-    """The columns, with irregular rows padded or cut and put back in their place, and each row's number of fields."""
+def _parse_columns(body: bytes, separator: str, width: int, source: str) -> tuple[list[Any], Any]:
+    """Return the columns and each row's number of fields. An irregular row is padded or cut, and keeps its place."""
     irregular: dict[int, list[str]] = {}
 
     def set_aside(row: Any) -> str:
@@ -201,7 +197,7 @@ def _is_row(cells: list[str], width: int) -> bool:
 
 def _line_numbers(columns: list[Any], body: bytes, first: int, separator: str, source: str) -> Any:
     lines = np.arange(len(columns[0])) + first
-    if b'"' in body and body.count(b"\n", 0, -1) >= len(lines):  # some cells hold line breaks
+    if b'"' in body and body.count(b"\n", 0, -1) >= len(lines):  # Some cells hold line breaks.
         breaks = np.sum([pc.count_substring(column, "\n").to_numpy() for column in columns], axis=0)
         lines += np.cumsum(breaks) - breaks
         for position in np.flatnonzero(breaks)[:1000]:
@@ -211,14 +207,14 @@ def _line_numbers(columns: list[Any], body: bytes, first: int, separator: str, s
     return lines
 
 
-def _tabbed(body: bytes) -> bytes:
+def _spaces_to_tabs(body: bytes) -> bytes:
     if b'"' in body:
         return "\n".join("\t".join(_WORD.findall(line)) for line in body.decode().split("\n")).encode()
     return b"\n".join([b"\t".join(line.split()) for line in body.split(b"\n")])
 
 
-def _aligned(names: list[str], below: list[list[str]], separator: str) -> list[str]:
-    """A name, if only an empty one, for each column. R leaves out the name above its row names."""
+def _aligned_names(names: list[str], below: list[list[str]], separator: str) -> list[str]:
+    """Give each column a name, if only an empty one. R leaves out the name above its row names."""
     width = Counter(map(len, below)).most_common(1)[0][0] if below else len(names)
     full = [row for row in below if len(row) == width]
     starts = [row[0] for row in full]
@@ -230,12 +226,14 @@ def _aligned(names: list[str], below: list[list[str]], separator: str) -> list[s
 
 
 def split(data: bytes, source: str, separator: str | None) -> Cells:
-    """The cells of UTF-8 text."""
+    """Split UTF-8 text into cells."""
     lines = _first_records(data, source)
-    if declared := re.fullmatch(r'"?sep ?=(.)"?\s*', lines[0], re.I):  # Excel's way of stating it
+    if declared := re.fullmatch(r'"?sep ?=(.)"?\s*', lines[0], re.I):  # This is how Excel states the separator.
         lines[0], separator = "", separator or declared[1]
     separator = (
-        _NAMED.get(separator, separator) if separator else _separator([line for line in lines if line[:2] != "# "])
+        _SEPARATOR_NAMES.get(separator, separator)
+        if separator
+        else _detect_separator([line for line in lines if line[:2] != "# "])
     )
     if len(separator) != 1 or not separator.isascii() or separator in '"\n\r\0':
         raise InputError(f"{source}: the separator {separator!r} is not one plain character, 'tab' or 'space'.")
@@ -243,16 +241,16 @@ def split(data: bytes, source: str, separator: str | None) -> Cells:
     if not any(map(any, rows)):
         raise InputError(f"{source} has no table in it. Download or save it again.")
     header = find_header(rows)
-    names = _aligned(header_names(rows, header), [row for row in rows[header + 1 :] if len(row) > 1], separator)
+    names = _aligned_names(header_names(rows, header), [row for row in rows[header + 1 :] if len(row) > 1], separator)
     body = b"".join(data.split(b"\n", header + 1)[header + 1 :])
     check_cells(f"{source}'s header", len(names), _MOST_COLUMNS)
     check_cells(source, len(names) * body.count(b"\n"))
     delimiter = "\t" if separator == " " else separator
     if separator == " ":
-        body = _tabbed(body)
+        body = _spaces_to_tabs(body)
     elif re.search(f'[\n{re.escape(separator)}] +"', "\n".join(lines[header:])):
         body = re.sub(rb'("[^"]*")| +(?=")', rb"\1", body)
-    columns, fields = _parsed(body, delimiter, len(names), source)
+    columns, fields = _parse_columns(body, delimiter, len(names), source)
     numbers = _line_numbers(columns, body, header + 2, delimiter, source)
     for place, column in enumerate(columns):
         columns[place] = pc.utf8_trim_whitespace(column)

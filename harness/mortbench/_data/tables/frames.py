@@ -1,6 +1,6 @@
-"""DataFrames, and Parquet and Stata files, whose numbers need no parsing.
+"""Tables whose numbers need no parsing: DataFrames, and the files of Parquet, Stata and R.
 
-The tables in R's .rda and .rds files: data frames, matrices, and the objects of StMoMo and demography.
+An R file (.rda or .rds) may hold data frames, matrices, and the objects of the packages StMoMo and demography.
 """
 
 import io
@@ -17,13 +17,18 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mortbench._data.files import check_cells, damaged
+from mortbench._data.files import check_cells, damaged_error
 from mortbench._data.tables.layout import Repairs
-from mortbench._data.tables.numbers import Speller, is_number
+from mortbench._data.tables.numbers import NumberParser, is_number
 from mortbench._demography.notation import SEXES
 from mortbench._support.errors import InputError, unknown
 
 _STATA = re.compile(rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00")
+
+_R_MAGIC = re.compile(rb"RD[XA][23]\n|X\n\x00{3}[\x02\x03]|A\n[23]\n\d{6}\n\d{6}\n")
+_DEEPEST_R_LIST = 3
+_STMOMO = {"Dxt", "Ext", "ages", "years"}
+_DEMOGRAPHY = {"year", "age", "rate"}
 
 
 def _name(label: object) -> str:
@@ -31,8 +36,8 @@ def _name(label: object) -> str:
     return " ".join(str(part).removesuffix(".0") for part in parts).strip()
 
 
-def flattened(frame: pd.DataFrame) -> pd.DataFrame:
-    """With text for names, and with the index among the columns unless it only counts rows."""
+def _flattened(frame: pd.DataFrame) -> pd.DataFrame:
+    """Make the column names text, and move the index among the columns unless it only counts rows."""
     flat = frame.set_axis(list(map(_name, frame.columns)), axis="columns")
     only_counts = frame.index.names == [None] and pd.api.types.is_integer_dtype(frame.index)
     if not only_counts or all(is_number(name[:1]) or is_number(name[-4:]) for name in flat.columns):
@@ -58,20 +63,20 @@ def save(frame: pd.DataFrame, path: Path) -> None:
     """Write a DataFrame where `read_table` gives it back."""
     import pyarrow.parquet
 
-    flat = flattened(frame).infer_objects()
+    flat = _flattened(frame).infer_objects()
     columns = [pa.array(column) if _is_numeric(column) else _texts(column) for _, column in flat.items()]
     pyarrow.parquet.write_table(pa.table(columns, names=list(flat.columns)), path)
 
 
-def spelt(frame: pd.DataFrame, path: Path, decimal: str | None, repairs: Repairs) -> pd.DataFrame:
-    """A stored frame as `read_table` gives it, with numbers made of any text that holds them."""
+def as_table(frame: pd.DataFrame, path: Path, decimal: str | None, repairs: Repairs) -> pd.DataFrame:
+    """Give a stored frame the form that `read_table` returns, making numbers of any text that holds them."""
     try:
-        frame = flattened(frame)
+        frame = _flattened(frame)
         is_text = [not _is_numeric(each) or (repairs.renamed and each.dtype.kind != "f") for _, each in frame.items()]
         texts = {place: repairs.cells(_texts(frame.iloc[:, place])) for place, flag in enumerate(is_text) if flag}
     except (pa.ArrowException, ValueError, KeyError, TypeError) as error:
-        raise damaged(path, error) from None
-    converted = Speller(str(path), ",", decimal, np.asarray(frame.index)).convert(list(texts.values()), [])
+        raise damaged_error(path, error) from None
+    converted = NumberParser(str(path), ",", decimal, np.asarray(frame.index)).convert(list(texts.values()), [])
     for place, values in zip(texts, converted, strict=True):
         frame.isetitem(place, values)
     frame = frame.set_axis(repairs.names(list(frame.columns)), axis="columns")
@@ -79,69 +84,63 @@ def spelt(frame: pd.DataFrame, path: Path, decimal: str | None, repairs: Repairs
 
 
 def parquet_frame(data: bytes, path: Path, rows: int | None) -> pd.DataFrame:
-    """The file's table, or its first rows."""
+    """Read a Parquet file's table, or only its first rows."""
     import pyarrow.parquet
 
     try:
         file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
         shape = file.metadata.num_rows, file.metadata.num_columns
     except (pa.ArrowException, OSError, ValueError) as error:
-        raise damaged(path, error) from None
+        raise damaged_error(path, error) from None
     check_cells(path, shape[0] * shape[1])
     try:
         frame: pd.DataFrame = (next(file.iter_batches(rows)) if rows and rows < shape[0] else file.read()).to_pandas()
     except (pa.ArrowException, OSError, ValueError, KeyError, TypeError) as error:
-        raise damaged(path, error) from None
+        raise damaged_error(path, error) from None
     return frame
 
 
 def is_stata(data: bytes) -> bool:
-    """Whether the bytes are those of a .dta file."""
+    """Tell whether the bytes are those of a .dta file."""
     return bool(_STATA.match(data))
 
 
 def stata_frame(data: bytes, path: Path) -> pd.DataFrame:
-    """The file's table, with the labels of coded values in place of the codes."""
+    """Read a Stata file's table, with the labels of coded values in place of the codes."""
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of the encodings that old files leave unstated
+            warnings.simplefilter("ignore")  # pandas warns of the encodings that old files leave unstated.
             frame = pd.read_stata(io.BytesIO(data))
-    except Exception as error:  # pandas meets damage with any kind of exception
-        raise damaged(path, error) from None
-    for name in frame.columns[frame.dtypes == "float32"]:  # by way of text, so that 0.01 stays 0.01
+    except Exception as error:  # pandas raises any kind of exception on a damaged file.
+        raise damaged_error(path, error) from None
+    for name in frame.columns[frame.dtypes == "float32"]:  # Going by way of text keeps 0.01 as 0.01.
         frame[name] = frame[name].to_numpy().astype(str).astype(float)
     return frame
 
 
-_MAGIC = re.compile(rb"RD[XA][23]\n|X\n\x00{3}[\x02\x03]|A\n[23]\n\d{6}\n\d{6}\n")
-_DEEPEST = 3
-_STMOMO = {"Dxt", "Ext", "ages", "years"}
-_DEMOGRAPHY = {"year", "age", "rate"}
-
-
 def is_r(data: bytes) -> bool:
-    """Whether the bytes, once decompressed, are R's."""
-    return bool(_MAGIC.match(data))
+    """Tell whether the decompressed bytes are those of an R file."""
+    return bool(_R_MAGIC.match(data))
 
 
-def _word(item: Mapping[str, Any], name: str) -> str:
+def _r_text(item: Mapping[str, Any], name: str) -> str:
     return " ".join(map(str, np.ravel(item.get(name, ""))))
 
 
-def _labels(matrix: Any, axis: int) -> Any:
-    """The names along one of an array's dimensions, or None."""
+def _r_dimnames(matrix: Any, axis: int) -> Any:
+    """Return the names along one of an array's dimensions, or None."""
     dimension = matrix.dims[axis] if hasattr(matrix, "dims") else None
     return matrix.coords[dimension].to_numpy() if dimension and dimension in matrix.coords else None
 
 
-def _long(item: Mapping[str, Any], series: str, ages: Any, years: Any, grids: Mapping[str, Any]) -> pd.DataFrame:
-    """A row for each cell of some matrices by age and year."""
+def _long_frame(item: Mapping[str, Any], series: str, ages: Any, years: Any, grids: Mapping[str, Any]) -> pd.DataFrame:
+    """Make a row for each cell of some matrices by age and year."""
     ages, years = np.ravel(ages), np.ravel(years)
-    names = _labels(next(iter(grids.values())), 0)
+    names = _r_dimnames(next(iter(grids.values())), 0)
     if names is not None and len(names) == len(ages) and re.search(r"\d[+-]", " ".join(map(str, names))):
-        ages = names  # only these show an open group, and the ages themselves may be midpoints
+        ages = names  # Only the names show an open group, and the ages themselves may be midpoints.
     is_sex = series.lower().rstrip("s") in SEXES
-    population = ", ".join(filter(None, [_word(item, "label"), "" if is_sex else series]))
+    population = ", ".join(filter(None, [_r_text(item, "label"), "" if is_sex else series]))
     labels = {"population": population, "sex": series if is_sex else ""}
     columns = {name: np.asarray(grid, float).reshape(len(ages), len(years)).T.ravel() for name, grid in grids.items()}
     axes = {"year": np.repeat(years, len(ages)), "age": np.tile(ages, len(years))}
@@ -149,49 +148,49 @@ def _long(item: Mapping[str, Any], series: str, ages: Any, years: Any, grids: Ma
 
 
 def _from_stmomo(item: Mapping[str, Any]) -> pd.DataFrame:
-    exposure = "initial exposure" if _word(item, "type") == "initial" else "exposure"
+    exposure = "initial exposure" if _r_text(item, "type") == "initial" else "exposure"
     grids = {"deaths": item["Dxt"], exposure: item["Ext"]}
-    return _long(item, _word(item, "series"), item["ages"], item["years"], grids)
+    return _long_frame(item, _r_text(item, "series"), item["ages"], item["years"], grids)
 
 
 def _from_demography(item: Mapping[str, Any]) -> pd.DataFrame:
-    kind, people = _word(item, "type"), item.get("pop") or {}
+    kind, people = _r_text(item, "type"), item.get("pop") or {}
     frames = []
     for series, rates in item["rate"].items():
         grids = {"mx" if kind in ("", "mortality") else kind: rates}
         grids |= {"exposure": people[series]} if series in people and "mx" in grids else {}
-        frames.append(_long(item, str(series), item["age"], item["year"], grids))
+        frames.append(_long_frame(item, str(series), item["age"], item["year"], grids))
     table = pd.concat(frames, ignore_index=True)
     return table.fillna({"sex": "total"})
 
 
 def _from_array(array: Any) -> pd.DataFrame:
-    """A column for each name of the second dimension, with the other dimensions down the side."""
-    labels = [_labels(array, axis) for axis in range(array.ndim)]
+    """Make a column for each name of an array's second dimension, with the other dimensions down the side."""
+    labels = [_r_dimnames(array, axis) for axis in range(array.ndim)]
     names = [None if re.fullmatch(r"dim_\d", str(name)) else str(name) for name in array.dims]
     rows = pd.MultiIndex.from_product([*labels[2:], labels[0]], names=[*names[2:], names[0]])
     cells = np.moveaxis(array.to_numpy(), (0, 1), (-2, -1)).reshape(len(rows), -1)
     return pd.DataFrame(cells, index=rows, columns=labels[1])
 
 
-def _tables(name: str, item: Any, depth: int = 0) -> Iterator[tuple[str, pd.DataFrame]]:
+def _r_tables(name: str, item: Any, depth: int = 0) -> Iterator[tuple[str, pd.DataFrame]]:
     if isinstance(item, pd.DataFrame):
         has_row_names = not all(str(label).isdigit() for label in item.index[:100])
         is_matrix = all(re.fullmatch(r"X?\d+\W?", str(column)) for column in item.columns)
         yield name, item if has_row_names or is_matrix else item.reset_index(drop=True)
-    elif getattr(item, "ndim", 0) > 1 and all(_labels(item, axis) is not None for axis in range(item.ndim)):
+    elif getattr(item, "ndim", 0) > 1 and all(_r_dimnames(item, axis) is not None for axis in range(item.ndim)):
         yield name, _from_array(item)
     elif isinstance(item, Mapping) and item.keys() >= _STMOMO:
         yield name, _from_stmomo(item)
     elif isinstance(item, Mapping) and item.keys() >= _DEMOGRAPHY and isinstance(item["rate"], Mapping):
         yield name, _from_demography(item)
-    elif isinstance(item, Mapping) and depth < _DEEPEST:
+    elif isinstance(item, Mapping) and depth < _DEEPEST_R_LIST:
         for part, value in item.items():
-            yield from _tables(f"{name} {part}".strip(), value, depth + 1)
+            yield from _r_tables(f"{name} {part}".strip(), value, depth + 1)
 
 
-def _objects(data: bytes) -> Iterator[tuple[str, Any]]:
-    """Each saved object with its name. A workspace may also hold functions and fits that rdata cannot convert."""
+def _r_objects(data: bytes) -> Iterator[tuple[str, Any]]:
+    """Yield each saved object with its name, passing over functions and fits that rdata cannot convert."""
     import rdata
 
     is_workspace = data.startswith(b"RD")
@@ -207,19 +206,19 @@ def _objects(data: bytes) -> Iterator[tuple[str, Any]]:
 
 
 @lru_cache(maxsize=2)
-def _all_tables(data: bytes) -> dict[str, pd.DataFrame]:
-    """Kept, because each of the file's tables is asked for in turn."""
+def _all_r_tables(data: bytes) -> dict[str, pd.DataFrame]:
+    """Parse an R file. The result is cached, because each of its tables is asked for in turn."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # rdata warns of each R class that it gives as a plain list
-        return dict(table for name, item in _objects(data) for table in _tables(name, item))
+        warnings.simplefilter("ignore")  # rdata warns of each R class that it gives as a plain list.
+        return dict(table for name, item in _r_objects(data) for table in _r_tables(name, item))
 
 
 def r_table(data: bytes, path: Path, wanted: str | None) -> tuple[pd.DataFrame, str, list[str]]:
-    """The wanted table, or else the first; its name; the names of all. No code in the file is run."""
+    """Return the wanted table (by default the first), its name, and the names of all. No R code is run."""
     try:
-        tables = _all_tables(data)
-    except Exception as error:  # the parser meets damage with any kind of exception
-        raise damaged(path, error) from None
+        tables = _all_r_tables(data)
+    except Exception as error:  # The parser raises any kind of exception on a damaged file.
+        raise damaged_error(path, error) from None
     if not tables:
         raise InputError(
             f"{path} is an R file with no data frame, StMoMoData or demogdata, and no matrix with dimnames. "

@@ -1,9 +1,4 @@
-"""What a user asks to have mended in a table before it is read: lines to skip, and cells to rename.
-
-Which row heads a table, and the names that it gives with any rows above it.
-
-Where a table lies among a title, empty rows and footnotes.
-"""
+"""Finding a table among rows of text: its header, and its end before any footnotes. Rows are checked on the way."""
 
 import re
 from collections import Counter
@@ -20,75 +15,78 @@ from mortbench._support.errors import InputError
 
 _LAST_LINE = 10**10
 
+_Row = Sequence[str]
+_YEAR = re.compile(r"(1[6-9]|2[0-2])\d\d")
+_PROSE_LENGTH = 60
+_MOST_HEADER_ROWS = 5
+
+SAMPLE_ROWS = 120
+_LONGEST_FOOTER = 1000
+_LONGEST_LABEL = 25
+
 
 @dataclass(frozen=True)
 class Repairs:
-    """``skipped`` has ranges of line numbers, and ``renamed`` pairs of an old and a new text."""
+    """What the user wants mended first: the ranges of lines to skip, and pairs of an old and a new text."""
 
     skipped: tuple[range, ...] = ()
     renamed: tuple[tuple[str, str], ...] = ()
 
     def skips(self, line: int) -> bool:
-        """Whether a line, counted from 1, is to be skipped."""
+        """Tell whether a line, counted from 1, is to be skipped."""
         return any(line in lines for lines in self.skipped)
 
     def blanked(self, text: bytes) -> bytes:
-        """The text with the skipped lines empty, so that the others keep their numbers."""
+        """Empty the skipped lines of a text, so that the other lines keep their numbers."""
         if not self.skipped:
             return text
         return b"\n".join(b"" if self.skips(line) else row for line, row in enumerate(text.split(b"\n"), 1))
 
     def names(self, names: list[str]) -> list[str]:
-        """The names of columns, renamed."""
+        """Apply the renaming to the names of columns."""
         return [dict(self.renamed).get(name, name) for name in names]
 
     def cells(self, column: Any) -> Any:
-        """A column of text, renamed."""
+        """Apply the renaming to a column of text."""
         if not self.renamed:
             return column
         old, new = (pa.array(texts, pa.string()) for texts in zip(*self.renamed, strict=True))
         return pc.coalesce(new.take(pc.index_in(column, old)), column)
 
 
-def _lines(text: str) -> range:
+def _line_range(text: str) -> range:
     found = re.fullmatch(r"(\d{1,9})(-(\d{0,9}))?", text.strip())
     if not found:
         raise InputError(f"skip is '{text}'. Give the number of lines at the top, or lines such as 1-3,7,120-.")
     return range(int(found[1]), int(found[3] or (_LAST_LINE if found[2] else found[1])) + 1)
 
 
-def repairs(skip: int | str | None, rename: Mapping[str, str] | None) -> Repairs:
-    """From the arguments of `read_table`."""
+def parse_repairs(skip: int | str | None, rename: Mapping[str, str] | None) -> Repairs:
+    """Parse the arguments ``skip`` and ``rename`` of `read_table`."""
     lines = "" if skip is None else f"1-{skip}" if str(skip).isdigit() else str(skip)
     renamed = tuple((str(old), str(new)) for old, new in (rename or {}).items())
-    return Repairs(tuple(map(_lines, lines.split(","))) if lines else (), renamed)
+    return Repairs(tuple(map(_line_range, lines.split(","))) if lines else (), renamed)
 
 
-Row = Sequence[str]
-_YEAR = re.compile(r"(1[6-9]|2[0-2])\d\d")
-_PROSE = 60
-_MOST_HEADER_ROWS = 5
-
-
-def _body(rows: Sequence[Row], filled: list[set[int]], numbers: list[set[int]]) -> list[int]:
-    """The rows of data. Numbered footnotes may be more, but are narrower or hold prose."""
+def _data_rows(rows: Sequence[_Row], filled: list[set[int]], numbers: list[set[int]]) -> list[int]:
+    """Find the rows of data. Numbered footnotes may outnumber them, but are narrower or hold prose."""
     with_numbers = [row for row, places in enumerate(filled) if len(places) > 1 and numbers[row]]
     weights = Counter[int]()
     for row in with_numbers:
         weights[len(filled[row])] += len(numbers[row])
     width = max(weights, key=weights.__getitem__, default=0)
-    footnotes = {row for row in with_numbers if numbers[row] == {0} and max(map(len, rows[row])) > _PROSE}
+    footnotes = {row for row in with_numbers if numbers[row] == {0} and max(map(len, rows[row])) > _PROSE_LENGTH}
     return [row for row in with_numbers if 2 * len(filled[row]) > width and row not in footnotes] or with_numbers
 
 
 def _is_heading(cells: Sequence[str]) -> bool:
-    """Whether cells above numbers are all words, or all years."""
+    """Tell whether the cells above some numbers are all words, or all years."""
     filled = list(filter(None, cells))
     return not any(map(is_value, filled)) or all(map(_YEAR.fullmatch, filled))
 
 
-def _lowest(rows: Sequence[Row], header: int, numeric: set[int]) -> int:
-    """The last row of a header that starts with groups of columns, and names them further down."""
+def _last_header_row(rows: Sequence[_Row], header: int, numeric: set[int]) -> int:
+    """Find the last row of a header that starts with groups of columns, and names the columns further down."""
     for row in range(header, min(header + _MOST_HEADER_ROWS, len(rows) - 1)):
         upper, lower = (dict(enumerate(each)) for each in rows[row : row + 2])
         times = Counter(upper.get(place, "") for place in numeric)
@@ -100,13 +98,13 @@ def _lowest(rows: Sequence[Row], header: int, numeric: set[int]) -> int:
     return header
 
 
-def find_header(rows: Sequence[Row]) -> int:
-    """The position of the header: the least numeric row that spans the table, up to the first row of numbers."""
+def find_header(rows: Sequence[_Row]) -> int:
+    """Find the header, which is the least numeric row that spans the table, up to the first row of numbers."""
     filled = [{place for place, cell in enumerate(row) if cell} for row in rows]
     values = [{place for place, cell in enumerate(row) if is_value(cell)} for row in rows]
     numbers = [{place for place in places if is_number(row[place])} for row, places in zip(rows, values, strict=True)]
     wide = [position for position, places in enumerate(filled) if len(places) > 1]
-    body = _body(rows, filled, numbers)
+    body = _data_rows(rows, filled, numbers)
     if not body:
         data = [position for position, places in enumerate(values) if places]
         above = [position for position, places in enumerate(filled[: min(data, default=None)]) if places]
@@ -129,26 +127,26 @@ def find_header(rows: Sequence[Row]) -> int:
         named = [row for row in wide if row < best and 2 * len(filled[row] & used) > len(used) and not values[row]]
         dated = [row for row in wide if row < best and len(values[row]) > 1 and _is_heading(rows[row][1:])]
         best = max(named + dated, default=best)
-    return _lowest(rows, best, numeric)
+    return _last_header_row(rows, best, numeric)
 
 
-def _groups(row: Row, width: int) -> list[str]:
-    """A row of merged cells, with each label carried on to the next."""
+def _merged_labels(row: _Row, width: int) -> list[str]:
+    """Carry each label of a row of merged cells on to the right, as far as the next label."""
     groups = [""]
     for cell in [*row, *[""] * width][:width]:
         groups.append(" ".join(clean(cell).split()) or groups[-1])
     return groups[1:]
 
 
-def header_names(rows: Sequence[Row], header: int) -> list[str]:
-    """The header's cells. Repeated names are told apart by the merged cells above them, if there are any."""
+def header_names(rows: Sequence[_Row], header: int) -> list[str]:
+    """Return the columns' names. Repeated names are told apart by any merged cells above them."""
     names = [" ".join(clean(cell).split()) for cell in rows[header]]
     for above in reversed(rows[max(header - _MOST_HEADER_ROWS, 0) : header]):
         times = Counter(filter(None, names))
         repeated = [place for place, name in enumerate(names) if times[name] > 1]
         if not repeated or not any(above):
             break
-        groups = _groups(above, len(names))
+        groups = _merged_labels(above, len(names))
         if len({groups[place] for place in repeated}) > 1 and sum(map(bool, above)) > 1:
             for place, cell in enumerate(above[: len(names)]):
                 names[place] = names[place] or (cell and groups[place])
@@ -157,14 +155,9 @@ def header_names(rows: Sequence[Row], header: int) -> list[str]:
     return names
 
 
-SAMPLE_ROWS = 120
-_LONGEST_FOOTER = 1000
-_LONGEST_LABEL = 25
-
-
 @dataclass
 class Cells:
-    """A table as trimmed text. ``fields`` counts what each row had before it was padded, if rows can be short."""
+    """A table as trimmed text. If rows can be short, ``fields`` counts each row's cells before it was padded."""
 
     source: str
     title: list[str]
@@ -180,15 +173,15 @@ class Cells:
         return [column[int(position)].as_py() for column in self.columns]
 
 
-def _flags(column: Any, text: str) -> Any:
+def _equal_to(column: Any, text: str) -> Any:
     return pc.equal(column, text).to_numpy(zero_copy_only=False)
 
 
 def _is_note(cells: Cells, position: int) -> bool:
-    """Whether a sparse row is prose, and not the start of a row of data."""
+    """Tell whether a sparse row is prose, and not the start of a row of data."""
     row = [pair for pair in zip(cells.row(position), cells.columns, strict=True) if pair[0]]
     text, column = row[0]
-    if is_value(text):  # a footnote's number, or a mark with its meaning
+    if is_value(text):  # It may be a footnote's number, or a mark followed by its meaning.
         return len(row) > 1 and not any(is_value(cell) for cell, _ in row[1:]) and _is_prose(row[1][0], text)
     if re.match(r"[<>]?\s*\d", text) and len(text) < _LONGEST_LABEL and not re.match(r"\d+[).:]\s+\D", text):
         return False
@@ -204,7 +197,7 @@ def _is_prose(text: str, mark: str) -> bool:
 
 
 def _footer_start(cells: Cells, rows: Any, sparse: Any) -> int:
-    """The first note after the last row of data. Once the notes have begun, a row of any width is one."""
+    """Find the first note after the last row of data. Once the notes have begun, a row of any width is a note."""
     dense = rows[~sparse[rows]]
     sample = [cells.row(position) for position in dense[:: len(dense) // 20 + 1]]
     numeric = [
@@ -226,7 +219,7 @@ def _footer_start(cells: Cells, rows: Any, sparse: Any) -> int:
 
 
 def _is_caption(row: list[str]) -> bool:
-    """Whether a short row is one word or phrase that heads those below it."""
+    """Tell whether a short row is one word or phrase that heads the rows below it."""
     filled = list(filter(None, row))
     return len(row) > 2 and len(filled) == 1 and filled[0][0].isalpha()
 
@@ -253,7 +246,7 @@ def _check_row_lengths(cells: Cells, rows: Any, filled: list[Any]) -> None:
 
 
 def _check_last_number(cells: Cells, rows: Any) -> None:
-    """In a column with a fixed number of decimals, a shorter last cell with no line end has lost its digits."""
+    """Refuse a file whose last cell has no line end and fewer decimals than all above it, since it was cut off."""
     *before, last = (cell.as_py() for cell in cells.columns[-1].take(rows[-40:]))
     decimals = {
         len(found[1]) if (found := re.search(r"\d[.,](\d+)$", cell)) else 0 for cell in before if is_number(cell)
@@ -267,17 +260,17 @@ def _check_last_number(cells: Cells, rows: Any) -> None:
 
 
 def trim(cells: Cells) -> list[str]:
-    """Drop empty rows and columns, comments, repeats of the header and footnotes. Gives the footnotes."""
-    filled = [~_flags(column, "") for column in cells.columns]
+    """Drop empty rows and columns, comments, repeats of the header and footnotes. Return the footnotes."""
+    filled = [~_equal_to(column, "") for column in cells.columns]
     counts = np.sum(filled, axis=0, dtype=np.int32)
     keep = counts > 0
     named = [(column, name) for column, name in zip(cells.columns, cells.names, strict=True) if name]
     if any(not is_number(name) for _, name in named):
-        keep &= ~np.logical_and.reduce([_flags(column, name) for column, name in named[:3] + named[-3:]])
-    elif 1 < len(named) < len(filled):  # years or ages, with nothing above the labels
-        keep &= ~np.logical_and.reduce([_flags(*pair) for pair in zip(cells.columns, cells.names, strict=True)])
+        keep &= ~np.logical_and.reduce([_equal_to(column, name) for column, name in named[:3] + named[-3:]])
+    elif 1 < len(named) < len(filled):  # The header has years or ages, and nothing above the labels.
+        keep &= ~np.logical_and.reduce([_equal_to(*pair) for pair in zip(cells.columns, cells.names, strict=True)])
     sparse: Any = (counts <= max(len(named) // 2, 1)) & (len(named) > 1)
-    if cells.fields is not None:  # prose splits into any number of cells
+    if cells.fields is not None:  # Prose splits into any number of cells.
         sparse |= cells.fields != len(filled)
     keep &= ~(sparse & pc.starts_with(cells.columns[0], "# ").to_numpy(zero_copy_only=False))
     rows = np.flatnonzero(keep)

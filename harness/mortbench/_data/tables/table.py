@@ -1,4 +1,4 @@
-"""`read_table`: any table that a person might save, as a DataFrame."""
+"""`read_table`, which reads any table that a person might save as a DataFrame."""
 
 import os
 from collections.abc import Mapping
@@ -11,8 +11,8 @@ import pandas as pd
 from mortbench._data.files import read_bytes
 from mortbench._data.tables import delimited, frames
 from mortbench._data.tables.delimited import as_utf8
-from mortbench._data.tables.layout import SAMPLE_ROWS, Cells, Repairs, repairs, trim
-from mortbench._data.tables.numbers import Speller
+from mortbench._data.tables.layout import SAMPLE_ROWS, Cells, Repairs, parse_repairs, trim
+from mortbench._data.tables.numbers import NumberParser
 from mortbench._support.errors import InputError
 from mortbench._support.messages import log
 
@@ -29,14 +29,14 @@ class _Options:
     repairs: Repairs
 
 
-def _frame(cells: Cells, options: _Options, *, whole: bool) -> pd.DataFrame:
+def _cells_to_frame(cells: Cells, options: _Options, *, whole: bool) -> pd.DataFrame:
     decimal = options.decimal
-    if not whole:  # a fault among the rows is for the full reading to report
+    if not whole:  # A fault among the rows is left for the full reading to report.
         cells.fields, decimal = None, decimal or "."
         cells.columns, cells.lines = [column[:SAMPLE_ROWS] for column in cells.columns], cells.lines[:SAMPLE_ROWS]
     footer = trim(cells)
     texts = list(map(options.repairs.cells, cells.columns))
-    columns = Speller(cells.source, cells.separator, decimal, cells.lines).convert(texts, cells.warnings)
+    columns = NumberParser(cells.source, cells.separator, decimal, cells.lines).convert(texts, cells.warnings)
     frame = pd.DataFrame(dict(enumerate(columns)), index=pd.Index(cells.lines, name="line"), copy=False)
     frame.columns = pd.Index(options.repairs.names(cells.names))
     frame.attrs = {
@@ -57,24 +57,24 @@ def _read(path: Path, options: _Options, *, whole: bool) -> pd.DataFrame:
     if not is_all and (data.startswith((b"PAR1", *_WORKBOOKS)) or frames.is_stata(data) or frames.is_r(data)):
         data = read_bytes(path)
     if data.startswith(b"PAR1"):
-        frame = frames.spelt(frames.parquet_frame(data, path, rows), path, options.decimal, options.repairs)
+        frame = frames.as_table(frames.parquet_frame(data, path, rows), path, options.decimal, options.repairs)
     elif frames.is_stata(data):
-        frame = frames.spelt(frames.stata_frame(data, path)[:rows], path, options.decimal, options.repairs)
+        frame = frames.as_table(frames.stata_frame(data, path)[:rows], path, options.decimal, options.repairs)
     elif frames.is_r(data):
         stored, name, sheets = frames.r_table(data, path, options.sheet)
-        frame = frames.spelt(stored.iloc[:rows], path, options.decimal, options.repairs)
+        frame = frames.as_table(stored.iloc[:rows], path, options.decimal, options.repairs)
         frame.attrs = {"source": f"{path}, object {name}"} if len(sheets) > 1 else {}
     elif data.startswith(_WORKBOOKS):
         from mortbench._data.tables.workbooks import sheet_cells
 
         cells, name, sheets = sheet_cells(data, path, options.sheet, options.repairs, whole=whole)
-        frame = _frame(cells, options, whole=whole)
+        frame = _cells_to_frame(cells, options, whole=whole)
     else:
         data, warnings = as_utf8(data, path, options.encoding, whole=is_all)
         cells = delimited.split(options.repairs.blanked(data), str(path), options.separator)
         del data
         cells.warnings += warnings
-        frame = _frame(cells, options, whole=whole)
+        frame = _cells_to_frame(cells, options, whole=whole)
     plain = {"source": str(path), "title": "", "footer": "", "terminated": True}
     frame.attrs = plain | frame.attrs | {"sheet": name, "sheets": tuple(sheets)}
     return frame
@@ -82,7 +82,7 @@ def _read(path: Path, options: _Options, *, whole: bool) -> pd.DataFrame:
 
 @lru_cache(maxsize=4096)
 def _preview(version: tuple[int, ...], path: Path, options: _Options) -> pd.DataFrame:
-    """Kept, because every reader looks at the start of every file."""
+    """Cache a preview for each ``version`` of a file, because every reader looks at the start of every file."""
     return _read(path, options, whole=False)
 
 
@@ -119,7 +119,7 @@ def read_table(
     path = Path(path)
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal is '{decimal}'. Give '.' or ','.")
-    options = _Options(sheet, encoding, separator, decimal, repairs(skip, rename))
+    options = _Options(sheet, encoding, separator, decimal, parse_repairs(skip, rename))
     if preview and path.is_file():
         found = path.stat()
         version = found.st_dev, found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns

@@ -1,4 +1,4 @@
-"""The sheets of a workbook, as cells of text."""
+"""Reading the sheets of a workbook as cells of text."""
 
 import datetime
 import io
@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-from mortbench._data.files import DAMAGE, check_cells, check_unpacked, damaged, is_workbook
+from mortbench._data.files import DAMAGE_ERRORS, check_cells, check_unpacked_size, damaged_error, is_workbook
 from mortbench._data.tables.layout import SAMPLE_ROWS, Cells, Repairs, find_header, header_names
 from mortbench._data.tables.numbers import is_number
 from mortbench._support.errors import InputError, unknown
@@ -25,11 +25,11 @@ _BATCH = 20_000
 
 
 def _check_archive(data: bytes, path: Path) -> None:
-    """A sheet is loaded as a full rectangle, so one stray cell in a far corner would exhaust the memory."""
+    """Refuse a workbook that would exhaust the memory, as one stray cell in a far corner of a sheet can."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         if not is_workbook(archive):
             raise InputError(f"{path} is a zip archive, not one table. Unpack it.")
-        check_unpacked(path, len(data), sum(member.file_size for member in archive.infolist()))
+        check_unpacked_size(path, len(data), sum(member.file_size for member in archive.infolist()))
         for name in archive.namelist():
             if "worksheets/" in name:
                 height = width = 0
@@ -44,7 +44,7 @@ def _check_archive(data: bytes, path: Path) -> None:
 
 @lru_cache(maxsize=1)
 def _book(data: bytes, path: Path) -> Any:
-    """Kept, because each of its sheets is asked for in turn."""
+    """Open a workbook. The result is cached, because each of its sheets is asked for in turn."""
     if data.startswith(b"PK"):
         _check_archive(data, path)
     return CalamineWorkbook.from_filelike(io.BytesIO(data))
@@ -60,7 +60,8 @@ def _rows(sheet: Any, repairs: Repairs) -> Iterator[list[Any]]:
 def _text(value: Any) -> str:
     if isinstance(value, float):
         text = repr(value).removesuffix(".0")
-        return text + "0" if text[-4:-3] == "." and "e" not in text else text  # so that 1.234 is never thousands
+        # A fourth decimal keeps 1.234 from being read as thousands.
+        return text + "0" if text[-4:-3] == "." and "e" not in text else text
     if isinstance(value, datetime.date):
         return value.isoformat()[:10]
     return str(value).strip()
@@ -71,7 +72,7 @@ def _has_numbers(rows: list[list[str]]) -> bool:
 
 
 def _fill_merged(columns: list[Any], sheet: Any, first_row: int) -> None:
-    """A label that is merged down a column holds for each of its rows."""
+    """Repeat a label that is merged down a column on each of its rows."""
     origins: dict[int, Any] = {}
     for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
         place = left - sheet.start[1]
@@ -107,7 +108,7 @@ def _sample(sheet: Any, repairs: Repairs) -> list[list[str]]:
 def sheet_cells(
     data: bytes, path: Path, wanted: str | None, repairs: Repairs, *, whole: bool
 ) -> tuple[Cells, str, list[str]]:
-    """The cells of the wanted sheet, or else of the first with a table of numbers; its name; the visible sheets."""
+    """Return the wanted sheet's cells (by default the first with numbers), its name, and the visible sheets."""
     try:
         book = _book(data, path)
         sheets = [each for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
@@ -120,6 +121,6 @@ def sheet_cells(
             if wanted is not None or len(visible) == 1 or _has_numbers(sample):
                 source = f"{path}, sheet {name}" if len(sheets) > 1 else str(path)
                 return _cells(sheet, sample, source, repairs, whole=whole), name, visible
-    except (CalamineError, UnicodeError, *DAMAGE) as error:
-        raise damaged(path, error) from None
+    except (CalamineError, UnicodeError, *DAMAGE_ERRORS) as error:
+        raise damaged_error(path, error) from None
     raise InputError(f"{path} has no sheet with a table of numbers. Check that it is the right workbook.")
