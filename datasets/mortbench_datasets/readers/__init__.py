@@ -1,8 +1,8 @@
 """The built-in readers.
 
-Each opens its files (`base`), parses their `labels` and `headings`, and splits their rows into `series`. `assembly`
-then makes surfaces of those, on the ages and years that `axes` finds. Five readers know one publisher each, and
-`general` reads any other table.
+Each opens its files (`base`), finds its columns (`frames`), parses their `labels` and `headings`, and splits the rows
+into `series`. `assembly` then makes surfaces of those, on the ages and years that `axes` finds. Five readers know one
+publisher each, and `general` reads any other table.
 """
 
 from collections.abc import Callable

@@ -12,15 +12,9 @@ from typing import Any
 import numpy as np
 
 import mortbench as mb
-from mortbench_datasets.readers.axes import (
-    distinct_intervals,
-    needs_regrouping,
-    regrouped,
-    shared_age_groups,
-    shared_periods,
-    with_open_starts,
-)
-from mortbench_datasets.readers.base import Array, Notes, listed
+from mortbench_datasets.readers import axes
+from mortbench_datasets.readers.base import Notes, listed
+from mortbench_datasets.readers.frames import Array
 from mortbench_datasets.readers.plausibility import are_possible_rates
 from mortbench_datasets.readers.series import DataSeries, SurfaceKey, by_measure, concatenated, fill_grid, source_names
 
@@ -29,7 +23,7 @@ _YEAR_ENDS = ("opening population", "closing population")
 
 _MOST_CELLS = 100_000_000
 _DISAGREEMENT = 0.15  # This is on the log scale. Rounding, or q in place of m, differs by less.
-_LAST_DIGITS = 1e-14
+_LAST_DIGITS = 1e-14  # A given rate that is this close to deaths over exposure is kept as it was given.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -139,7 +133,7 @@ def _has_own_cells(series_list: list[DataSeries], years: Array) -> Array:
 
 
 def _starts(series_list: list[DataSeries]) -> list[float]:
-    return [start for series in series_list for start, _ in distinct_intervals(series.years)]
+    return [start for series in series_list for start, _ in axes.distinct_intervals(series.years)]
 
 
 def _check_agreement(given: Array, deaths: Array, rates: Array, label: str, notes: Notes) -> None:
@@ -193,17 +187,17 @@ def _grids(
     series_list: list[DataSeries], options: AssemblyOptions, notes: Notes
 ) -> tuple[dict[str, Array], dict[str, Any]]:
     """Return each measure's grid by age and year, and the axes that they share as keywords of `mb.Surface`."""
-    series_list = _with_opening_and_closing_counts(with_open_starts(series_list), notes)
-    years, period = shared_periods(series_list, options.period, notes)
+    series_list = _with_opening_and_closing_counts(axes.with_open_starts(series_list), notes)
+    years, period = axes.shared_periods(series_list, options.period, notes)
     years = _shared_years(series_list, years, notes)
     if any(series.measure in _YEAR_ENDS for series in series_list):
         years = years[_has_own_cells(series_list, years)]
     if not set(_starts(series_list)) <= set(years.tolist()):
         series_list = [series.keep_cells(np.isin(series.years[:, 0], years)) for series in series_list]
     series_list = [series for series in series_list if series.values.size]
-    if needs_regrouping(series_list):
-        series_list = regrouped(series_list, years, options.open_age, notes)
-    ages, widths = shared_age_groups(series_list, notes)
+    if axes.needs_regrouping(series_list):
+        series_list = axes.regrouped(series_list, years, options.open_age, notes)
+    ages, widths = axes.shared_age_groups(series_list, notes)
     widths[-1] = np.inf if options.open_age else widths[-1]
     measures = by_measure(series_list)
     grids = {

@@ -13,15 +13,15 @@ import numpy as np
 
 import mortbench as mb
 from mortbench_datasets.readers import labels
-from mortbench_datasets.readers.base import Array, Notes
+from mortbench_datasets.readers.base import Notes
+from mortbench_datasets.readers.frames import Array
 from mortbench_datasets.readers.series import DataSeries, age_text, by_measure, concatenated, fill_grid
 
-_STRAY_DISTANCE = 15
-
+_STRAY_DISTANCE = 15  # A year with few rows that lies further than this from the others is taken for a typing error.
 _USUAL_OPEN_AGE = 100
 _LOWEST_FOLD = 80  # If a few years' open groups start below this, they are blanked and do not coarsen the others.
 _CROWDED_AGE = 95  # An open group that starts below this age outnumbers the single age before it.
-_YOUNGEST_OPEN = 60
+_YOUNGEST_OPEN = 60  # No publisher's open group starts below this age.
 _OPEN_END = 999  # This stands for the end of an open group.
 _RATIOS = ("rate", "probability")
 

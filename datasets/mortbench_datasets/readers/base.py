@@ -1,113 +1,26 @@
-"""What every built-in reader builds on: opening a file's tables, finding their columns, and keeping notes."""
+"""What every built-in reader builds on: its options for opening tables, and the notes that it keeps for the user."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import lru_cache, partial
+from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
 import mortbench as mb
+from mortbench_datasets.readers.frames import Array, Frame, distinct_labels, name_key, rows_where, source_of
 from mortbench_datasets.readers.labels import plain
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-Frame: TypeAlias = "pd.DataFrame"
-Column: TypeAlias = "pd.Series[Any]"
-Array: TypeAlias = NDArray[Any]
-
 Pair = tuple[str, str]
-
-
-def source_of(table: Frame) -> str:
-    """Return the table's file and sheet, as a message names them."""
-    return str(table.attrs["source"])
-
-
-def short_source(path: Path, table: Frame) -> str:
-    """Return the table's file and sheet without its folder, since notes are stored and shared."""
-    return source_of(table).replace(str(path), path.name, 1)
-
-
-@lru_cache(maxsize=8192, typed=True)
-def name_key(name: object) -> str:
-    """Reduce a column's name to lower-case letters and digits, so that its spellings compare equal."""
-    return re.sub(r"[\W_]+", "", plain(name))
-
-
-def column_keys(table: Frame) -> set[str]:
-    return set(map(name_key, table.columns.tolist()))
-
-
-def find_column(table: Frame, *wanted: str) -> "Column | None":
-    """Return the column whose `name_key` is the first of these that the table has, or None."""
-    names = list(map(name_key, table.columns))
-    for each in wanted:
-        if names.count(each) > 1:
-            name = table.columns[names.index(each)]
-            raise mb.InputError(f"{source_of(table)} has two columns named '{name}'. Delete or rename one.")
-        if each in names:
-            return table.iloc[:, names.index(each)]
-    return None
-
-
-def require_column(table: Frame, *wanted: str) -> Column:
-    """Return the column that `find_column` finds, and refuse a table that has none."""
-    column = find_column(table, *wanted)
-    if column is None:
-        raise mb.InputError(f"{source_of(table)} has no {wanted[0]} column. Download the file again, with that column.")
-    return column
-
-
-def is_among(column: Column, *labels: str) -> Array:
-    """Mark the rows whose label is one of these, in any letter case."""
-    return rows_where(column, lambda label: plain(label).rstrip(".") in labels)
-
-
-def disambiguated(names: Column, codes: "Column | None") -> Column:
-    """Add its code to each name that several places share, as Georgia and Georgia do."""
-    if codes is None:
-        return names
-    pairs = names.to_frame("name").assign(code=codes).dropna().drop_duplicates()
-    shared = names.isin(pairs["name"][pairs["name"].duplicated()])
-    if not shared.any():
-        return names
-    return names.mask(shared, names[shared] + " (" + codes[shared].astype(str).str.removesuffix(".0") + ")")
-
-
-def distinct_labels(column: Column) -> list[str]:
-    """Return a column's labels without repeats or blanks, with 1950.0 spelt as 1950."""
-    return [str(label).removesuffix(".0") for label in column.dropna().unique().tolist()]
-
-
-def rows_where(column: Column, test: Callable[[str], object]) -> Array:
-    """Mark the rows whose label passes the test. Each distinct label is tested once."""
-    codes, distinct = column.factorize()
-    return np.array([*(bool(test(str(label).removesuffix(".0"))) for label in distinct), False]).take(codes)
-
-
-def relabelled(column: Column, change: Callable[[str], object]) -> Column:
-    """Return the column with ``change`` applied to each of its labels."""
-    return column.map({label: change(str(label).removesuffix(".0")) for label in column.dropna().unique()})
-
-
-def has_numbers(column: Column) -> bool:
-    """Tell whether a column is numeric, or is text that mostly holds numbers."""
-    if column.dtype.kind in "iuf":
-        return True
-    sample = column.dropna().head(200).tolist()
-    return 2 * sum(bool(re.fullmatch(r"[+-]?[\d.]+(e[+-]?\d+)?", str(each))) for each in sample) > len(sample)
 
 
 def listed(items: Iterable[object], most: int = 4) -> str:
     """Join the items without repeats, as in ``a, b, c and 9 more``."""
     words = list(dict.fromkeys(map(str, items)))
-    return (
-        ", ".join(words) if len(words) <= most else f"{', '.join(words[: most - 1])} and {len(words) - most + 1} more"
-    )
+    if len(words) <= most:
+        return ", ".join(words)
+    return f"{', '.join(words[: most - 1])} and {len(words) - most + 1} more"
 
 
 def _filled_remarks(remarks: dict[str, list[object]]) -> list[str]:
@@ -185,12 +98,7 @@ class BaseReader:
         keep: str | None = None,
     ) -> None:
         self.sheet = sheet
-        self._format_options: dict[str, Any] = {
-            "encoding": encoding,
-            "separator": separator,
-            "decimal": decimal,
-            "skip": skip,
-        }
+        self._format: dict[str, Any] = {"encoding": encoding, "separator": separator, "decimal": decimal, "skip": skip}
         self._renamed = dict(_parse_pairs("rename", rename, "OLD=NEW"))
         self._dropped, self._kept = _parse_pairs("drop", drop, None), _parse_pairs("keep", keep, "COLUMN=LABEL")
         self._unmatched = {
@@ -203,9 +111,7 @@ class BaseReader:
                 )
 
     def _table(self, path: Path, sheet: str | None, rename: Mapping[str, str], *, preview: bool) -> Frame:
-        return mb.read_table(
-            path, sheet=sheet, preview=preview, rename={**rename, **self._renamed}, **self._format_options
-        )
+        return mb.read_table(path, sheet=sheet, preview=preview, rename={**rename, **self._renamed}, **self._format)
 
     def preview(self, path: Path) -> Frame:
         """Read the first rows of the file's first table."""
@@ -235,13 +141,13 @@ class BaseReader:
             if rows.any() or columns.any():
                 self._unmatched.pop((name, label), None)
                 table = table.loc[~rows, ~columns]
-        for name, column in list(table.items()):
-            if wanted := [pair for pair in self._kept if name_key(pair[0]) == name_key(name)]:
+        for heading, column in list(table.items()):
+            if wanted := [pair for pair in self._kept if name_key(pair[0]) == name_key(heading)]:
                 table = table[np.any([_rows_with(table, *pair) for pair in wanted], axis=0)]
                 if table.empty:
                     raise mb.InputError(
                         f"{source_of(table)}: no row is left that has {listed(label for _, label in wanted)} in the "
-                        f"column '{name}'. It has {listed(distinct_labels(column), 12)}."
+                        f"column '{heading}'. It has {listed(distinct_labels(column), 12)}."
                     )
                 self._unmatched = {pair: option for pair, option in self._unmatched.items() if pair not in wanted}
         return table
@@ -252,7 +158,7 @@ class BaseReader:
 
     def check_filters(self, origin: str) -> None:
         """Refuse a ``drop`` or ``keep`` that matched nothing. Call this once all tables are read."""
-        for pair, option in self._unmatched.items():
-            raise mb.InputError(
-                f"--read {option}={'='.join(filter(None, pair))} matches nothing in {origin}. Check its spelling."
-            )
+        if self._unmatched:
+            pair, option = next(iter(self._unmatched.items()))
+            given = "=".join(filter(None, pair))
+            raise mb.InputError(f"--read {option}={given} matches nothing in {origin}. Check its spelling.")

@@ -11,16 +11,14 @@ import mortbench as mb
 from mortbench_datasets.readers import labels
 from mortbench_datasets.readers.assembly import AssemblyOptions, assemble
 from mortbench_datasets.readers.axes import distinct_intervals
-from mortbench_datasets.readers.base import (
+from mortbench_datasets.readers.base import BaseReader, Notes, listed
+from mortbench_datasets.readers.frames import (
     Array,
-    BaseReader,
     Frame,
-    Notes,
     column_keys,
     disambiguated,
     find_column,
     is_among,
-    listed,
     name_key,
     relabelled,
     require_column,

@@ -7,7 +7,7 @@ from functools import lru_cache
 from pathlib import Path
 
 from mortbench_datasets.readers import labels
-from mortbench_datasets.readers.base import Frame, name_key
+from mortbench_datasets.readers.frames import Frame, name_key
 from mortbench_datasets.readers.labels import find_mention, is_entry, pattern
 
 MEASURES = ("probability", "rate", "exposure", "deaths")
@@ -66,7 +66,7 @@ def bare_words(text: str) -> str:
 
 def measures_mentioned(text: str, *, widely: bool = True) -> list[str]:
     """List every measure that a text has a word for. With ``widely``, words of any language count."""
-    spelt, sections = bare_words(text), ("measures", "more_measures")[: 1 + widely]
+    spelt, sections = bare_words(text), ["measures", "more_measures"] if widely else ["measures"]
     return [each for each in MEASURES if any(find_mention(f"{section}.{each}", spelt) for section in sections)]
 
 
@@ -75,11 +75,8 @@ def measures_in(text: str, *, widely: bool = True) -> list[str]:
     found = measures_mentioned(text, widely=widely)
     if found[:1] in (["probability"], ["rate"]):
         return found[:1]
-    return (
-        ["rate"]
-        if per_in(text) and ("deaths" in found or find_mention("subjects.mortality", bare_words(text)))
-        else found
-    )
+    is_rate = per_in(text) and ("deaths" in found or find_mention("subjects.mortality", bare_words(text)))
+    return ["rate"] if is_rate else found
 
 
 def per_in(text: str) -> float | None:

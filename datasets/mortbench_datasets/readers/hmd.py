@@ -10,16 +10,8 @@ import numpy as np
 import mortbench as mb
 from mortbench_datasets.readers import labels
 from mortbench_datasets.readers.assembly import AssemblyOptions, assemble
-from mortbench_datasets.readers.base import (
-    BaseReader,
-    Frame,
-    Notes,
-    column_keys,
-    find_column,
-    listed,
-    require_column,
-    source_of,
-)
+from mortbench_datasets.readers.base import BaseReader, Notes, listed
+from mortbench_datasets.readers.frames import Frame, column_keys, find_column, require_column, source_of
 from mortbench_datasets.readers.series import DataSeries, KeyColumns, ValueColumn, split_into_series
 
 HMD_CREDIT = (

@@ -7,20 +7,20 @@ from itertools import product
 import numpy as np
 
 import mortbench as mb
-from mortbench_datasets.readers.base import Array
+from mortbench_datasets.readers.frames import Array
 from mortbench_datasets.readers.series import DataSeries, concatenated
 
 USUAL_UNITS = (100, 1000, 10_000, 100_000)
 _MOST_TESTED = 50_000
-_SHARE_NEEDED = 0.75
+_SHARE_NEEDED = 0.75  # A reading fits if more than this share of its rates do.
 
-_OLDEST = 90
+_OLDEST = 90  # An age profile stops here, since older ages are mostly noise.
 _SLOWEST_RISE = 0.03  # The log rate usually rises by about 0.09 with each year of adult age.
 _RADIX = 100_000
 
 _OLD_AGE = 75  # Hardly anyone migrates after this age.
 _FEWEST_YEARS = 12
-_CLEARLY_BETTER = 3
+_CLEARLY_BETTER = 3  # A count at the turn of the year must fit this many times better than one at mid-year.
 
 
 def _positive(rates: Array, ages: Array) -> tuple[Array, Array]:
@@ -46,11 +46,9 @@ def fits_all_causes(rates: Array, ages: Array, *, lifelong: bool = False) -> boo
     within = (rates >= lowest) & (rates <= highest)
     stages = [ages == 0, (ages >= 20) & (ages < 60), ages >= 70]
     present = [stage for stage in stages if stage.any()] or [ages >= 0]
-    return (
-        bool(len(rates))
-        and len(present) >= 3 * lifelong
-        and all(within[each].mean() > _SHARE_NEEDED for each in present)
-    )
+    if not len(rates) or (lifelong and len(present) < len(stages)):
+        return False
+    return all(within[stage].mean() > _SHARE_NEEDED for stage in present)
 
 
 def lifelong_units(rates: Array, ages: Array) -> list[int]:

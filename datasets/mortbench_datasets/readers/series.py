@@ -9,12 +9,13 @@ import numpy as np
 
 import mortbench as mb
 from mortbench_datasets.readers import labels
-from mortbench_datasets.readers.base import Array, Column, Frame, Notes, listed, source_of
+from mortbench_datasets.readers.base import Notes, listed
+from mortbench_datasets.readers.frames import Array, Column, Frame, source_of
 from mortbench_datasets.readers.labels import Interval, is_entry
 
 _MOST_SURFACES = 200_000
 
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # Repeated cells that differ by less than this share agree.
 
 
 class SurfaceKey(NamedTuple):

@@ -8,15 +8,13 @@ import numpy as np
 
 import mortbench as mb
 from mortbench_datasets.readers.assembly import AssemblyOptions, assemble
-from mortbench_datasets.readers.base import (
-    BaseReader,
+from mortbench_datasets.readers.base import BaseReader, Notes, listed
+from mortbench_datasets.readers.frames import (
     Column,
     Frame,
-    Notes,
     column_keys,
     find_column,
     is_among,
-    listed,
     relabelled,
     require_column,
     source_of,

@@ -10,15 +10,13 @@ import numpy as np
 import mortbench as mb
 from mortbench_datasets.readers import labels
 from mortbench_datasets.readers.assembly import AssemblyOptions, assemble
-from mortbench_datasets.readers.base import (
-    BaseReader,
+from mortbench_datasets.readers.base import BaseReader, Notes, listed
+from mortbench_datasets.readers.frames import (
     Column,
     Frame,
-    Notes,
     column_keys,
     find_column,
     is_among,
-    listed,
     name_key,
     require_column,
     source_of,
@@ -94,9 +92,9 @@ def _keys(table: Frame, notes: Notes) -> KeyColumns:
             others = {old: part for old, part in others.items() if not _restates(old, part, str(column.name))}
             others[str(column.name)] = column
     people = [part for name, part in others.items() if not _CAUSE.search(name)]
-    is_national = not any(map(_PLACES.search, others))
+    nation = [] if any(map(_PLACES.search, others)) else ["United States"]
     return KeyColumns(
-        population=_joined(["United States"] * is_national + people, ""),
+        population=_joined([*nation, *people], ""),
         sex=one_sex or "total" if sex is None else sex,
         cause=_joined([part for name, part in others.items() if _CAUSE.search(name)], "all"),
         year=year,

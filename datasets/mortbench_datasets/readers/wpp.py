@@ -16,15 +16,13 @@ import numpy as np
 import mortbench as mb
 from mortbench_datasets.readers import labels
 from mortbench_datasets.readers.assembly import AssemblyOptions, assemble
-from mortbench_datasets.readers.base import (
-    BaseReader,
+from mortbench_datasets.readers.base import BaseReader, Notes, listed
+from mortbench_datasets.readers.frames import (
     Frame,
-    Notes,
     column_keys,
     disambiguated,
     find_column,
     is_among,
-    listed,
     name_key,
     require_column,
     source_of,
@@ -204,7 +202,7 @@ def _first_projected_year(revision: int, *, annual: bool) -> int:
     """Return the year in which a revision's first projected year or period starts."""
     if revision > 2019:
         return revision if annual else revision // 5 * 5
-    return (revision + 1) // 5 * 5 + annual
+    return (revision + 1) // 5 * 5 + (1 if annual else 0)
 
 
 def _years_before(

@@ -17,7 +17,7 @@ from mortbench._support.errors import InputError
 MOST_BYTES = 4 * 2**30
 MOST_CELLS = 500_000_000
 _MOST_COMPRESSION = 200  # Tables of numbers shrink only about tenfold.
-_ALWAYS_UNPACKED = 64 * 2**20
+_ALWAYS_UNPACKED = 64 * 2**20  # Up to this size, a file is unpacked however well it was compressed.
 _CHUNK = 2**24
 
 _OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
@@ -90,8 +90,12 @@ def _walk(folder: Path, seen: set[Path]) -> Iterator[Path]:
     if folder.resolve() not in seen:
         seen.add(folder.resolve())
         for path in sorted(folder.iterdir()):
-            if not _is_hidden((path.name,)):
-                yield from _walk(path, seen) if path.is_dir() else [path] * path.is_file()
+            if _is_hidden((path.name,)):
+                continue
+            if path.is_dir():
+                yield from _walk(path, seen)
+            elif path.is_file():
+                yield path
 
 
 def _is_archive(path: Path) -> bool:

@@ -31,13 +31,13 @@ _TOO_LOW = (
 )
 _TOO_HIGH = "too high for any population. Check the columns and their units (--read per=N, exposure_unit=N)"
 
-_NOISY_AGE = 95
+_NOISY_AGE = 95  # Gaps and spikes from this age on are usual, and are not reported.
 _SPIKE_FACTOR = 8  # A slipped decimal point is a factor of 10.
 _FEW_DEATHS = 5  # With fewer deaths, a handful of people can give a rate above 1 by chance.
 _MOST_LOGGED = 3
 
 _PROJECTION_CHOICES = ("drop", "keep")
-_HARDLY_ANY = 0.1
+_HARDLY_ANY = 0.1  # A table with a smaller share of past periods is taken for a projection.
 _INSIST = "If the data are made up, give --read projections=keep"
 
 
@@ -50,9 +50,8 @@ def plausible_rates(ages: ArrayLike) -> tuple[Floats, Floats]:
     Returns:
         The lowest and the highest rate that a country could have at each age.
     """
-    lowest, highest = (
-        np.interp(np.asarray(ages, float), _BOUND_AGES, np.log(bound)) for bound in (_LOWEST_RATES, _HIGHEST_RATES)
-    )
+    lowest = np.interp(np.asarray(ages, float), _BOUND_AGES, np.log(_LOWEST_RATES))
+    highest = np.interp(np.asarray(ages, float), _BOUND_AGES, np.log(_HIGHEST_RATES))
     return np.exp(lowest), np.exp(highest)
 
 
@@ -93,7 +92,7 @@ class _DeathsAtBounds:
 
     def out_of_range(self, sums: Floats, most: float) -> tuple[Flags, Flags]:
         observed, fewest, greatest = sums
-        too_high = (observed > most * greatest) & (observed > _ENOUGH_DEATHS * self.has_counts)
+        too_high = (observed > most * greatest) & (observed > (_ENOUGH_DEATHS if self.has_counts else 0))
         return (observed < _LOWEST_SHARE * fewest) & self.has_enough_people(observed, fewest), too_high
 
     def lives_too_long(self, surface: Surface) -> bool:
@@ -118,8 +117,8 @@ def _implausible_levels(surface: Surface) -> Iterator[str]:
         lives_too_long = is_all and (not has_all_causes(surface) or levels.lives_too_long(surface))
 
     def ages(stages: Flags) -> str:
-        first, *_, last = np.repeat(surface.ages[in_stage[stages].any(axis=0)], 2)
-        return f"age {first}" if first == last else f"ages {first}-{last}"
+        within = surface.ages[in_stage[stages].any(axis=0)]
+        return f"age {within[0]}" if len(within) == 1 else f"ages {within[0]}-{within[-1]}"
 
     if high_stages.any():
         yield f"the rates at {ages(high_stages)} are {_TOO_HIGH}"
@@ -263,7 +262,7 @@ def _last_year(surface: Surface) -> int:
 
 
 def _observed_periods(surface: Surface, this_year: int) -> Flags:
-    """Mark the periods that are over. If hardly any is, the table is a projection and only its first can be observed."""
+    """Mark the periods that are over. If hardly any is, the table is a projection, with at most a base period."""
     is_over = surface.years + surface.period <= this_year
     return is_over & (surface.years == surface.years[0]) if is_over.mean() < _HARDLY_ANY else is_over
 

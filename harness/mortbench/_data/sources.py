@@ -89,7 +89,7 @@ class _ReaderChooser:
         return not self._options.keys().isdisjoint(option_defaults(self._registry.get("reader", name).factory))
 
     def reader_of(self, path: Path) -> str:
-        """Name the reader for a file that the user gave. If none knows it, the fallback gets it to say what is wrong."""
+        """Name the reader of a file that the user gave. If none knows it, the fallback gets to say what is wrong."""
         problems: list[str] = []
         last = self._names[-1] if self._names and (self._forced or self._is_fallback(self._names[-1])) else None
         found = self._recognising_reader(path, problems)
@@ -103,7 +103,7 @@ class _ReaderChooser:
         return bool(others) and self._recognising_reader(path, []) in others
 
     def assign(self, folder: Path, paths: Sequence[Path]) -> tuple[dict[Path, str], dict[Path, str]]:
-        """Return the reader of each of a folder's files, and for the other files any reason why they were not opened."""
+        """Return the reader of each of a folder's files, and for the others any reason why they were not opened."""
         problems: dict[Path, list[str]] = {path: [] for path in paths}
         claims = {path: name for path in paths if (name := self._recognising_reader(path, problems[path]))}
         # Beside a publisher's files lie its raw inputs and codebooks, which are tables too.

@@ -13,14 +13,11 @@ from typing import Literal
 import mortbench as mb
 from mortbench_datasets.readers import labels
 from mortbench_datasets.readers.assembly import AssemblyOptions, assemble
-from mortbench_datasets.readers.base import BaseReader, Frame, Notes, listed, short_source
+from mortbench_datasets.readers.base import BaseReader, Notes, listed
+from mortbench_datasets.readers.frames import Frame, short_source
+from mortbench_datasets.readers.general import columns, rows
 from mortbench_datasets.readers.general.columns import (
     Layout,
-    check_layout,
-    column_position,
-    find_layout,
-    no_such_column_error,
-    note_layout,
 )
 from mortbench_datasets.readers.general.extraction import (
     Extract,
@@ -31,14 +28,6 @@ from mortbench_datasets.readers.general.extraction import (
 )
 from mortbench_datasets.readers.general.inference import infer_missing_facts
 from mortbench_datasets.readers.general.publishers import publisher_of
-from mortbench_datasets.readers.general.rows import (
-    check_yearly,
-    one_date_per_year,
-    only_projections_error,
-    with_labels_filled_in,
-    without_projections,
-    without_totals_and_remarks,
-)
 from mortbench_datasets.readers.headings import (
     MEASURES,
     bare_words,
@@ -112,7 +101,7 @@ class GeneralReader(BaseReader):
         self.options = AssemblyOptions(period=period, open_age=open_age)
 
     def _layout(self, path: Path, table: Frame, *, is_one_of_several: bool) -> Layout:
-        layout = find_layout(table, self.stated.names)
+        layout = columns.find_layout(table, self.stated.names)
         if not layout.has("year"):  # Each sheet or file may hold one year.
             stated = self.stated.names.get("year", "")
             year = parse_heading(stated).year or year_of_table(path, table, is_one_of_several=is_one_of_several)
@@ -122,8 +111,8 @@ class GeneralReader(BaseReader):
     def _is_data(self, path: Path, preview: Frame) -> bool:
         if preview.empty:
             return False
-        table = with_labels_filled_in(publisher_of(path, preview).tidy(preview))
-        check_yearly(table)
+        table = rows.with_labels_filled_in(publisher_of(path, preview).tidy(preview))
+        rows.check_yearly(table)
         layout = self._layout(path, table, is_one_of_several=False)
         has_ages = "age" in layout.keys or any(labels.is_label(each.age, "age") for each in layout.values.values())
         return has_ages and (layout.has("year") or bool(layout.values))
@@ -147,9 +136,9 @@ class GeneralReader(BaseReader):
         """Refuse a name that the user gave for a measure, unless it is a column, a sheet or a file."""
         places = {name for path, table in tables for name in table_names(path, table)}
         for role, name in self.stated.names.items():
-            is_column = any(column_position(table, name) is not None for _, table in tables)
+            is_column = any(columns.column_position(table, name) is not None for _, table in tables)
             if role in MEASURES and Path(name).name not in places and not is_column:
-                raise no_such_column_error(tables[0][1], role, name)
+                raise columns.no_such_column_error(tables[0][1], role, name)
 
     def _prepare(self, path: Path, preview: Frame, tables: list[_Preview], notes: Notes) -> PreparedTable:
         """Read a table in full, find its layout, and keep only its rows of yearly observations."""
@@ -157,18 +146,20 @@ class GeneralReader(BaseReader):
         if publisher.refusal:
             raise mb.InputError(f"{path} {publisher.refusal}")
         if publisher.is_projection and not self.keeps_projections:
-            raise only_projections_error(preview, "its title or name")
-        table = self.filtered(with_labels_filled_in(publisher.tidy(self.unfiltered(path, preview, publisher.rename))))
-        check_yearly(table)
+            raise rows.only_projections_error(preview, "its title or name")
+        table = self.filtered(
+            rows.with_labels_filled_in(publisher.tidy(self.unfiltered(path, preview, publisher.rename)))
+        )
+        rows.check_yearly(table)
         layout = self._layout(path, table, is_one_of_several=len(tables) > 1)
-        check_layout(table, layout)
+        columns.check_layout(table, layout)
         if not publisher.credit:
-            note_layout(table, layout, notes)
+            columns.note_layout(table, layout, notes)
         if publisher.cause_note and "cause" not in self.stated.names:
             notes.add(publisher.cause_note, short_source(path, table))
-        table = without_totals_and_remarks(one_date_per_year(table, layout, notes), layout, notes)
+        table = rows.without_totals_and_remarks(rows.one_date_per_year(table, layout, notes), layout, notes)
         if not self.keeps_projections:
-            table = without_projections(table, layout, notes)
+            table = rows.without_projections(table, layout, notes)
         population, sex = population_and_sex_of_table(
             path,
             table,

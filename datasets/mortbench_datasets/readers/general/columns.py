@@ -13,16 +13,8 @@ from functools import lru_cache
 
 import mortbench as mb
 from mortbench_datasets.readers import labels
-from mortbench_datasets.readers.base import (
-    Column,
-    Frame,
-    Notes,
-    distinct_labels,
-    has_numbers,
-    listed,
-    name_key,
-    source_of,
-)
+from mortbench_datasets.readers.base import Notes, listed
+from mortbench_datasets.readers.frames import Column, Frame, distinct_labels, has_numbers, name_key, source_of
 from mortbench_datasets.readers.headings import (
     COUNTS,
     MEASURES,
@@ -325,11 +317,8 @@ def _best_column_per_measure(table: Frame, values: dict[int, Heading], has_sex: 
     for meaning, places in rivals.items():
         claims = {place: _claim_rank(table, place, meaning.measure) if len(places) > 1 else 0 for place in places}
         best, *others = sorted(places, key=claims.__getitem__)
-        if (
-            others
-            and claims[others[0]] == claims[best] < 2
-            and not table.iloc[:, best].equals(table.iloc[:, others[0]])
-        ):
+        is_tie = bool(others) and claims[others[0]] == claims[best] < 2
+        if is_tie and not table.iloc[:, best].equals(table.iloc[:, others[0]]):
             if meaning.year or meaning.age:
                 raise mb.InputError(
                     f"{source_of(table)} has two columns for {meaning.year or meaning.age}, '{table.columns[best]}' "
@@ -346,12 +335,8 @@ def _stated_values(table: Frame, values: dict[int, Heading], given: dict[int, st
     values = {place: each for place, each in values.items() if each.measure in spare}
     for place, measure in given.items():
         name = table.columns[place]
-        if (
-            measure == "exposure"
-            and life_table_symbol(name) == "ex"
-            and "lx" in map(life_table_symbol, table.columns)
-            and _is_expectancy(table, place)
-        ):
+        is_life_table_ex = life_table_symbol(name) == "ex" and "lx" in map(life_table_symbol, table.columns)
+        if measure == "exposure" and is_life_table_ex and _is_expectancy(table, place):
             raise mb.InputError(
                 f"{source_of(table)}: '{name}' is a life expectancy, not an exposure. Use its mx or qx."
             )
@@ -384,9 +369,9 @@ def _add_keys_by_content(table: Frame, layout: Layout) -> None:
         # A table that needs no partner keeps its file's name, unless it holds several places.
         is_whole = measures_named >= set(COUNTS) or bool(measures_named & {"rate", "probability"})
         places = [place for place in columns_named(table, "place") if place not in layout.taken]
-        _add_key(
-            layout, "population", next((each for each in places if table.iloc[:, each].nunique() > is_whole), None)
-        )
+        fewest = 2 if is_whole else 1
+        varied = (place for place in places if table.iloc[:, place].nunique() >= fewest)
+        _add_key(layout, "population", next(varied, None))
 
 
 def _add_key(layout: Layout, role: str, place: int | None) -> None:

@@ -10,10 +10,10 @@ import numpy as np
 
 import mortbench as mb
 from mortbench_datasets.readers import labels
-from mortbench_datasets.readers.base import (
+from mortbench_datasets.readers.base import Notes
+from mortbench_datasets.readers.frames import (
     Column,
     Frame,
-    Notes,
     distinct_labels,
     find_column,
     name_key,
@@ -56,7 +56,6 @@ from mortbench_datasets.readers.plausibility import (
 from mortbench_datasets.readers.series import DataSeries, KeyColumns, ValueColumn, column_numbers, split_into_series
 
 _OWN_COLUMNS = ["population", "sex", "cause", "year", "age", "deaths", "exposure", "rate"]
-
 UNNAMED = "\0"
 """This stands in for a measure or a population that the table itself does not give."""
 _ONE_DAY = re.compile(
@@ -100,12 +99,9 @@ class PreparedTable:
         """The texts that may say what the table holds, the nearest first."""
         is_matrix = any(each.year or each.age for each in self.layout.values.values())
         has_corner = is_matrix and 0 not in map(self.layout.keys.get, ("population", "sex"))
-        around = [
-            self.table.columns[0] * has_corner,
-            self.table.attrs["sheet"],
-            *self.table.attrs["title"].splitlines(),
-        ]
-        return [*around, self.path.name * self.publisher.trusts_file_name]
+        corner = self.table.columns[0] if has_corner else ""
+        file_name = self.path.name if self.publisher.trusts_file_name else ""
+        return [corner, self.table.attrs["sheet"], *self.table.attrs["title"].splitlines(), file_name]
 
 
 @dataclass
@@ -123,18 +119,17 @@ class TextHints:
         by_symbol, by_word = [], []
         for text in self.texts:
             symbols = pattern(r"\b{subjects.symbol}\b").findall(bare_words(text))
-            own = ["probability" if "q" in symbol else "rate" for symbol in symbols]
-            by_symbol += own
-            if "probability" not in own:
+            named = ["probability" if "q" in symbol else "rate" for symbol in symbols]
+            by_symbol += named
+            if "probability" not in named:
                 by_word += [each for each in [*measures_in(text), *measures_mentioned(text)] if each not in COUNTS]
         return list(dict.fromkeys([*by_symbol, *by_word]))
 
     @cached_property
     def counts(self) -> list[list[str]]:
         """Which of deaths and exposure are named, for each text that names either."""
-        return list(
-            filter(None, ([each for each in measures_mentioned(text) if each in COUNTS] for text in self.texts))
-        )
+        named = ([each for each in measures_mentioned(text) if each in COUNTS] for text in self.texts)
+        return [counts for counts in named if counts]
 
     @cached_property
     def pers(self) -> list[float]:
@@ -152,7 +147,7 @@ class TextHints:
         return next(filter(None, (count_date_in(_ONE_DAY.sub(" ", text)) for text in self.texts)), None)
 
 
-@dataclass
+@dataclass(eq=False)
 class Extract:
     """The series of one table, with all that is known or hinted about how to read them.
 
@@ -200,7 +195,8 @@ def _key_or_label(table: Frame, layout: Layout, role: str, stated: str | None) -
     column = table.iloc[:, layout.keys[role]] if role in layout.keys else None
     if stated is None or column_position(table, stated) is not None:
         return column
-    if not {"sex": labels.parse_sex(stated), "year": parse_heading(stated).year, "age": None}.get(role, True):
+    is_invalid = (role == "sex" and not labels.parse_sex(stated)) or (role == "year" and not parse_heading(stated).year)
+    if role == "age" or is_invalid:
         raise no_such_column_error(table, role, stated)
     if column is not None and column.nunique() > 1:
         flag = "years" if role == "year" else role
@@ -211,28 +207,28 @@ def _key_or_label(table: Frame, layout: Layout, role: str, stated: str | None) -
     return stated
 
 
-def _sex_from_texts(prepared: PreparedTable, own: Sequence[str], notes: Notes) -> str:
+def _sex_from_texts(prepared: PreparedTable, measure_labels: Sequence[str], notes: Notes) -> str:
     """Find the sex of a table that has no column for it."""
     if prepared.layout.has("sex"):
         return "total"
-    said = sexes_in(own) or sexes_in([*prepared.texts, prepared.sex or ""])
+    said = sexes_in(measure_labels) or sexes_in([*prepared.texts, prepared.sex or ""])
     if not said:
         notes.add("no sex is named in {}, so it is 'total'; if not, give --read sex=SEX", prepared.path.name)
     elif len(said) > 1:
         notes.warn(f"{{}} names both sexes, and was read as {said[0]}; if not, give --read sex=SEX", prepared.path.name)
-    elif prepared.sex and not sexes_in([*own, *prepared.texts]):
+    elif prepared.sex and not sexes_in([*measure_labels, *prepared.texts]):
         notes.add(f"read as {said[0]}, from one letter of the name: {{}}", prepared.path.name)
     return said[0] if said else "total"
 
 
 def _key_columns(
-    prepared: PreparedTable, table: Frame, own: Sequence[str], stated: StatedOptions, notes: Notes
+    prepared: PreparedTable, table: Frame, measure_labels: Sequence[str], stated: StatedOptions, notes: Notes
 ) -> KeyColumns:
     roles = ("population", "sex", "cause", "year", "age", "width")
     found = {role: _key_or_label(table, prepared.layout, role, stated.names.get(role)) for role in roles}
     sex = found["sex"]
     if sex is None:
-        found["sex"] = _sex_from_texts(prepared, own, notes)
+        found["sex"] = _sex_from_texts(prepared, measure_labels, notes)
     elif stated.sexes and not isinstance(sex, str):
         found["sex"] = relabelled(sex, lambda label: stated.sexes.get(labels.plain(label), label))
     defaults = {"population": prepared.publisher.population or UNNAMED, "cause": prepared.publisher.cause}
@@ -262,8 +258,8 @@ def _split_by_measure(table: Frame, layout: Layout, notes: Notes) -> Iterator[tu
         notes.add("left out, because they are not deaths, exposures or rates: {}", *others)
     kinds = list(map(parse_heading, usable))
     for kind in dict.fromkeys(kinds):
-        own = [label for label, each in zip(usable, kinds, strict=True) if each == kind]
-        yield table[column.isin(own).to_numpy(bool)], own
+        measure_labels = [label for label, each in zip(usable, kinds, strict=True) if each == kind]
+        yield table[column.isin(measure_labels).to_numpy(bool)], measure_labels
 
 
 def _other_subject_error(table: Frame, subject: str) -> mb.InputError:
@@ -277,12 +273,8 @@ def _check_subject(table: Frame, texts: Sequence[str], series_list: Sequence[Dat
     """Refuse values whose words name only another subject, unless the numbers rule that subject out."""
     spelt = " | ".join(map(bare_words, texts))
     names_deaths = find_mention("subjects.mortality", spelt) or find_mention("subjects.symbol", spelt)
-    if (
-        not (other := other_subject(spelt))
-        or names_deaths
-        or set(measures_mentioned(spelt)) - {"rate"}
-        or not series_list
-    ):
+    other = other_subject(spelt)
+    if not other or names_deaths or set(measures_mentioned(spelt)) - {"rate"} or not series_list:
         return
     values, ages = yearly_values(series_list)
     is_lifelong = fits_all_causes(values, ages, lifelong=True) or lifelong_units(values, ages)
@@ -315,16 +307,20 @@ def _without_blanks(series_list: list[DataSeries]) -> list[DataSeries]:
     return [each for each in known if each.values.size]
 
 
-def _extract(prepared: PreparedTable, table: Frame, own: list[str], stated: StatedOptions, notes: Notes) -> Extract:
+def _extract(
+    prepared: PreparedTable, table: Frame, measure_labels: list[str], stated: StatedOptions, notes: Notes
+) -> Extract:
+    """Extract some rows of a prepared table. ``measure_labels`` are their labels in any column of measures."""
     layout, names = prepared.layout, table_names(prepared.path, table)
-    placed = [each for each in MEASURES if each in stated.names and Path(stated.names[each]).name in names]
     said = list(layout.values.values())
-    label = parse_heading(own[0] if own and not all(each.measure for each in said) else "")
-    unnamed = label.measure or next(iter(placed), None) or stated.measure or prepared.publisher.measure or UNNAMED
+    label = parse_heading(measure_labels[0] if measure_labels and not all(each.measure for each in said) else "")
+    # With --read deaths=NAME, the user may have named this file or sheet, and not a column.
+    by_name = next((each for each in MEASURES if each in stated.names and Path(stated.names[each]).name in names), None)
+    default_measure = label.measure or by_name or stated.measure or prepared.publisher.measure or UNNAMED
     columns = [
         ValueColumn(
             table.iloc[:, place],
-            each.measure or unnamed,
+            each.measure or default_measure,
             sex=each.sex,
             year=each.year,
             age=each.age,
@@ -334,32 +330,42 @@ def _extract(prepared: PreparedTable, table: Frame, own: list[str], stated: Stat
         for place, each in layout.values.items()
     ]
     columns += _from_initial_exposure(table, columns, notes)
-    series_list = list(split_into_series(table, _key_columns(prepared, table, own, stated, notes), columns, notes))
+    keys = _key_columns(prepared, table, measure_labels, stated, notes)
+    series_list = list(split_into_series(table, keys, columns, notes))
     headings = [table.columns[place] for place in layout.values]
     unit_columns = [distinct_labels(table.iloc[:, place]) for place in columns_named(table, "unit")]
-    loose_words = dict.fromkeys(re.sub(r"\d{4}", "", name) for name in headings[:50] if not parse_heading(name).age)
-    texts = [*own, *(found[0] for found in unit_columns if len(found) == 1), *prepared.texts]
-    if not stated.measure and own and columns[0].measure == UNNAMED and (other := other_subject(own[0])):
+    heading_words = dict.fromkeys(re.sub(r"\d{4}", "", name) for name in headings[:50] if not parse_heading(name).age)
+    texts = [*measure_labels, *(found[0] for found in unit_columns if len(found) == 1), *prepared.texts]
+    if (
+        not stated.measure
+        and measure_labels
+        and columns[0].measure == UNNAMED
+        and (other := other_subject(measure_labels[0]))
+    ):
         raise _other_subject_error(table, other)
     if not stated.measure and (columns[0].measure == UNNAMED or set(map(name_key, headings)) <= {"rate", "rates"}):
-        _check_subject(table, [*texts, *loose_words], series_list)
-    pers = [stated.per, *(each.per for each in [*said, label]), prepared.publisher.per, list(table) == _OWN_COLUMNS]
+        _check_subject(table, [*texts, *heading_words], series_list)
+    pers = [stated.per, *(each.per for each in [*said, label]), prepared.publisher.per]
+    if list(table) == _OWN_COLUMNS:  # The rates that mortbench itself writes are per person.
+        pers.append(1)
     return Extract(
         short_source(prepared.path, table),
         prepared.population,
         _without_blanks(series_list) if prepared.publisher.lists_absent_cells else series_list,
         TextHints(texts),
         per=next(map(float, filter(None, pers)), None),
-        units={each.measure or unnamed: each.unit for each in [label, *said] if each.unit} | dict(stated.units),
+        units={each.measure or default_measure: each.unit for each in [label, *said] if each.unit} | dict(stated.units),
         dated=_time_of_year(table, layout),
         counted=prepared.publisher.counted,
-        is_person_years=any(find_mention("subjects.person_years", bare_words(name)) for name in [*own, *loose_words]),
+        is_person_years=any(
+            find_mention("subjects.person_years", bare_words(name)) for name in [*measure_labels, *heading_words]
+        ),
     )
 
 
 def extract_measures(prepared: PreparedTable, stated: StatedOptions, notes: Notes) -> Iterator[Extract]:
     """Make an extract for each measure that a column of measures names, or else one for the whole table."""
-    for table, own in _split_by_measure(prepared.table, prepared.layout, notes):
-        extract = _extract(prepared, one_row_per_cell(table, prepared.layout, notes), own, stated, notes)
+    for table, measure_labels in _split_by_measure(prepared.table, prepared.layout, notes):
+        extract = _extract(prepared, one_row_per_cell(table, prepared.layout, notes), measure_labels, stated, notes)
         if extract.series_list:
             yield extract

@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 import mortbench as mb
-from mortbench_datasets.readers.base import Array, Notes
+from mortbench_datasets.readers.base import Notes
+from mortbench_datasets.readers.frames import Array
 from mortbench_datasets.readers.general.extraction import UNNAMED, Extract
 from mortbench_datasets.readers.headings import COUNTS
 from mortbench_datasets.readers.plausibility import (
@@ -28,13 +29,11 @@ from mortbench_datasets.readers.plausibility import (
 )
 from mortbench_datasets.readers.series import DataSeries, concatenated
 
-_MOST_PARTNERS = 40
-_FAR_MORE = 5
-
+_MOST_PARTNERS = 40  # A table is tried against about this many of the others, at most.
+_FAR_MORE = 5  # Of two counts that differ by this factor, the smaller is the deaths.
 _THOUSAND = 1000
-
 _UNUSUAL_UNITS = (100, 10_000)
-_SURVIVAL = 0.9
+_SURVIVAL = 0.9  # Values that lie mostly between this and 1 look like probabilities of surviving.
 
 
 def _rate_or_probability(extract: Extract, notes: Notes) -> str:
@@ -62,29 +61,27 @@ class _MeasureFinder:
     """Finds what a table's unnamed values are, from their numbers alone and beside the other tables' counts."""
 
     def __init__(self, extracts: Sequence[Extract]) -> None:
-        self._parts = extracts
-        self._profiles: dict[tuple[int, str], AgeProfile] = {}
+        self._extracts = extracts
+        self._profiles: dict[tuple[Extract, str], AgeProfile] = {}
 
     def _profile(self, extract: Extract, measure: str) -> AgeProfile:
-        if (id(extract), measure) not in self._profiles:
-            self._profiles[id(extract), measure] = age_profile(extract.of(measure))
-        return self._profiles[id(extract), measure]
+        if (extract, measure) not in self._profiles:
+            self._profiles[extract, measure] = age_profile(extract.of(measure))
+        return self._profiles[extract, measure]
 
     def _partners(self, extract: Extract) -> list[Extract]:
-        return [each for each in self._parts if each is not extract and each.measures <= {UNNAMED, *COUNTS}]
+        return [each for each in self._extracts if each is not extract and each.measures <= {UNNAMED, *COUNTS}]
 
     def _by_partner(self, extract: Extract) -> str | None:
         """Return the count that this table must be, if it gives human mortality together with another table."""
-        own = self._profile(extract, UNNAMED)
+        own, own_unit = self._profile(extract, UNNAMED), _possible_unit(extract)
         others = self._partners(extract)
         for other in others[:: len(others) // _MOST_PARTNERS + 1]:
             for measure in other.measures:
                 theirs = self._profile(other, measure)
                 if measure != "deaths" and give_human_mortality(own, theirs, extract.hints.unit, _possible_unit(other)):
                     return "deaths"
-                if measure != "exposure" and give_human_mortality(
-                    theirs, own, other.hints.unit, _possible_unit(extract)
-                ):
+                if measure != "exposure" and give_human_mortality(theirs, own, other.hints.unit, own_unit):
                     return "exposure"
         return None
 

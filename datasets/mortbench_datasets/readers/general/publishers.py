@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from mortbench_datasets.readers import labels
-from mortbench_datasets.readers.base import (
+from mortbench_datasets.readers.frames import (
     Array,
     Column,
     Frame,

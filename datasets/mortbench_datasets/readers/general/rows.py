@@ -11,17 +11,16 @@ import numpy as np
 
 import mortbench as mb
 from mortbench_datasets.readers import labels
-from mortbench_datasets.readers.base import (
+from mortbench_datasets.readers.base import Notes, listed
+from mortbench_datasets.readers.frames import (
     Array,
     Column,
     Frame,
-    Notes,
     column_keys,
     disambiguated,
     distinct_labels,
     has_numbers,
     is_among,
-    listed,
     name_key,
     rows_where,
     source_of,

@@ -100,6 +100,7 @@ def _last_header_row(rows: Sequence[_Row], header: int, numeric: set[int]) -> in
 
 def find_header(rows: Sequence[_Row]) -> int:
     """Find the header, which is the least numeric row that spans the table, up to the first row of numbers."""
+    # For each row, these hold the positions of its filled cells, its values (numbers or missing marks) and its numbers.
     filled = [{place for place, cell in enumerate(row) if cell} for row in rows]
     values = [{place for place, cell in enumerate(row) if is_value(cell)} for row in rows]
     numbers = [{place for place in places if is_number(row[place])} for row, places in zip(rows, values, strict=True)]
@@ -109,6 +110,7 @@ def find_header(rows: Sequence[_Row]) -> int:
         data = [position for position, places in enumerate(values) if places]
         above = [position for position, places in enumerate(filled[: min(data, default=None)]) if places]
         return wide[0] if wide else above[-1] if above else data[0]
+    # The lower half of the data is safely below any header, and shows which columns are used and which are numeric.
     body = body[len(body) // 2 :]
     used, numeric = (
         {place for place, times in Counter(p for row in body for p in each[row]).items() if 2 * times >= len(body)}
@@ -121,7 +123,7 @@ def find_header(rows: Sequence[_Row]) -> int:
             if len(values[position] & numeric) >= 0.7 * len(numeric):
                 break
     best = min(spanning or wide[:1], key=lambda row: (len(values[row] & numeric), -len(filled[row] & used), -row))
-    best = list(rows).index(rows[best])
+    best = list(rows).index(rows[best])  # If the header is repeated, its first copy counts.
     if numeric <= values[best] and not _is_heading([rows[best][place] for place in numeric]):
         # A header that leaves a few columns unnamed is still better than a row of numbers.
         named = [row for row in wide if row < best and 2 * len(filled[row] & used) > len(used) and not values[row]]

@@ -20,7 +20,7 @@ _THOUSANDS_GAP = "[ '\u2019\u00a0\u202f\u2009]"
 _OTHER_MARK = {".": ",", ",": "."}
 _AMBIGUOUS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"  # 1.234 and 1,234 mean different things in different countries.
 _SAMPLE = 1000
-_CONVINCING = 20
+_CONVINCING = 20  # So many distinct cells like 1.234, beside ones like 987, prove that the column holds counts.
 
 
 def _number_pattern(decimal: str) -> str:
