@@ -86,3 +86,48 @@ def test_stability_is_how_far_one_years_forecast_moves_between_origins(store_of)
     expected = [[np.nan, np.nan], [0, 3], [0, 6], [np.nan, np.nan]] * 2
     columns = [array.entries.index(name) for name in ("steady", "jumpy")]
     np.testing.assert_allclose(array.of("stability")[:, columns], expected, atol=1e-9)
+
+
+def test_stability_never_compares_one_population_with_another(store_of):
+    def level(surface, origin):
+        return np.full((10, 3), {"A": 0.01, "B": 0.02}[surface.population])
+
+    # The last holdout of A shares years with the first of B.
+    store = store_of([made_up("A"), made_up("B")], [2005, 2006], 3, level=level)
+    array = score_store(store, [scorer(REGISTRY, "stability")], ["cell"], frozenset())["cell"]
+    np.testing.assert_array_equal(array.of("stability")[:, 0], [np.nan, 0, np.nan, 0])
+
+
+def whole_life(population, sex):
+    """A surface from birth to an open last group."""
+    surface = made_up(population, sex, ages=range(91))
+    return replace(surface, widths=np.append(surface.widths[:-1], np.inf))
+
+
+def infants_worse(surface, origin):
+    return drifting(0)(surface, origin) + 0.08 * (surface.ages == 0)[:, None]
+
+
+def test_each_sex_and_age_band_gets_its_own_life_table(store_of):
+    """An infant's share of the year lived depends on the sex, and only the last band runs to the end of life."""
+    surfaces = {sex: whole_life("A", sex) for sex in ("female", "male")}
+    store = store_of(list(surfaces.values()), [2010], 3, entry=infants_worse)
+    array = score_store(store, [scorer(REGISTRY, "le_bias")], ["band"], frozenset())["band"]
+    bands = {"0-14": range(15), "15-39": range(15, 40), "40-64": range(40, 65), "65-84": range(65, 85)}
+    bands["85+"] = range(85, 91)
+    assert array.rows["slice"].tolist() == [*bands] * 2
+    for (sex, band), score in zip(array.rows[["sex", "slice"]].to_numpy(), array.of("le_bias")[:, 0], strict=True):
+        observed = surfaces[sex].select(ages=bands[band], years=[2011, 2012, 2013])
+        forecast, complete = infants_worse(surfaces[sex], 2010)[bands[band]], band == "85+"
+        lived = [mb.life_expectancy(observed, rates, complete=complete) for rates in (forecast, observed.rates)]
+        assert score == pytest.approx(np.mean(lived[0] - lived[1]), rel=1e-9)
+
+
+def test_without_counts_a_forecast_of_zero_is_half_the_lowest_rate_of_its_own_holdout(store_of):
+    surfaces = [
+        mb.Surface(population=name, sex="male", ages=[60], years=range(2000, 2004), rates=np.full((1, 4), rate))
+        for name, rate in {"A": 0.01, "B": 0.05}.items()
+    ]
+    store = store_of(surfaces, [2001], 2, nothing=lambda surface, origin: np.zeros((1, 2)))
+    array = score_store(store, [scorer(REGISTRY, "mae_log")], ["cell"], frozenset())["cell"]
+    np.testing.assert_allclose(array.of("mae_log"), np.log(2))
