@@ -3,6 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 from pandas.testing import assert_frame_equal
 
@@ -89,3 +90,53 @@ def test_two_runs_at_once_agree():
         first, second = pool.map(scores, range(2))
     assert_frame_equal(first, second, check_exact=True)
     assert_frame_equal(first, scores(None), check_exact=True)
+
+
+def test_an_upgraded_library_makes_every_cell_new(project, tmp_path, monkeypatch):
+    (tmp_path / "libraries" / "library-1.0.dist-info").mkdir(parents=True)
+    monkeypatch.syspath_prepend(tmp_path / "libraries")
+    assert [project.run()[1], project.run()[1]] == [3, 0]
+    (tmp_path / "libraries" / "library-1.0.dist-info").rename(tmp_path / "libraries" / "library-2.0.dist-info")
+    assert project.run()[1] == 3
+
+
+def test_an_edit_to_a_member_reaches_its_ensemble(project):
+    ensemble = 'ensemble:members=["counted","counted:scale=2"]'
+    before, _ = project.run(model=ensemble)
+    project.write(factor=3)
+    assert project.run(model=ensemble)[0] == pytest.approx(3 * before)
+
+
+def larger_in_the_holdout(surface):
+    scale = np.where(surface.years > 2013, 100, 1)
+    return replace(surface, deaths=surface.deaths * scale, exposures=surface.exposures * scale)
+
+
+@pytest.mark.parametrize("change", [{"paths": 200}, {"data": larger_in_the_holdout(made_up())}], ids=["paths", "noise"])
+def test_intervals_are_computed_again_for_other_paths_or_holdout_exposures(change):
+    settings = {"data": made_up(), "model": "lc+rwd", "holdout": 2, "metric": "crps", "paths": 20, "jobs": 1}
+    before, after = mb.run(**settings), mb.run(**settings | change)
+    assert after.scores["crps"].item() == mb.run(**settings | change, no_cache=True).scores["crps"].item()
+    assert after.scores["crps"].item() != before.scores["crps"].item()
+
+
+MOODY = """
+import warnings
+
+def moody(train, horizon):
+    if "MOODY_IS_BROKEN" in os.environ:
+        raise MemoryError
+    warnings.warn("the fit was shaky")
+    return train.rates[:, -1:].repeat(horizon, axis=1)
+"""
+
+
+def test_a_failure_is_tried_again_and_a_cached_cell_keeps_its_notes(tmp_path, monkeypatch):
+    plugin = plugin_file(tmp_path, MOODY, models={"moody": "moody"})
+    settings = {"data": made_up(), "plugin": plugin, "model": ["moody", "naive"], "holdout": 2, "jobs": 1}
+    monkeypatch.setenv("MOODY_IS_BROKEN", "1")
+    assert mb.run(**settings).failures["entry"].tolist() == ["moody"]
+    monkeypatch.delenv("MOODY_IS_BROKEN")
+    assert mb.run(**settings).failures.empty
+    monkeypatch.setenv("MOODY_IS_BROKEN", "1")  # So only the cache can give the cell now.
+    assert "the fit was shaky" in str(mb.run(**settings))
