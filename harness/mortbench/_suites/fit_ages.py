@@ -1,4 +1,4 @@
-"""Fitting on more ages than are scored."""
+"""The setting ``fit_ages``: each entry is fitted on a wider range of ages than is scored, under a name that says so."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -22,10 +22,12 @@ class AgeRangeRun:
 
 
 def fitted_on(entries: Sequence[Entry], ages: str) -> list[Entry]:
+    """The entries under their names for this range of ages."""
     return [replace(entry, name=f"{entry.name} on {ages}") for entry in entries]
 
 
 def _covers(wide: Surface, scored: Surface) -> bool:
+    """Whether the wide surface has every age group and year of the scored one."""
     rows = np.isin(wide.ages, scored.ages)
     return np.array_equal(wide.widths[rows], scored.widths) and bool(np.isin(scored.years, wide.years).all())
 
@@ -37,7 +39,7 @@ def age_range_run(
     entries: Sequence[Entry],
     windowed_surfaces: Sequence[WindowedSurface],
 ) -> AgeRangeRun:
-    """``datasets`` are whole, and ``windowed_surfaces`` have the scored ages."""
+    """Select these ages from the whole ``datasets``, for each of the ``windowed_surfaces`` that are scored."""
     selected = select(datasets, replace(settings.selection, ages=ages))
     surfaces = {(dataset.name, identity(surface)): surface for dataset in selected for surface in dataset}
     widened = []

@@ -11,6 +11,8 @@ from pandas.testing import assert_frame_equal
 import mortbench as mb
 from support import made_up, plugin_file
 
+pytestmark = pytest.mark.workers
+
 SETTINGS = {
     "data": mb.Dataset([made_up(sex="female"), made_up(sex="male")]),
     "origins": "2005:2010",
@@ -22,8 +24,6 @@ ENTRIES = ["lc+rwd", "lc+arima", "li-lee+rwd", "noisy"]
 NOISY = """
 import noise_level
 import psutil
-
-pytestmark = pytest.mark.workers
 
 class Noisy:
     def forecast(self, train, horizon, rng):
