@@ -1,1 +1,1 @@
-"""The HTML report and the matplotlib figures, drawn from plain results."""
+"""The HTML pages and the matplotlib figures, all drawn from results that have already been worked out."""

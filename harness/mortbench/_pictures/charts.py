@@ -1,30 +1,36 @@
-"""The geometry of small SVG charts; matplotlib would take longer to import than the whole report may last.
+"""What the report's charts show, as plain data: axes, lines, intervals and coloured tables.
 
-Positions are percentages, so that a chart fits any width while its text keeps its size.
-
-The shapes that the page's template knows how to show.
+Nothing here says how they are drawn. The module `html` draws them as SVG, which needs no matplotlib and so keeps a run
+quick.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
+from mortbench._ranking.verdicts import interval_text, percent_text
 from mortbench._support.arrays import Floats
 
-_MARGIN = 0.04  # of an axis, at either end
-_LOG_RATIO = 20  # values that differ by more than this factor get a log scale
-_FAR = 1e4  # percent; browsers lose lines that end much further out
+MOST_COLUMNS = 60  # A wider matrix is split into several.
+_MOST_COLUMNS_WITH_TEXT = 12
+_MARGIN = 0.04  # This share of an axis is left empty at either end.
+_LOG_RATIO = 20  # Values that differ by more than this factor get a log scale.
+_FARTHEST = 1e4  # Browsers lose a line that ends much more than this many percent off the chart.
 _LARGEST = 1e300
+_REACH = 3  # An axis of intervals reaches to this multiple of their typical end, so one far entry cannot flatten it.
+
+Key = Sequence[tuple[str, str]]
+"""A chart's legend: each style, with the text that explains it."""
 
 
 @dataclass(frozen=True)
 class Axis:
-    """``low`` and ``high`` are powers of ten on a log scale. ``ticks`` pairs values with their text."""
+    """An axis and its ticks, each a value with its text. On a log scale, ``low`` and ``high`` are powers of ten."""
 
     label: str
     low: float
@@ -37,14 +43,16 @@ class Axis:
         with np.errstate(all="ignore"):
             scaled = np.log10(values) if self.log else np.asarray(values, dtype=float)
             share = _MARGIN + (1 - 2 * _MARGIN) * (scaled - self.low) / (self.high - self.low)
-            return np.asarray(np.clip(100 * share, -_FAR, _FAR).round(2), dtype=np.float64)
+            return np.asarray(np.clip(100 * share, -_FARTHEST, _FARTHEST).round(2), dtype=np.float64)
 
     @property
     def marks(self) -> list[tuple[float, str]]:
+        """The ticks, each as its position in percent with its text."""
         return [(float(self.at(value)), text) for value, text in self.ticks]
 
 
 def _round_ticks(low: float, high: float, most: int, least_step: float) -> list[tuple[float, str]]:
+    """Choose about ``most`` ticks, at a step of 1, 2 or 5 times a power of ten."""
     power = 10.0 ** math.floor(math.log10((high - low) / most))
     step = max(next(power * factor for factor in (1, 2, 5, 10) if power * factor * most >= high - low), least_step)
     slack = (high - low) * _MARGIN
@@ -54,6 +62,7 @@ def _round_ticks(low: float, high: float, most: int, least_step: float) -> list[
 
 
 def _log_ticks(low: float, high: float, most: int) -> list[tuple[float, str]]:
+    """Choose about ``most`` ticks between these powers of ten."""
     powers = range(math.floor(low), math.ceil(high) + 1, math.ceil((high - low) / most))
     for factors in ((1, 2, 5), (1, 3), (1,)):
         values = [factor * 10.0**power for power in powers for factor in factors]
@@ -64,7 +73,7 @@ def _log_ticks(low: float, high: float, most: int) -> list[tuple[float, str]]:
 
 
 def number_axis(label: str, values: ArrayLike, *, most_ticks: int = 6, whole: bool = False) -> Axis:
-    """An axis that holds the finite values: logarithmic if they span orders of magnitude, unless they are ``whole``."""
+    """Make an axis for the finite values. It is logarithmic if they differ greatly, unless they are ``whole``."""
     known = np.asarray(values, dtype=float)
     known = known[np.abs(known) < _LARGEST]
     low, high = (float(known.min()), float(known.max())) if known.size else (0.0, 1.0)
@@ -78,12 +87,12 @@ def number_axis(label: str, values: ArrayLike, *, most_ticks: int = 6, whole: bo
 
 
 def category_axis(label: str, names: Sequence[str]) -> Axis:
-    """An axis whose values are the positions of ``names``."""
+    """Make an axis whose values are the positions of ``names``."""
     return Axis(label, -0.2, len(names) - 0.8, list(enumerate(names)))
 
 
 def widened(axis: Axis, values: ArrayLike) -> Axis:
-    """The axis with room for those of ``values`` that are near it. One far outlier would flatten all the rest."""
+    """Widen the axis for those ``values`` that are near it. One far outlier would flatten all the rest."""
     ends = np.array([axis.low, axis.high])
     near = np.asarray(values, dtype=float)
     near = near[np.abs(axis.at(near) - 50) < 150]
@@ -92,7 +101,7 @@ def widened(axis: Axis, values: ArrayLike) -> Axis:
 
 
 class Series(NamedTuple):
-    """``style`` is a class of the style sheet, and ``detail`` follows the name under the pointer."""
+    """A line of a chart. ``style`` names its colour, and ``detail`` follows its name in the tooltip."""
 
     name: str
     style: str
@@ -102,18 +111,9 @@ class Series(NamedTuple):
     detail: str = ""
 
 
-class Trace(NamedTuple):
-    """A series in percentages from the top left."""
-
-    name: str
-    style: str
-    path: str
-    points: Sequence[tuple[float, float]]
-
-
 @dataclass(frozen=True)
 class Chart:
-    """Later series lie on top of earlier ones."""
+    """A chart of lines or points, in which later series lie on top of earlier ones."""
 
     title: str
     x: Axis
@@ -121,28 +121,13 @@ class Chart:
     series: Sequence[Series]
 
     @property
-    def traces(self) -> Iterable[Trace]:
-        for each in self.series:
-            places = zip(self.x.at(each.x).tolist(), (100 - self.y.at(each.y)).round(2).tolist(), strict=True)
-            runs = [list(run) for missing, run in groupby(places, lambda place: math.isnan(sum(place))) if not missing]
-            path = "".join("M" + " ".join(f"{x:g},{y:g}" for x, y in run) for run in runs if run[1:])
-            shown = [place for run in runs if each.marked or not run[1:] for place in run]
-            points = [(x, y) for x, y in shown if 0 <= x <= 100 and 0 <= y <= 100]
-            yield Trace(each.name + each.detail, each.style, path, points)
-
-    @property
     def cut_off(self) -> list[str]:
-        """The named series that leave the chart."""
+        """The names of the series that go beyond the y axis."""
         return [each.name for each in self.series if each.name and (np.abs(self.y.at(each.y) - 50) > 50).any()]
 
 
-MOST_COLUMNS = 60
-MOST_COLUMNS_WITH_TEXT = 12
-MOST_SURFACES = 120  # with more, the page shows their distribution and their extremes
-
-
-class Tile(NamedTuple):
-    """A matrix's cell: its number as text, and the style sheet's class for its colour."""
+class MatrixCell(NamedTuple):
+    """A cell of a matrix: its number as text, and the name of its colour."""
 
     text: str = ""
     shade: str = ""
@@ -150,50 +135,65 @@ class Tile(NamedTuple):
 
 @dataclass(frozen=True)
 class Matrix:
-    """A table of coloured cells. With many columns, the numbers show only under the pointer."""
+    """A table of coloured cells, with a name for each column and each row."""
 
     columns: Sequence[str]
-    rows: Sequence[tuple[str, Sequence[Tile]]]
+    rows: Sequence[tuple[str, Sequence[MatrixCell]]]
 
     @property
     def dense(self) -> bool:
-        return len(self.columns) > MOST_COLUMNS_WITH_TEXT
+        """Whether the columns are so many that their numbers show only as tooltips."""
+        return len(self.columns) > _MOST_COLUMNS_WITH_TEXT
 
 
-class Bar(NamedTuple):
-    """Positions are percentages of the axis. A bar or a dot that does not fit runs off to the left or the right."""
+class IntervalRow(NamedTuple):
+    """An entry's value in percent, with an interval whose ends may be NaN or infinite."""
 
     name: str
-    style: str
-    text: str
-    dot: float | None
-    ends: tuple[float, float] | None
-    runs_left: bool
-    runs_right: bool
+    stressed: bool
+    value: float
+    low: float
+    high: float
+
+    @property
+    def text(self) -> str:
+        interval = interval_text(self.low, self.high) if self.low or self.high else ""
+        return f"{percent_text(self.value)}%" + (f" ({interval})" if interval else "")
 
 
 @dataclass(frozen=True)
-class Bars:
-    """``key`` names the styles."""
+class IntervalChart:
+    """A chart with a row for each entry, which shows its value as a dot and its interval as a bar."""
 
     axis: Axis
-    rows: Sequence[Bar]
-    key: Sequence[tuple[str, str]] = ()
+    rows: Sequence[IntervalRow]
+    key: Key = ()
+    note: str = ""
+
+
+def interval_chart(label: str, spans: pd.DataFrame, stressed: Collection[str]) -> IntervalChart:
+    """Make a chart of ``spans``, which has a row for each entry and the columns value, low end and high end."""
+    values = spans.to_numpy()
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    reach = _REACH * float(np.quantile(sizes, 0.6)) if sizes.size else 1.0
+    axis = number_axis(label, np.append(values[np.abs(values) <= reach], [0, 0.01]), most_ticks=5)
+    rows = [IntervalRow(name, name in stressed, *span) for name, span in zip(spans.index, values.tolist(), strict=True)]
+    return IntervalChart(axis, rows)
 
 
 @dataclass(frozen=True)
-class View:
-    """A section of the page. ``key`` names the charts' lines and ``shades`` the matrices' colours, by class.
+class ReportSection:
+    """A titled section of the report. ``key`` explains the charts' styles, and ``shades`` the matrices' colours.
 
-    With a ``fold``, the matrices are hidden behind that text until it is clicked.
+    If there is a ``fold``, the matrices are hidden behind that text until it is clicked.
     """
 
     anchor: str
     title: str
     lines: Sequence[str]
     charts: Sequence[Chart] = ()
-    key: Sequence[tuple[str, str]] = ()
+    key: Key = ()
     matrices: Sequence[Matrix] = ()
-    shades: Sequence[tuple[str, str]] = ()
-    bars: Bars | None = None
+    shades: Key = ()
+    intervals: IntervalChart | None = None
     fold: str = ""

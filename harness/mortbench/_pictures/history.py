@@ -1,81 +1,23 @@
-"""One entry's scores over runs, as the geometry of a small chart.
-
-The regression leaderboard: each entry's score over commits, on one page with no script.
-"""
+"""The gate's history page, which draws each entry's score over commits and needs no script."""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from importlib.resources import files
-from itertools import accumulate, groupby
+from itertools import accumulate
 
-import jinja2
 import numpy as np
 
+from mortbench._pictures.html import render
 from mortbench._results.leaderboard.board import distance
 from mortbench._results.scoring.metrics import Best
-from mortbench._support.messages import count, listed
-from mortbench._support.text_tables import printable
+from mortbench._support.messages import count
 
-WIDTH, HEIGHT = 560, 44
-_SIDE, _TOP = 28, 6
-_LEAST_SPAN = 0.1  # of the score, so that a move in the last digit does not fill the chart
-
-
-@dataclass(frozen=True)
-class Point:
-    """A score. ``run`` is its run's position, and runs of one ``era`` have the same conditions."""
-
-    run: int
-    era: int
-    score: float
-    is_whole: bool
-
-
-@dataclass(frozen=True)
-class Dot:
-    """A point that is worth a mark, at its place in the chart."""
-
-    x: float
-    y: float
-    point: Point
-
-
-def across(run: float, runs: int) -> float:
-    """The horizontal place of a run, or of the gap between two."""
-    return round(_SIDE + (WIDTH - 2 * _SIDE) * (run / (runs - 1) if runs > 1 else 1), 1)
-
-
-def _placed(points: Sequence[Point], runs: int) -> list[Dot]:
-    low, high = min(point.score for point in points), max(point.score for point in points)
-    middle = low / 2 + high / 2
-    span = max(high - low, _LEAST_SPAN * abs(middle)) or 1.0
-    heights = (HEIGHT / 2 - (HEIGHT - 2 * _TOP) * (point.score - middle) / span for point in points)
-    return [Dot(across(point.run, runs), round(y, 1), point) for point, y in zip(points, heights, strict=True)]
-
-
-def stretches(points: Sequence[Point], runs: int) -> list[list[Dot]]:
-    """The dots of each unbroken line. A line breaks where the conditions change or the entry is absent.
-
-    Args:
-        points: An entry's scores, in the order of the runs.
-        runs: How many runs the chart spans.
-
-    Returns:
-        For each line, its two ends and the dots on either side of each move.
-    """
-    found = []
-    numbered = enumerate(_placed(points, runs))
-    for _, group in groupby(numbered, key=lambda pair: (pair[1].point.era, pair[1].point.run - pair[0])):
-        dots = [dot for _, dot in group]
-        states = [None, *((dot.point.score, dot.point.is_whole) for dot in dots), None]
-        found.append([dot for place, dot in enumerate(dots) if len(set(states[place : place + 3])) > 1])
-    return found
-
-
-MARK = "mortbench history page"
+MARK = "mortbench history page"  # A page that holds this text is ours, and may be replaced.
 _MOST_RUNS = 300
 _MOST_TICKS = 8
+_WIDTH, _HEIGHT = 560, 44  # This is the size of an entry's chart, in pixels.
+_SIDE_MARGIN, _TOP_MARGIN = 28, 6
+_LEAST_SPAN = 0.1  # A chart spans at least this share of the score, so that a tiny move does not fill it.
 
 
 @dataclass(frozen=True)
@@ -87,7 +29,7 @@ class Run:
     outcome: str
     regressed: Sequence[str]
     scores: Mapping[str, Mapping[str, float]]
-    """By entry and metric."""
+    """The scores, by entry and then by metric."""
     incomplete: Collection[str]
     """The entries whose means lack some cells."""
     changed: Sequence[str]
@@ -95,46 +37,100 @@ class Run:
 
 
 @dataclass(frozen=True)
+class _Score:
+    """An entry's score in the ``run`` at this position. Comparable runs have the same number for ``conditions``."""
+
+    run: int
+    conditions: int
+    score: float
+    is_complete: bool
+
+
+@dataclass(frozen=True)
+class _Dot:
+    """A score at its position in the chart."""
+
+    x: float
+    y: float
+    point: _Score
+
+
+def _x_position(run: float, runs: int) -> float:
+    """The horizontal position of a run, or with a fractional ``run``, of the gap between two."""
+    return round(_SIDE_MARGIN + (_WIDTH - 2 * _SIDE_MARGIN) * (run / (runs - 1) if runs > 1 else 1), 1)
+
+
+def _dots(points: Sequence[_Score], runs: int) -> list[_Dot]:
+    """Place an entry's scores on a scale of their own."""
+    low, high = min(point.score for point in points), max(point.score for point in points)
+    middle = low / 2 + high / 2
+    span = max(high - low, _LEAST_SPAN * abs(middle)) or 1.0
+    heights = (_HEIGHT / 2 - (_HEIGHT - 2 * _TOP_MARGIN) * (point.score - middle) / span for point in points)
+    return [_Dot(_x_position(point.run, runs), round(y, 1), point) for point, y in zip(points, heights, strict=True)]
+
+
+def _lines(points: Sequence[_Score], runs: int) -> list[list[_Dot]]:
+    """Split an entry's scores into lines, which break where the conditions change or a run lacks the entry.
+
+    Each line keeps only its two ends and the dots on either side of a move.
+    """
+    lines: list[list[_Dot]] = []
+    for dot in _dots(points, runs):
+        last = lines[-1][-1].point if lines else None
+        if last is None or last.conditions != dot.point.conditions or last.run + 1 != dot.point.run:
+            lines.append([])
+        lines[-1].append(dot)
+
+    def without_flat_dots(dots: list[_Dot]) -> list[_Dot]:
+        states = [None, *((dot.point.score, dot.point.is_complete) for dot in dots), None]
+        return [dot for at, dot in enumerate(dots) if len(set(states[at : at + 3])) > 1]
+
+    return [without_flat_dots(dots) for dots in lines]
+
+
+@dataclass(frozen=True)
 class _Row:
+    """An entry's row: its latest score, how much worse that is than earlier ones, and the lines of its chart."""
+
     entry: str
     latest: float | None
     since_previous: float | None
     since_first: float | None
-    stretches: list[list[Dot]]
+    lines: list[list[_Dot]]
 
 
-def _worsening(before: Point, now: Point, best: Best) -> float | None:
-    """As a share of the earlier score, where both are means over every cell."""
-    if before is now or not (before.is_whole and now.is_whole and before.score):
+def _worsening(before: _Score, now: _Score, best: Best) -> float | None:
+    """How much worse the score has become, as a share of the earlier one. It is None if either lacks cells."""
+    if before is now or not (before.is_complete and now.is_complete and before.score):
         return None
     old, new = distance(np.array([before.score, now.score]), best)
     return float(new - old) / abs(before.score)
 
 
-def _row(entry: str, metric: str, best: Best, runs: Sequence[Run], eras: Sequence[int]) -> _Row:
+def _row(entry: str, metric: str, best: Best, runs: Sequence[Run], conditions: Sequence[int]) -> _Row:
     points = [
-        Point(position, era, run.scores[entry][metric], entry not in run.incomplete)
-        for position, (run, era) in enumerate(zip(runs, eras, strict=True))
+        _Score(position, conditions[position], run.scores[entry][metric], entry not in run.incomplete)
+        for position, run in enumerate(runs)
         if metric in run.scores.get(entry, ())
     ]
-    lines, latest = stretches(points, len(runs)), points[-1]
+    lines, latest = _lines(points, len(runs)), points[-1]
     if latest.run != len(runs) - 1:
         return _Row(entry, None, None, None, lines)
-    comparable = [point for point in points if point.era == latest.era]
+    comparable = [point for point in points if point.conditions == latest.conditions]
     previous, first = comparable[-2:][0], comparable[0]
     return _Row(entry, latest.score, _worsening(previous, latest, best), _worsening(first, latest, best), lines)
 
 
-def _board(metric: str, best: Best, runs: Sequence[Run]) -> list[_Row]:
-    """Best first, and last the entries that the latest run lacks in whole or part."""
-    eras = list(accumulate(int(bool(run.changed)) for run in runs))
+def _rows(metric: str, best: Best, runs: Sequence[Run]) -> list[_Row]:
+    """Make one metric's rows, best first. Entries that the latest run lacks in whole or in part come last."""
+    conditions = list(accumulate(int(bool(run.changed)) for run in runs))
     entries = sorted({entry for run in runs for entry, scores in run.scores.items() if metric in scores})
 
     def order(row: _Row) -> tuple[bool, float]:
         away = math.inf if row.latest is None else float(distance(np.array(row.latest), best))
         return row.latest is None or row.entry in runs[-1].incomplete, away
 
-    return sorted((_row(entry, metric, best, runs, eras) for entry in entries), key=order)
+    return sorted((_row(entry, metric, best, runs, conditions) for entry in entries), key=order)
 
 
 def history_page(title: str, runs: Sequence[Run], metrics: Mapping[str, Best]) -> str:
@@ -149,25 +145,16 @@ def history_page(title: str, runs: Sequence[Run], metrics: Mapping[str, Best]) -
         The HTML.
     """
     shown = runs[-_MOST_RUNS:]
-    environment = jinja2.Environment(
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-        finalize=lambda value: printable(value) if type(value) is str else value,
-    )
-    template = environment.from_string((files(__package__) / "templates" / "history.html").read_text(encoding="utf-8"))
     ticks = range(len(shown) - 1, -1, -math.ceil(len(shown) / _MOST_TICKS))
-    return template.render(
+    return render(
+        "history.html",
         mark=MARK,
-        listed=listed,
         title=title,
         extent=count(len(runs), "run") if len(shown) == len(runs) else f"The last {len(shown)} of {len(runs):,} runs",
         runs=shown,
-        boards={metric: _board(metric, best, shown) for metric, best in metrics.items()},
-        ticks=[(across(tick, len(shown)), shown[tick].label[:8]) for tick in ticks],
-        breaks=[(across(at - 0.5, len(shown)), run) for at, run in enumerate(shown) if at and run.changed],
-        width=WIDTH,
-        height=HEIGHT,
+        boards={metric: _rows(metric, best, shown) for metric, best in metrics.items()},
+        ticks=[(_x_position(tick, len(shown)), shown[tick].label[:8]) for tick in ticks],
+        breaks=[(_x_position(at - 0.5, len(shown)), run) for at, run in enumerate(shown) if at and run.changed],
+        width=_WIDTH,
+        height=_HEIGHT,
     )

@@ -1,7 +1,4 @@
-"""What went wrong in a run, and what it takes to repeat it.
-
-``report.html``: one page that needs no network, and no script to show its figures.
-"""
+"""The page ``report.html``, which needs no network, and no script except to sort and filter its leaderboard."""
 
 import base64
 import hashlib
@@ -10,25 +7,16 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
-from importlib.resources import files
 from typing import Any
 
-import jinja2
 import pandas as pd
 
-from mortbench._pictures.charts import MOST_SURFACES
+from mortbench._pictures.html import render, template_text
 from mortbench._pictures.report_filters import filtering, shown_board
-from mortbench._pictures.report_views import (
+from mortbench._pictures.report_sections import (
+    MOST_SURFACES,
     behind_the_leader,
-    by_age,
-    by_horizon,
-    by_population,
-    highlighted_entries,
-    life_expectancy_view,
-    pairwise_view,
-    run_time_view,
-    surface_means,
+    report_sections,
     surface_names,
 )
 from mortbench._results.leaderboard.standings import Standings
@@ -37,17 +25,16 @@ from mortbench._results.store.manifest import CellRecord
 from mortbench._suites.keywords import RunKeywords, declared
 from mortbench._suites.settings import SCORING, SUITE_FORMAT
 from mortbench._support.messages import count, listed
-from mortbench._support.text_tables import printable, text_columns
 from mortbench._support.version import __version__
 
-_MOST_REASONS = 4  # for one entry
+_MOST_REASONS = 4  # An entry's rarer reasons for failing are counted together.
 _LONGEST_REASON = 500
 _LONGEST_LINE = 100
 
 
 @dataclass(frozen=True)
-class SharedTrouble:
-    """Entries that have the same trouble on the same cells."""
+class ProblemGroup:
+    """Entries that have the same problem on the same cells."""
 
     entries: Sequence[str]
     status: str
@@ -56,16 +43,16 @@ class SharedTrouble:
 
 
 @dataclass(frozen=True)
-class Recipe:
-    """``suite`` is TOML, and ``runs`` says whether `mortbench run` takes it."""
+class Reproduction:
+    """What it takes to repeat a run: its ``suite`` as TOML, whether `run` can take that, and the data's hashes."""
 
     suite: str
-    runs: bool
+    is_runnable: bool
     surfaces: pd.DataFrame
 
 
 def _reasons(cells: Sequence[CellRecord]) -> Iterator[tuple[str, str, list[CellRecord]]]:
-    """An entry's most frequent reasons, and then the rest together."""
+    """Group an entry's cells by status and reason, with the most frequent first and the rare ones together."""
     found: dict[tuple[str, str], list[CellRecord]] = defaultdict(list)
     for cell in cells:
         found[cell.status, cell.reason].append(cell)
@@ -79,8 +66,8 @@ def _reasons(cells: Sequence[CellRecord]) -> Iterator[tuple[str, str, list[CellR
         yield status, f"{count(len({cell.reason for cell in others}), 'other reason')}; see run.json", others
 
 
-def problems(standings: Standings) -> list[SharedTrouble]:
-    """Failed, skipped and unconverged cells, gathered by reason."""
+def problems(standings: Standings) -> list[ProblemGroup]:
+    """Gather the failed, skipped and unconverged cells, so that entries that share a problem are listed once."""
     manifest, names = standings.store.manifest, surface_names(standings)
     by_entry: dict[str, list[CellRecord]] = defaultdict(list)
     for cell in (*manifest.problems, *manifest.unconverged):
@@ -95,19 +82,19 @@ def problems(standings: Standings) -> list[SharedTrouble]:
             if len(cells) == len(standings.store.windows) > 1:
                 where = f"all {len(cells):,} cells"
             entries[status, where, reason].append(entry)
-    return [
-        SharedTrouble(found, *key) for key, found in sorted(entries.items(), key=lambda item: (item[0][0], item[1]))
-    ]
+    by_status = sorted(entries.items(), key=lambda item: (item[0][0], item[1]))
+    return [ProblemGroup(found, *key) for key, found in by_status]
 
 
 def _toml(value: Any) -> str:
+    """Write a setting's value as TOML, which the standard library can only read."""
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{_toml_key(key)} = {_toml(each)}" for key, each in value.items()) + " }"
     if isinstance(value, list):
         items = list(map(_toml, value))
         line = f"[{', '.join(items)}]"
         return line if len(line) <= _LONGEST_LINE else "[\n" + "".join(f"  {item},\n" for item in items) + "]"
-    # JSON's strings are TOML's, once the control characters that it leaves alone are escaped too.
+    # A JSON string is valid TOML once the control characters that JSON leaves alone are escaped too.
     return re.sub("[\x7f-\x9f]", lambda found: f"\\u{ord(found[0]):04x}", json.dumps(value, ensure_ascii=False))
 
 
@@ -115,7 +102,8 @@ def _toml_key(key: str) -> str:
     return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _toml(key)
 
 
-def recipe(standings: Standings) -> Recipe:
+def reproduction(standings: Standings) -> Reproduction:
+    """Write the run's settings as a suite, with the scoring settings that this report used."""
     store = standings.store
     scoring = standings.recorded_scoring
     run = {name: value for name, value in store.manifest.settings.items() if name not in SCORING and value is not None}
@@ -132,52 +120,24 @@ def recipe(standings: Standings) -> Recipe:
         for record, surface in zip(store.manifest.surfaces, store.surfaces.values(), strict=True)
         if len(store.surfaces) <= MOST_SURFACES
     ]
-    return Recipe(suite, {"data", "model"} <= set(run) <= set(declared(RunKeywords)), pd.DataFrame(rows))
+    return Reproduction(suite, {"data", "model"} <= set(run) <= set(declared(RunKeywords)), pd.DataFrame(rows))
 
 
-def _template_file(name: str) -> str:
-    return (files("mortbench._pictures") / "templates" / name).read_text(encoding="utf-8")
-
-
-def _hash(source: str) -> str:
-    """How a content-security policy names the one script or style sheet that may run."""
+def _policy_hash(source: str) -> str:
+    """The hash by which a content security policy allows its one script or style sheet."""
     return f"'sha256-{base64.b64encode(hashlib.sha256(source.encode()).digest()).decode()}'"
 
 
-@cache
-def _template() -> jinja2.Template:
-    environment = jinja2.Environment(
-        loader=jinja2.FunctionLoader(_template_file),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-        finalize=lambda value: printable(value) if type(value) is str else value,
-    )
-    environment.globals |= {"text_columns": text_columns, "count": count}
-    return environment.get_template("report.html")
-
-
 def report_page(standings: Standings, lead: Sequence[Section] = ()) -> str:
-    """The whole page. ``lead`` is shown first: what a gate or a contest has to say."""
-    style, script = _template_file("report.css"), _template_file("report.js")
-    highlights = highlighted_entries(standings)
-    means = surface_means(standings)
-    views = [
-        by_horizon(standings, highlights),
-        by_age(standings, highlights),
-        by_population(standings, means),
-        pairwise_view(standings),
-        life_expectancy_view(standings, highlights, means),
-        run_time_view(standings, highlights),
-    ]
+    """Render the page. The sections in ``lead``, from a gate or a contest, come first."""
+    style, script = template_text("report.css"), template_text("report.js")
     scope, *caption_lines = caption(standings)
-    return _template().render(
+    return render(
+        "report.html",
         title=standings.settings.title or "Mortality forecasts",
         version=__version__,
-        policy=f"default-src 'none'; style-src {_hash(style)}; script-src {_hash(script)}; img-src data:; "
-        "base-uri 'none'; form-action 'none'",
+        policy=f"default-src 'none'; style-src {_policy_hash(style)}; script-src {_policy_hash(script)}; "
+        "img-src data:; base-uri 'none'; form-action 'none'",
         style=style,
         script=script,
         lead=lead,
@@ -190,8 +150,8 @@ def report_page(standings: Standings, lead: Sequence[Section] = ()) -> str:
         contenders=standings.board.verdict.contenders,
         rank_by=standings.rules.rank_by,
         filtering=filtering(standings),
-        views=[view for view in views if view is not None],
+        sections=report_sections(standings),
         problems=problems(standings),
-        recipe=recipe(standings),
+        reproduction=reproduction(standings),
         manifest=standings.store.manifest,
     )

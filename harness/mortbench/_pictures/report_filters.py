@@ -1,7 +1,7 @@
-"""What the page's script needs to work out the leaderboard of any choice of population, sex and horizon.
+"""The data from which the report's script works out the leaderboard for any population, sex and horizon.
 
-Means are ratios of sums, so sums for each surface and horizon serve every choice. Verdicts do not add up: they are
-drawn here for some choices, and the page shows none for the others.
+A mean is a ratio of sums, so the sums for each surface and horizon serve every choice. Verdicts cannot be added up like
+that. They are worked out here for some choices, and the page shows none for the others.
 """
 
 import base64
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortbench._pictures.report_views import period_length, populations_recur
+from mortbench._pictures.report_sections import period_length, populations_recur
 from mortbench._ranking.verdicts import readable
 from mortbench._results.leaderboard.board import Board, RankingRules, distance
 from mortbench._results.leaderboard.standings import Standings
@@ -24,22 +24,24 @@ from mortbench._support.arrays import Floats
 from mortbench._support.messages import count
 from mortbench._support.text_tables import text_columns
 
-_MOST_SUMS = 280_000  # 3 MB in the page
-_MOST_TESTS = 64  # boards with a verdict; each is a fresh set of tests
-_LONGEST_MENU = 250  # every country fits, and a country's counties do not
+_MOST_SUMS = 280_000  # So many sums take 3 MB of the page.
+_MOST_TESTS = 64  # At most this many choices get a verdict, since each needs a fresh set of tests.
+_LONGEST_MENU = 250  # A menu can list every country, but not a country's counties.
 _SUMMED = ("win_rate", "skill", "cells", "failed")
 
 
 @dataclass(frozen=True)
 class Filter:
+    """A menu of the page. It chooses among the ``labels`` of a ``group``, such as sex, and shows their ``texts``."""
+
     group: str
     labels: Sequence[Any]
     texts: Sequence[str]
 
 
 @dataclass(frozen=True)
-class Filtering:
-    """``data`` goes into the page as JSON."""
+class FilterData:
+    """The menus, the ``data`` that go into the page as JSON, and a note on anything that they leave out."""
 
     filters: Sequence[Filter]
     data: Mapping[str, Any]
@@ -47,12 +49,12 @@ class Filtering:
 
 
 def _verdict_columns(table: pd.DataFrame, metrics: Sequence[str]) -> list[str]:
-    """Those of a readable table that only a test can fill."""
+    """The columns of a leaderboard that only a test can fill."""
     return [name for name in table.columns if name not in (*metrics, *_SUMMED, "entry", "rank", "flag")]
 
 
 def shown_board(standings: Standings) -> pd.DataFrame:
-    """The board with what matters first, so that a phone shows it: the ranking metric, and the verdict."""
+    """Put the ranking metric and the verdict first in the leaderboard, so that a phone shows them."""
     table = readable(standings.board.table)
     first = ["entry", "rank", standings.rules.rank_by, *_verdict_columns(table, standings.score_array().metrics)]
     first.sort(key=lambda name: name == "dm_rank")
@@ -66,8 +68,8 @@ def _verdict_texts(board: Board, array: ScoreArray) -> dict[str, list[str]]:
     return {name: cells for name, cells, _ in text_columns(table[_verdict_columns(table, array.metrics)])}
 
 
-def _columns(array: ScoreArray, rules: RankingRules) -> Floats:
-    """The scores ``[place, entry, column]``; with a baseline, the last column is 1 for a win and a half for a tie."""
+def _values_to_sum(array: ScoreArray, rules: RankingRules) -> Floats:
+    """The scores ``[row, entry, column]``. With a baseline, a last column has 1 for a win and a half for a tie."""
     values = array.values
     if rules.baseline_entry is None:
         return values
@@ -76,15 +78,15 @@ def _columns(array: ScoreArray, rules: RankingRules) -> Floats:
     return np.dstack([values, np.where(np.isfinite(baseline), (np.sign(baseline - losses) + 1) / 2, np.nan)])
 
 
-def _parts(
+def _sums(
     array: ScoreArray, rules: RankingRules, groups: Sequence[str], horizons: Sequence[Any]
 ) -> Iterator[tuple[dict[str, Any], dict[str, Any], Floats]]:
-    """For each choice of the groups and each slice: its labels, its counts, and its sums ``[entry, column]``."""
-    values = _columns(array, rules)
+    """For each combination of the groups and each horizon, give its labels, counts and sums ``[entry, column]``."""
+    values = _values_to_sum(array, rules)
     defined = np.asarray(~np.isnan(values).all(axis=1, keepdims=True))
     values = np.where(array.has_forecast[..., None], np.where(defined, values, 0.0), np.nan)
-    rows_of_part: Mapping[Any, Any] = array.rows.groupby([*groups, "slice"]).indices
-    for found, rows in rows_of_part.items():
+    rows_of: Mapping[Any, Any] = array.rows.groupby([*groups, "slice"]).indices
+    for found, rows in rows_of.items():
         keys = found if groups else (found,)
         if keys[-1] in horizons:
             failed = (~array.has_forecast[rows]).sum(axis=0)
@@ -97,14 +99,17 @@ def _parts(
 
 
 def _horizons_that_fit(standings: Standings, choices: int, horizons: Sequence[int]) -> list[int]:
-    """All of them, unless the page would grow too large: then evenly spaced ones, down from the last."""
+    """Keep every horizon, or if the page would grow too large, evenly spaced ones that end with the last."""
     room = _MOST_SUMS // (choices * len(standings.store.manifest.entries) * (len(standings.scorers) + 1)) - 1
     return sorted(horizons[:: -math.ceil(len(horizons) / room)]) if room > 0 else []
 
 
 def _tested_choices(standings: Standings, filters: Sequence[Filter]) -> list[dict[str, Any]]:
-    """No filter, each filter alone, and each surface: whole kinds of choice, as long as there is time for them."""
-    if len(standings.score_array().entries) == 1:  # there is nothing to test
+    """List the choices that get a verdict: no filter, each filter alone, and each surface.
+
+    A kind of choice is tested for all its labels or for none, so that it stays within the limit on tests.
+    """
+    if len(standings.score_array().entries) == 1:  # One entry leaves nothing to test.
         return [{}]
     kinds = sorted(([{each.group: label} for label in each.labels] for each in filters), key=len)
     groups = [each.group for each in filters if each.group != "horizon"]
@@ -117,7 +122,7 @@ def _tested_choices(standings: Standings, filters: Sequence[Filter]) -> list[dic
 
 
 def _combinations(standings: Standings, groups: Sequence[str]) -> list[tuple[str, ...]]:
-    """The labels of these groups that some surface has."""
+    """The combinations of these groups' labels that some surface has."""
     return sorted({tuple(getattr(each, group) for group in groups) for each in standings.store.manifest.surfaces})
 
 
@@ -134,7 +139,8 @@ def _horizon_filter(standings: Standings, horizons: Sequence[int]) -> Filter:
     return Filter("horizon", horizons, texts)
 
 
-def filtering(standings: Standings) -> Filtering:
+def filtering(standings: Standings) -> FilterData:
+    """Work out the menus, and the sums and verdicts that ``report.js`` reads."""
     rules, whole, by_horizon = standings.rules, standings.score_array(), standings.score_array("horizon")
     filters = list(_surface_filters(standings))
     groups = [each.group for each in filters]
@@ -144,13 +150,13 @@ def filtering(standings: Standings) -> Filtering:
     filters += [_horizon_filter(standings, offered)] if offered else []
 
     def positions(labels: Mapping[str, Any]) -> list[int]:
-        """A choice as the page's menus have it, with -1 for all."""
+        """Give the position of a choice in each menu, or -1 where it takes all."""
         return [
             each.labels.index(labels[each.group]) if labels.get(each.group) in each.labels else -1 for each in filters
         ]
 
     with np.errstate(all="ignore"):
-        parts = [*_parts(whole, rules, groups, [""]), *_parts(by_horizon, rules, groups, offered)]
+        parts = [*_sums(whole, rules, groups, [""]), *_sums(by_horizon, rules, groups, offered)]
     tested = {}
     for choice in _tested_choices(standings, filters):
         board = standings.board_for(choice) if choice else standings.board
@@ -169,5 +175,5 @@ def filtering(standings: Standings) -> Filtering:
         "tested": tested,
     }
     thinned = len(every_horizon) > max(len(horizons), 1)
-    note = "To keep this page small, the filters leave out some horizons; --by horizon ranks them all." * thinned
-    return Filtering(filters, data, note)
+    note = "To keep this page small, the filters leave out some horizons; --by horizon ranks them all."
+    return FilterData(filters, data, note if thinned else "")

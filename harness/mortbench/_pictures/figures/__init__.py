@@ -1,1 +1,1 @@
-"""Figures of one model's fit and forecast, drawn with matplotlib but never through pyplot."""
+"""Figures drawn with matplotlib. They avoid pyplot, so that they never open a window or change its backend."""

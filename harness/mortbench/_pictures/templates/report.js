@@ -1,5 +1,6 @@
 "use strict";
-// Sorts and filters the leaderboard. Means and ranks follow leaderboard/board.py; verdicts are only ever looked up.
+// This script sorts and filters the leaderboard, from the data that report_filters.py puts in the page.
+// It works out means and ranks as leaderboard/board.py does, but it only looks up verdicts and never runs a test.
 
 const data = JSON.parse(document.getElementById("scores").textContent);
 const board = document.getElementById("board");
@@ -19,6 +20,7 @@ const distance = (score, best) => (best === "lowest" ? score : best === "highest
 const finite = (number) => (Number.isFinite(number) ? number : NaN);
 const compare = (one, other) => (one < other ? -1 : one > other ? 1 : 0);
 
+// A part holds the sums of one surface and horizon. Find the parts that the menus' choice covers.
 function chosenParts(choice) {
   // A whole window is a part of its own, since a root mean square is not the mean of its horizons'.
   const matches = (label, at) => label === choice[at] || (choice[at] < 0 && menus[at].name !== "horizon");
@@ -30,9 +32,10 @@ function mean(parts, entry, column) {
   return total(parts.map(sum)) / total(parts.map((part) => data.parts[part].defined[column]));
 }
 
-// A verdict's text as a number to sort by: "yes" comes first, and an interval goes by its lower end.
+// Turn a verdict's text into a number to sort by: "yes" comes first, and an interval goes by its lower end.
 const sortable = (text) => ({ yes: 0, no: 1 })[text] ?? parseFloat(text);
 
+// Work out each row's values from the chosen parts, and copy its verdict if this choice was tested.
 function workOut(parts, places, tested) {
   const loss = (entry) => finite(distance(mean(parts, entry, data.ranking), data.bests[data.ranking]));
   const rounded = rows.map(({ entry }) => Number(loss(entry).toPrecision(12)));
@@ -53,7 +56,7 @@ function workOut(parts, places, tested) {
       if (summed.has(name)) {
         row.values[name] = summed.get(name);
       } else if (name === "entry" || name === "flag") {
-        row.values[name] = row.texts[name] = row.element.cells[column].textContent; // flags are of the whole run
+        row.values[name] = row.texts[name] = row.element.cells[column].textContent; // Flags describe the whole run.
       } else {
         row.texts[name] = tested?.columns[name]?.[entry] ?? "";
         row.values[name] = sortable(row.texts[name]);
@@ -62,7 +65,7 @@ function workOut(parts, places, tested) {
   });
 }
 
-// As _support/text_tables.py: one number of decimals for a column, set by its typical value.
+// A column has one number of decimals, set by its typical value, as in _support/text_tables.py.
 function formatter(values) {
   const sizes = values.filter((value) => Number.isFinite(value) && value).map(Math.abs).sort(compare);
   const decimals = Math.max(3 - Math.floor(Math.log10(sizes[(sizes.length - 1) >> 1] ?? 1)), 1);
@@ -82,7 +85,7 @@ function write() {
   });
 }
 
-// Best first, and blanks last either way.
+// Sort with the best first, or the worst if reversed. Blanks come last either way.
 function byColumn(column, reversed = false) {
   const best = data.bests[data.metrics.indexOf(column)] ?? (HIGHER_IS_BETTER.includes(column) ? "highest" : "lowest");
   return (one, other) => {
@@ -125,7 +128,7 @@ function update() {
   arrange();
   board.hidden = !places;
   document.getElementById("choice").textContent = chosen.length ? describe(chosen, places, tested) : "";
-  document.getElementById("caption").hidden = chosen.length > 0; // it speaks of the whole run
+  document.getElementById("caption").hidden = chosen.length > 0; // The caption describes the whole run.
 }
 
 headers.forEach((header, at) => {
@@ -152,5 +155,5 @@ for (const reading of document.querySelectorAll(".reading")) {
   });
 }
 
-// Paper cannot be unfolded.
+// A reader cannot open a folded section on paper, so they are opened before printing.
 addEventListener("beforeprint", () => document.querySelectorAll("details:not(.numbers)").forEach((each) => (each.open = true)));

@@ -14,14 +14,17 @@ from hypothesis import strategies as st
 
 import mortbench as mb
 from mortbench._commands.run.results import standings_of
-from mortbench._pictures import report as records
+from mortbench._pictures import report, report_sections
 from mortbench._pictures import report_filters as filters
-from mortbench._pictures import report_views as errors
-from mortbench._pictures import report_views as gaps
-from mortbench._pictures import report_views as life_expectancy
-from mortbench._pictures.charts import Chart, Series, number_axis
+from mortbench._pictures.charts import Chart, Series, interval_chart, number_axis
+from mortbench._pictures.html import svg_interval, svg_lines
 from mortbench._pictures.report import report_page
-from mortbench._pictures.report_views import highlighted_entries, life_expectancy_view, pairwise_view, run_time_view
+from mortbench._pictures.report_sections import (
+    highlighted_entries,
+    life_expectancy_section,
+    pairwise_section,
+    run_time_section,
+)
 from mortbench._results.leaderboard.text import Section
 from mortbench._results.store.cells import Outcome
 
@@ -51,11 +54,11 @@ def drawn(view_of, results):
 
 
 def by_population(results):
-    return errors.by_population(standings_of(results), errors.surface_means(standings_of(results)))
+    return report_sections.by_population(standings_of(results), report_sections.surface_means(standings_of(results)))
 
 
 def life_expectancy_of(standings, highlights):
-    return life_expectancy_view(standings, highlights, errors.surface_means(standings))
+    return life_expectancy_section(standings, highlights, report_sections.surface_means(standings))
 
 
 @pytest.fixture(scope="module")
@@ -71,7 +74,9 @@ def test_the_answer_comes_first_unless_there_is_a_lead(results):
     assert shown.startswith(f"Mortality forecasts Gate It failed. entry change m0 0.2500 {answer}")
 
 
-@pytest.mark.parametrize(("group", "view_of"), [("horizon", errors.by_horizon), ("age", errors.by_age)])
+@pytest.mark.parametrize(
+    ("group", "view_of"), [("horizon", report_sections.by_horizon), ("age", report_sections.by_age)]
+)
 def test_the_lines_are_the_breakdowns(results, group, view_of):
     (chart,) = drawn(view_of, results).charts
     expected = results.by(group)
@@ -82,33 +87,33 @@ def test_the_lines_are_the_breakdowns(results, group, view_of):
 
 
 def test_the_opening_picture_has_the_boards_gaps_and_stresses_its_contenders(results):
-    picture, note = gaps.behind_the_leader(standings_of(results))
+    picture = report_sections.behind_the_leader(standings_of(results))
     board = results.leaderboard
-    assert [(row.name, row.style == "stressed") for row in picture.rows] == list(
-        zip(board.entry, board.contender, strict=True)
-    )
-    assert [row.dot for row in picture.rows] == picture.axis.at(board.behind).tolist()
-    assert [list(row.ends) for row in picture.rows] == picture.axis.at(board[["behind_low", "behind_high"]]).tolist()
-    assert 0 < board.contender.sum() < len(board) and note == ""
+    assert [(row.name, row.stressed) for row in picture.rows] == list(zip(board.entry, board.contender, strict=True))
+    drawn_rows = [svg_interval(picture.axis, row) for row in picture.rows]
+    assert [row.dot for row in drawn_rows] == picture.axis.at(board.behind).tolist()
+    assert [list(row.ends) for row in drawn_rows] == picture.axis.at(board[["behind_low", "behind_high"]]).tolist()
+    assert 0 < board.contender.sum() < len(board) and picture.note == ""
 
 
 def test_a_far_entry_and_an_endless_interval_run_off_the_picture():
     spans = pd.DataFrame([[0, 0, 0], [5, -np.inf, np.inf], [8, 2, 12], [9, 3, 14], [5000, 4000, 6000]], list("abcde"))
-    *_, endless, near, _, far = gaps.bars("", spans, []).rows
+    chart = interval_chart("", spans, [])
+    *_, endless, near, _, far = (svg_interval(chart.axis, row) for row in chart.rows)
     assert (endless.ends, endless.runs_left, endless.runs_right) == ((0, 100), True, True)
-    assert (far.dot, far.runs_right, far.text) == (None, True, "5000% (4000 to 6000)")
+    assert (far.dot, far.runs_right, chart.rows[-1].text) == (None, True, "5000% (4000 to 6000)")
     assert near.ends[1] - near.ends[0] > 50
 
 
 def test_very_many_populations_get_a_distribution_and_extremes(run, surface, monkeypatch):
-    for module in (errors, life_expectancy, records):
+    for module in (report, report_sections):
         monkeypatch.setattr(module, "MOST_SURFACES", 15)
     monkeypatch.setattr(filters, "_LONGEST_MENU", 15)
     results = run([surface(f"C{number}", ages=[60, 70]) for number in range(20)], origins=[2000])
     view, means = by_population(results), results.scores.pivot_table("mae_log", "population", "entry")
     leader, second, _ = results.leaderboard["entry"]
     percents = 100 * (means.div(means[leader], axis=0) - 1)
-    assert view.bars.rows[1].dot == view.bars.axis.at(percents[second].median())
+    assert view.intervals.rows[1].value == pytest.approx(percents[second].median())
     worst_first = percents.drop(columns=leader).min(axis=1).sort_values().index + " female"
     assert list(view.matrices[0].columns) == [*worst_first[:5], *worst_first[-5:]]
     page = report_page(standings_of(results))
@@ -130,7 +135,7 @@ def test_the_population_matrix_has_each_surface_s_means_and_marks_its_best(resul
 
 
 def test_the_pairwise_matrix_is_the_comparison_s(results):
-    (matrix,) = pairwise_view(standings_of(results)).matrices
+    (matrix,) = pairwise_section(standings_of(results)).matrices
     tiles = {
         (row, column): tile for row, some in matrix.rows for column, tile in zip(matrix.columns, some, strict=True)
     }
@@ -155,7 +160,7 @@ def test_the_life_expectancy_lines_differ_by_the_scored_bias(run, surface, last_
 
 
 def test_the_frontier_is_the_entries_that_no_faster_one_beats(results):
-    frontier, *points = drawn(run_time_view, results).charts[0].series
+    frontier, *points = drawn(run_time_section, results).charts[0].series
     places = [(point.x[0], point.y[0]) for point in points]
     unbeaten = {(x, y) for x, y in places if not any(a <= x and b < y for a, b in places)}
     assert set(zip(frontier.x, frontier.y, strict=True)) == unbeaten
@@ -170,10 +175,10 @@ def test_trouble_is_gathered_by_reason_and_every_cell_is_counted(run, surface):
         }.get(entry, Outcome("ok", surface.rates[:, :3], converged=origin != 2001))
 
     results = run([surface()], ["one", "two", "three", "four"], trouble=trouble)
-    *failed, skipped, unconverged = records.problems(standings_of(results))
+    *failed, skipped, unconverged = report.problems(standings_of(results))
     assert sum(int(problem.where.split()[0]) for problem in failed) == 14
     assert max(len(problem.reason) for problem in failed) < 600
-    assert skipped == records.SharedTrouble(["three", "two"], "skipped", "all 14 cells", "needs counts")
+    assert skipped == report.ProblemGroup(["three", "two"], "skipped", "all 14 cells", "needs counts")
     assert (unconverged.entries, unconverged.where) == (["four"], "1 cell: A female; origin 2001")
     assert "10 other reasons; see run.json" in text_of(results)
 
@@ -236,7 +241,7 @@ def test_the_report_does_not_load_matplotlib():
     )
 )
 def test_settings_read_back_from_toml(value):
-    assert tomllib.loads(f"key = {records._toml(value)}") == {"key": value}
+    assert tomllib.loads(f"key = {report._toml(value)}") == {"key": value}
 
 
 @given(st.lists(st.floats(-1e250, 1e250), min_size=1, max_size=5))
@@ -250,6 +255,6 @@ def test_an_axis_holds_its_values_and_has_distinct_ticks(values):
 def test_a_line_breaks_at_a_gap_and_an_outlier_is_named():
     axis = number_axis("", [0, 4])
     chart = Chart("", axis, axis, [Series("far", "s0", range(5), [0, 4, np.nan, 2, 50])])
-    (trace,) = chart.traces
+    (trace,) = svg_lines(chart)
     assert trace.path == "M4,96 27,4M73,50 96,-1054"
     assert (trace.points, chart.cut_off) == ([(4, 96), (27, 4), (73, 50)], ["far"])

@@ -1,21 +1,8 @@
-"""Names that several parts of the report share.
+"""The report's charts and sections, worked out from a run's standings as the plain data of the module `charts`."""
 
-Which entries the charts pick out in colour, the same ones in all of them.
-
-Pictures of how far each entry is behind the leader: a row an entry, with a dot and a bar.
-
-The ranking metric by horizon, by age and by population.
-
-The matrix of pairwise Diebold-Mariano tests.
-
-Observed against forecast life expectancy, a small chart for each surface.
-
-Accuracy against run time.
-"""
-
-import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,21 +14,20 @@ from mortbench._demography.surface import Surface
 from mortbench._demography.valuation import last_age
 from mortbench._pictures.charts import (
     MOST_COLUMNS,
-    MOST_SURFACES,
     Axis,
-    Bar,
-    Bars,
     Chart,
+    IntervalChart,
+    Key,
     Matrix,
+    MatrixCell,
+    ReportSection,
     Series,
-    Tile,
-    View,
     category_axis,
+    interval_chart,
     number_axis,
     widened,
 )
 from mortbench._ranking.comparison import pairwise
-from mortbench._ranking.verdicts import interval_text, percent_text
 from mortbench._results.leaderboard.board import distance
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.leaderboard.text import other_tests_in_words
@@ -52,6 +38,35 @@ from mortbench._support.errors import Skip
 from mortbench._support.messages import count, listed
 from mortbench._support.text_tables import text_columns
 
+Highlights = Mapping[str, str]
+"""The entries that every chart picks out in colour, best first, each with its style."""
+
+MOST_SURFACES = 120  # With more surfaces, the page shows their distribution and their extremes.
+_OTHER = "other"  # This is the style of an entry that is not highlighted.
+_MOST_HIGHLIGHTS = 6
+_USUAL_ROWS = 15  # The opening chart has this many entries, and any further contenders.
+_MOST_MARKED = 12  # A line with more points has no markers.
+_EXTREMES = 5  # Of very many surfaces, this many of the best and of the worst are shown.
+
+# A score is shaded by how far it is behind the best entry's, as a share of that.
+_GAPS = (1e-9, 0.02, 0.05, 0.1, 0.25, 0.5)
+_GAP_NAMES = ("best", "within 2%", "5%", "10%", "25%", "50%", "further behind")
+_GAP_SHADES = [(f"g{number}", name) for number, name in enumerate(_GAP_NAMES)]
+_BLANK = "blank"
+_PAIR_SHADES = [
+    ("won", "row is better"),
+    ("ahead", "better, but only before the correction"),
+    ("level", "cannot be told apart"),
+    ("behind", "worse, but only before the correction"),
+    ("lost", "row is worse"),
+]
+
+# These limits keep the charts of life expectancy legible.
+_MOST_WINDOWS = 4
+_PERIODS_OF_HISTORY = 8
+_MOST_ENTRIES = 3
+_SPREAD_SURFACES = 12
+
 
 def populations_recur(standings: Standings) -> bool:
     """Whether a population is in more than one dataset, so that only the dataset tells its surfaces apart."""
@@ -60,82 +75,49 @@ def populations_recur(standings: Standings) -> bool:
 
 
 def surface_names(standings: Standings) -> dict[SurfaceKey, str]:
+    """Name each surface, adding its dataset only if the populations alone would not tell them apart."""
     recur = populations_recur(standings)
     surfaces = sorted(standings.store.surfaces.items(), key=lambda item: item[0])
     return {key: f"{surface.label}, {key[0]}" if recur else surface.label for key, surface in surfaces}
 
 
 def period_length(standings: Standings) -> int:
-    """In years. The surfaces of one run all have the same."""
+    """The years in a period, which are the same for every surface of a run."""
     return standings.store.manifest.surfaces[0].period
 
 
-def metric_label(standings: Standings) -> str:
+def _metric_label(standings: Standings) -> str:
     rules = standings.rules
     if isinstance(rules.best, str):
         return f"Mean {rules.rank_by}, {'higher' if rules.best == 'highest' else 'lower'} is better"
     return f"Mean {rules.rank_by}, best at {rules.best:g}"
 
 
-Highlights = Mapping[str, str]
-"""Entries, best first, each with its class in the style sheet."""
-
-OTHER = "other"
-_MOST = 6
-
-
 def highlighted_entries(standings: Standings) -> Highlights:
-    """The best entry of each of the best models, since one model's forecasters mostly hide each other."""
+    """Pick the baseline and each model's best entry first, since one model's forecasters mostly hide each other."""
     table = standings.board.table
     entries = standings.board.ranked or list(table["entry"][table["cells"] > 0])
     models: dict[str, str] = {}
     for entry in entries:
         models.setdefault(entry.rpartition("+")[0] or entry, entry)
     wanted = dict.fromkeys([standings.rules.baseline_entry, *models.values(), *entries])
-    chosen = [entry for entry in wanted if entry in entries][:_MOST]
+    chosen = [entry for entry in wanted if entry in entries][:_MOST_HIGHLIGHTS]
     return {entry: f"s{number}" for number, entry in enumerate(sorted(chosen, key=entries.index))}
 
 
-def key_to(highlights: Highlights, drawn: Iterable[str]) -> list[tuple[str, str]]:
+def _key(highlights: Highlights, drawn: Iterable[str]) -> Key:
+    """The legend of a chart in which these entries are ``drawn``."""
     names = set(drawn)
-    others = [(OTHER, "other ranked entries")] if names - set(highlights) else []
+    others = [(_OTHER, "other ranked entries")] if names - set(highlights) else []
     return [*((style, entry) for entry, style in highlights.items() if entry in names), *others]
 
 
-def off_the_chart(chart: Chart) -> list[str]:
+def _cut_off_note(chart: Chart) -> list[str]:
     return [f"Beyond the edge of the chart: {listed(names)}."] if (names := chart.cut_off) else []
 
 
-_USUAL_ROWS = 15
-_REACH = 3  # times the typical end of a bar; one far entry would flatten all the rest
-
-
-def bars(label: str, spans: pd.DataFrame, stressed: Collection[str], key: Sequence[tuple[str, str]] = ()) -> Bars:
-    """``spans`` has a row an entry, and its dot, low end and high end in percent. The ends may be blank or infinite."""
-    values = spans.to_numpy()
-    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-    reach = _REACH * float(np.quantile(sizes, 0.6)) if sizes.size else 1.0
-    axis = number_axis(label, np.append(values[np.abs(values) <= reach], [0, 0.01]), most_ticks=5)
-    rows = []
-    for entry, (dot, low, high) in zip(spans.index, values.tolist(), strict=True):
-        at, start, end = axis.at([dot, low, high]).tolist()
-        interval = interval_text(low, high) if low or high else ""
-        rows.append(
-            Bar(
-                name=entry,
-                style="stressed" if entry in stressed else "other",
-                text=f"{percent_text(dot)}%" + f" ({interval})" * bool(interval),
-                dot=at if 0 <= at <= 100 else None,
-                ends=None if math.isnan(low) else (min(max(start, 0), 100), min(max(end, 0), 100)),
-                runs_left=min(at, start) < 0,
-                runs_right=max(at, end) > 100,
-            )
-        )
-    return Bars(axis, rows, key)
-
-
-def behind_the_leader(standings: Standings) -> tuple[Bars, str] | None:
-    """The picture that opens the report, and what it leaves out. It has every contender and the nearest of the rest."""
+def behind_the_leader(standings: Standings) -> IntervalChart | None:
+    """The chart that opens the report: how far every contender, and the nearest of the rest, is behind the leader."""
     verdict, metric = standings.board.verdict, standings.rules.rank_by
     table = verdict.table
     if len(table) < 2 or not np.isfinite(table["behind"]).any():
@@ -148,20 +130,13 @@ def behind_the_leader(standings: Standings) -> tuple[Bars, str] | None:
         label += f", with {verdict.confidence} intervals"
         key = [("stressed", "could be the best"), ("other", "is not the best")]
     left_out = len(table) - len(shown)
-    note = f"The leaderboard has {count(left_out, 'more entry', 'more entries')}." * bool(left_out)
-    return bars(label, shown[["behind", "behind_low", "behind_high"]], contenders, key), note
-
-
-_GAPS = (1e-9, 0.02, 0.05, 0.1, 0.25, 0.5)  # behind the best entry, as a share of its score
-_GAP_NAMES = ("best", "within 2%", "5%", "10%", "25%", "50%", "further behind")
-_SHADES = [(f"g{number}", name) for number, name in enumerate(_GAP_NAMES)]
-_BLANK = "blank"
-_EXTREMES = 5  # surfaces at either end
-_MOST_MARKED = 12  # points on a line
+    note = f"The leaderboard has {count(left_out, 'more entry', 'more entries')}." if left_out else ""
+    chart = interval_chart(label, shown[["behind", "behind_low", "behind_high"]], contenders)
+    return replace(chart, key=key, note=note)
 
 
 def _means(standings: Standings, array: ScoreArray, keys: str | list[str]) -> pd.DataFrame:
-    """The ranking metric: a row an entry, in the board's order, and a column a group of places."""
+    """Average the ranking metric, in a row for each entry in the board's order and a column for each of ``keys``."""
     scores = np.where(array.has_forecast, array.of(standings.rules.rank_by), np.nan)
     is_defined = np.asarray(~np.isnan(scores).all(axis=1))
     groups = array.rows.groupby(keys)
@@ -173,88 +148,100 @@ def _means(standings: Standings, array: ScoreArray, keys: str | list[str]) -> pd
     return pd.DataFrame(means, list(array.entries), labels).loc[standings.board.table["entry"]]
 
 
-def _shades(means: pd.DataFrame) -> list[tuple[str, str]]:
-    return [*_SHADES, (_BLANK, "no score on some cell")] if means.isna().any(axis=None) else _SHADES
+def _shades(means: pd.DataFrame) -> Key:
+    return [*_GAP_SHADES, (_BLANK, "no score on some cell")] if means.isna().any(axis=None) else _GAP_SHADES
 
 
 def _matrices(standings: Standings, means: pd.DataFrame, names: Sequence[str]) -> Iterator[Matrix]:
-    """Each entry's scores, shaded by how far they are behind the column's best."""
+    """Tabulate each entry's scores, shaded by how far they are behind the best in their column."""
     losses = distance(means.to_numpy(), standings.rules.best)
     best = np.fmin.reduce(losses, axis=0)
     with np.errstate(all="ignore"):
         steps = np.searchsorted(_GAPS, np.where(losses == best, 0, (losses - best) / np.abs(best)))
-    texts = zip(*(cells for _, cells, _ in text_columns(means)), strict=True)
+    texts = zip(*(column for _, column, _ in text_columns(means)), strict=True)
     rows = [
-        (entry, [Tile(text, _SHADES[step][0] if text else _BLANK) for text, step in zip(row, row_steps, strict=True)])
+        (
+            entry,
+            [
+                MatrixCell(text, _GAP_SHADES[step][0] if text else _BLANK)
+                for text, step in zip(row, row_steps, strict=True)
+            ],
+        )
         for entry, row, row_steps in zip(means.index, texts, steps.tolist(), strict=True)
     ]
     for start in range(0, len(names), MOST_COLUMNS):
         part = slice(start, start + MOST_COLUMNS)
-        yield Matrix(names[part], [(entry, tiles[part]) for entry, tiles in rows])
+        yield Matrix(names[part], [(entry, cells[part]) for entry, cells in rows])
 
 
-def _lines_view(
+def _line_chart_section(
     standings: Standings, highlights: Highlights, group: str, means: pd.DataFrame, x: Axis, at: Sequence[Any]
-) -> View:
-    """A line for each ranked entry, and every entry's numbers."""
+) -> ReportSection:
+    """Chart the ``means`` as a line for each ranked entry, with every entry's numbers folded away below."""
     title, metric = f"Error by {group}", standings.rules.rank_by
     if means.isna().all(axis=None):
-        return View(group, title, [f"No entry has a {metric} for each {group}."])
+        return ReportSection(group, title, [f"No entry has a {metric} for each {group}."])
     matrices = list(_matrices(standings, means, [str(label) for label in means.columns]))
     drawn = means.loc[standings.board.ranked].dropna(how="all")
     if drawn.empty:
-        return View(group, title, [f"Mean {metric} for each {group}."], matrices=matrices, shades=_shades(means))
+        return ReportSection(
+            group, title, [f"Mean {metric} for each {group}."], matrices=matrices, shades=_shades(means)
+        )
     in_colour = drawn.index.isin(list(highlights))
-    y = widened(number_axis(metric_label(standings), drawn[in_colour].to_numpy()), drawn.to_numpy())
-    series = [Series(name, OTHER, at, drawn.loc[name], marked=False) for name in drawn.index[~in_colour]]
+    y = widened(number_axis(_metric_label(standings), drawn[in_colour].to_numpy()), drawn.to_numpy())
+    series = [Series(name, _OTHER, at, drawn.loc[name], marked=False) for name in drawn.index[~in_colour]]
     marked = len(at) <= _MOST_MARKED
     series += [
         Series(name, highlights[name], at, drawn.loc[name], marked=marked) for name in drawn.index[in_colour][::-1]
     ]
     chart = Chart(title, x, y, series)
-    key, fold = key_to(highlights, drawn.index), "Every entry's numbers"
-    return View(group, title, off_the_chart(chart), [chart], key, matrices, _shades(means), fold=fold)
+    key, fold = _key(highlights, drawn.index), "Every entry's numbers"
+    return ReportSection(group, title, _cut_off_note(chart), [chart], key, matrices, _shades(means), fold=fold)
 
 
-def by_horizon(standings: Standings, highlights: Highlights) -> View:
+def by_horizon(standings: Standings, highlights: Highlights) -> ReportSection:
+    """The section on the ranking metric at each horizon."""
     means = _means(standings, standings.score_array("horizon"), "slice")
     period, horizons = period_length(standings), list(means.columns)
     label = f"Horizon ({'years' if period == 1 else f'{period}-year periods'} ahead)"
-    return _lines_view(standings, highlights, "horizon", means, number_axis(label, horizons, whole=True), horizons)
+    return _line_chart_section(
+        standings, highlights, "horizon", means, number_axis(label, horizons, whole=True), horizons
+    )
 
 
-def by_age(standings: Standings, highlights: Highlights) -> View:
+def by_age(standings: Standings, highlights: Highlights) -> ReportSection:
+    """The section on the ranking metric in each band of ages."""
     if "age" in standings.settings.by:
         array = standings.score_array("band")
-    else:  # nothing else needs the other metrics by age
+    else:  # Scoring every metric by age would be wasted, as nothing else shows them.
         array = score_store(standings.store, [standings.ranking_scorer], ["band"], standings.settings.excluded)["band"]
     means = _means(standings, array, "slice")
     bands = sorted(means.columns, key=band_order)
-    return _lines_view(
+    return _line_chart_section(
         standings, highlights, "age", means[bands], category_axis("Age (years)", bands), range(len(bands))
     )
 
 
 def surface_means(standings: Standings) -> pd.DataFrame:
-    """The ranking metric: a row an entry, and a column for each surface's key."""
+    """Average the ranking metric, in a row for each entry and a column for each surface's key."""
     return _means(standings, standings.score_array(), SURFACE_KEYS)
 
 
-def by_population(standings: Standings, means: pd.DataFrame) -> View:
-    """``means`` are the `surface_means`."""
+def by_population(standings: Standings, means: pd.DataFrame) -> ReportSection:
+    """The section on the ranking metric on each surface. ``means`` are the `surface_means`."""
     title, metric = "Error by population", standings.rules.rank_by
     if means.isna().all(axis=None):
-        return View("population", title, [f"No entry has a {metric} on every cell of any population."])
+        return ReportSection("population", title, [f"No entry has a {metric} on every cell of any population."])
     names: Mapping[Any, str] = surface_names(standings)
     lines, spread = [f"Mean {metric}, shaded by how far an entry is behind the best one on that population."], None
     if means.shape[1] > MOST_SURFACES:
         lines, spread, means = _distribution(standings, means)
     matrices = list(_matrices(standings, means, [names[key] for key in means.columns]))
-    return View("population", title, lines, matrices=matrices, shades=_shades(means), bars=spread)
+    return ReportSection("population", title, lines, matrices=matrices, shades=_shades(means), intervals=spread)
 
 
-def _distribution(standings: Standings, means: pd.DataFrame) -> tuple[list[str], Bars | None, pd.DataFrame]:
-    """For very many surfaces: what to say, the spread of each entry's gap to the leader, and the extremes' means."""
+def _distribution(standings: Standings, means: pd.DataFrame) -> tuple[list[str], IntervalChart | None, pd.DataFrame]:
+    """Sum up very many surfaces in a text, a chart of each entry's gaps to the leader, and the extremes' means."""
     ranked, metric, surfaces = standings.board.ranked, standings.rules.rank_by, count(means.shape[1], "surface")
     means = means.dropna(axis=1, how="all")
     losses = pd.DataFrame(distance(means.to_numpy(), standings.rules.best), means.index)
@@ -270,7 +257,7 @@ def _distribution(standings: Standings, means: pd.DataFrame) -> tuple[list[str],
         f"{ranked[0]} is the best on {wins:.0%} of the {surfaces}. The table has mean {metric} where it does worst "
         "against its rivals, and then where it does best; scores.csv has every surface."
     )
-    return [line], bars(label, spans, ranked[:1]), means.iloc[:, _extremes(gaps.iloc[1:].min().fillna(0))]
+    return [line], interval_chart(label, spans, ranked[:1]), means.iloc[:, _extremes(gaps.iloc[1:].min().fillna(0))]
 
 
 def _extremes(values: "pd.Series[float]") -> list[int]:
@@ -279,50 +266,38 @@ def _extremes(values: "pd.Series[float]") -> list[int]:
     return list(dict.fromkeys([*order[:_EXTREMES], *order[-_EXTREMES:]]))
 
 
-_PAIR_SHADES = [
-    ("won", "row is better"),
-    ("ahead", "better, but only before the correction"),
-    ("level", "cannot be told apart"),
-    ("behind", "worse, but only before the correction"),
-    ("lost", "row is worse"),
-]
-
-
-def pairwise_view(standings: Standings) -> View:
+def pairwise_section(standings: Standings) -> ReportSection:
+    """The section with a Diebold-Mariano test of each pair of ranked entries."""
     entries, sample, rules = standings.board.ranked, standings.board.sample, standings.rules
     title = "Pairwise tests"
     if len(entries) < 2:
-        return View("pairwise", title, ["A test needs two ranked entries."])
+        return ReportSection("pairwise", title, ["A test needs two ranked entries."])
     others = list(other_tests_in_words(standings)) if standings.settings.compare else []
     if sample.why_no_test:
-        return View("pairwise", title, [f"No pair is tested: {sample.why_no_test}.", *others])
+        return ReportSection("pairwise", title, [f"No pair is tested: {sample.why_no_test}.", *others])
     tests = pairwise(sample)
-    tiles = {}
+    cells = {}
     for better, worse, alone, corrected in tests[["entry", "other", "pvalue", "pvalue_holm"]].to_numpy().tolist():
         text = "<0.001" if corrected < 0.001 else f"{corrected:.3f}"
-        doubt = 0 if corrected < rules.alpha else 1 if alone < rules.alpha else 2
-        tiles[better, worse], tiles[worse, better] = (
-            Tile(text, _PAIR_SHADES[doubt][0]),
-            Tile(text, _PAIR_SHADES[-1 - doubt][0]),
+        shade = 0 if corrected < rules.alpha else 1 if alone < rules.alpha else 2
+        cells[better, worse], cells[worse, better] = (
+            MatrixCell(text, _PAIR_SHADES[shade][0]),
+            MatrixCell(text, _PAIR_SHADES[-1 - shade][0]),
         )
-    rows = [(row, [tiles.get((row, column), Tile()) for column in entries]) for row in entries]
+    rows = [(row, [cells.get((row, column), MatrixCell()) for column in entries]) for row in entries]
     lines = [
         f"Two-sided Diebold-Mariano tests on {rules.rank_by} at the {100 * rules.alpha:g}% level, from {sample.size}"
         f"{', indicative only' if sample.indicative else ''}. The p-values have Holm's correction for the number of "
         "pairs, so they are more cautious than the verdict, which asks only who is the best."
     ]
     fold = "" if standings.settings.compare else "Every pair"
-    return View("pairwise", title, [*lines, *others], matrices=[Matrix(entries, rows)], shades=_PAIR_SHADES, fold=fold)
+    return ReportSection(
+        "pairwise", title, [*lines, *others], matrices=[Matrix(entries, rows)], shades=_PAIR_SHADES, fold=fold
+    )
 
 
-_MOST_WINDOWS = 4
-_PERIODS_OF_HISTORY = 8
-_MOST_ENTRIES = 3
-_SPREAD_SURFACES = 12
-
-
-def _apart(windows: Iterable[Window]) -> list[Window]:
-    """The last window, and those before it whose holdouts do not overlap."""
+def _separate_windows(windows: Iterable[Window]) -> list[Window]:
+    """Keep the last window, and a few before it whose holdouts do not overlap."""
     kept: list[Window] = []
     for window in sorted(windows, key=lambda window: -window.origin):
         if not kept or window.last <= kept[-1].origin:
@@ -337,10 +312,11 @@ def _measure(surface: Surface, complete: bool) -> str:
     return f"Years lived from age {surface.ages[0]} to {end:g}"
 
 
-def _chart(
+def _life_expectancy_chart(
     name: str, surface: Surface, windows: Sequence[Window], forecasts: Sequence[Series], complete: bool
 ) -> Chart | None:
-    if not complete and np.isinf(surface.widths[0]):  # no years are lived within an open group alone
+    """Chart one surface's observed life expectancy with its ``forecasts``, or give None if it has no life table."""
+    if not complete and np.isinf(surface.widths[0]):  # An open group alone gives no years lived.
         return None
     first = windows[-1].origin - _PERIODS_OF_HISTORY * surface.period
     shown = (surface.years > first) & (surface.years <= windows[0].last)
@@ -348,7 +324,7 @@ def _chart(
         observed = life_expectancy(surface, complete=complete)[shown]
     except Skip:
         return None
-    observed[np.isnan(surface.rates[:, shown]).all(axis=0)] = np.nan  # not the life table's interpolation
+    observed[np.isnan(surface.rates[:, shown]).all(axis=0)] = np.nan  # A year with no data stays blank.
     drawn = np.concatenate([observed, *(np.asarray(each.y) for each in forecasts)])
     y = number_axis(_measure(surface, complete), drawn)
     x = number_axis("Year", surface.years[shown], most_ticks=5, whole=True)
@@ -356,7 +332,7 @@ def _chart(
 
 
 def _drawn_surfaces(standings: Standings, means: pd.DataFrame) -> dict[SurfaceKey, str]:
-    """Every surface with its name; of very many, a few evenly spread from the first entry's best to its worst."""
+    """Name the surfaces to draw: all, or if they are very many, a few spread from the leader's best to its worst."""
     names = surface_names(standings)
     if len(names) <= MOST_SURFACES:
         return names
@@ -365,12 +341,12 @@ def _drawn_surfaces(standings: Standings, means: pd.DataFrame) -> dict[SurfaceKe
     return {key: names[key] for key in means.columns[chosen].tolist()}
 
 
-def life_expectancy_view(standings: Standings, highlights: Highlights, means: pd.DataFrame) -> View:
-    """``means`` has the ranking metric of each entry on each surface."""
+def life_expectancy_section(standings: Standings, highlights: Highlights, means: pd.DataFrame) -> ReportSection:
+    """The section on observed and forecast life expectancy. ``means`` are the `surface_means`."""
     store, complete = standings.store, standings.store.manifest.life_expectancy == "complete"
     names = _drawn_surfaces(standings, means)
     windows = {
-        key: _apart(Window(*each) for each in record.windows)
+        key: _separate_windows(Window(*each) for each in record.windows)
         for record in store.manifest.surfaces
         if (key := (record.dataset, record.population, record.sex, record.cause)) in names
     }
@@ -386,11 +362,11 @@ def life_expectancy_view(standings: Standings, highlights: Highlights, means: pd
         charts = [
             chart
             for key, name in names.items()
-            if (chart := _chart(name, store.surfaces[key], windows[key], forecasts[key], complete))
+            if (chart := _life_expectancy_chart(name, store.surfaces[key], windows[key], forecasts[key], complete))
         ]
     title = "Life expectancy" if complete else "Years lived"
     if not charts:
-        return View("life-expectancy", title, ["These data give no life table."])
+        return ReportSection("life-expectancy", title, ["These data give no life table."])
     origins = sorted({window.origin for some in windows.values() for window in some})
     lines = [f"Observed, and as forecast from {listed(origins)}."]
     if len(names) < len(store.surfaces):
@@ -403,16 +379,16 @@ def life_expectancy_view(standings: Standings, highlights: Highlights, means: pd
         )
     if excluded := standings.settings.exclude_years:
         lines.append(f"Drawn but not scored: {listed(excluded)}.")
-    key_of_lines = [("observed", "observed"), *key_to(highlights, entries)]
-    return View("life-expectancy", title, [" ".join(lines)], charts, key_of_lines)
+    key_of_lines = [("observed", "observed"), *_key(highlights, entries)]
+    return ReportSection("life-expectancy", title, [" ".join(lines)], charts, key_of_lines)
 
 
 def _duration(seconds: float) -> str:
     return f"{1000 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:,.1f} s"
 
 
-def run_time_view(standings: Standings, highlights: Highlights) -> View | None:
-    """None where no ranked entry was timed, as a contest's submissions are not."""
+def run_time_section(standings: Standings, highlights: Highlights) -> ReportSection | None:
+    """The section on accuracy against run time, or None if no ranked entry was timed."""
     store, rules = standings.store, standings.rules
     timed = {entry.name: entry.seconds / len(store.windows) for entry in store.manifest.entries if entry.seconds > 0}
     names = [name for name in standings.board.ranked if name in timed]
@@ -420,21 +396,38 @@ def run_time_view(standings: Standings, highlights: Highlights) -> View | None:
         return None
     seconds = np.array([timed[name] for name in names])
     scores = standings.board.table.set_index("entry")[rules.rank_by].loc[names].to_numpy()
+    # The frontier holds the entries that no faster one beats.
     by_merit = np.lexsort((seconds, distance(scores, rules.best)))
     fastest_so_far = np.minimum.accumulate(np.append(np.inf, seconds[by_merit]))
     frontier = by_merit[seconds[by_merit] < fastest_so_far[:-1]]
     series = [Series("", "frontier", seconds[frontier], scores[frontier], marked=False)] if len(frontier) > 1 else []
-    for place in sorted(range(len(names)), key=lambda place: (names[place] in highlights, -place)):
-        name, detail = names[place], f": {scores[place]:.4g} in {_duration(seconds[place])}"
-        series.append(Series(name, highlights.get(name, OTHER), seconds[[place]], scores[[place]], detail=detail))
-    y = widened(number_axis(metric_label(standings), scores[np.isin(names, [names[0], *highlights])]), scores)
+    for position in sorted(range(len(names)), key=lambda position: (names[position] in highlights, -position)):
+        name, detail = names[position], f": {scores[position]:.4g} in {_duration(seconds[position])}"
+        series.append(
+            Series(name, highlights.get(name, _OTHER), seconds[[position]], scores[[position]], detail=detail)
+        )
+    y = widened(number_axis(_metric_label(standings), scores[np.isin(names, [names[0], *highlights])]), scores)
     title = "Accuracy against run time"
     chart = Chart(title, number_axis("Seconds per cell", seconds, most_ticks=4), y, series)
-    efficient = listed(f"{names[place]} ({_duration(seconds[place])})" for place in frontier)
+    efficient = listed(f"{names[position]} ({_duration(seconds[position])})" for position in frontier)
     line = (
         f"Beaten by no faster entry{', and joined by the line' if len(frontier) > 1 else ''}: {efficient}. Times are "
         "from when a cell was computed, and each entry counts in full a fit that it shares with others."
     )
     if untimed := [name for name in standings.board.ranked if name not in timed]:
         line += f" Not timed: {listed(untimed)}."
-    return View("run-time", title, [line, *off_the_chart(chart)], [chart], key_to(highlights, names))
+    return ReportSection("run-time", title, [line, *_cut_off_note(chart)], [chart], _key(highlights, names))
+
+
+def report_sections(standings: Standings) -> list[ReportSection]:
+    """The sections under the leaderboard, in the page's order."""
+    highlights, means = highlighted_entries(standings), surface_means(standings)
+    sections = [
+        by_horizon(standings, highlights),
+        by_age(standings, highlights),
+        by_population(standings, means),
+        pairwise_section(standings),
+        life_expectancy_section(standings, highlights, means),
+        run_time_section(standings, highlights),
+    ]
+    return [section for section in sections if section is not None]
