@@ -1,6 +1,6 @@
 """What models of several families share: checks on their input, and a few numerical routines."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Literal
 
 import numpy as np
@@ -55,7 +55,7 @@ def minimise_by_newton(
     newton_step: Callable[[Floats, float], Floats | None],
     start: Floats,
     *,
-    lengths: Floats,
+    lengths: Sequence[float],
     most_steps: int,
 ) -> tuple[Floats, Literal["converged", "stalled", "out of steps"]]:
     """Newton's method with a backtracking line search, for a penalised deviance.

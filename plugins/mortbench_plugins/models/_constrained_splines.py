@@ -29,7 +29,7 @@ _PENALTY_RANGE = (1e-3, 1e8)
 _STIFFNESS = 1e4  # the penalty on the square of a slope's excess over its limit
 
 _MOST_STEPS = 200
-_LENGTHS = 0.5 ** np.arange(30)  # the shares of a step that the line search tries
+_LENGTHS = [0.5**power for power in range(30)]  # the shares of a step that the line search tries
 _LONGEST_STEP = 3.0  # in any log rate
 _TOLERANCE = 1e-6  # on what a step would take off the penalised deviance
 

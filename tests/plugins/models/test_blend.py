@@ -90,6 +90,21 @@ def test_smooth_estimates_carry_their_last_change_on():
     assert blend < 0.85 * pooled
 
 
+def test_a_change_that_is_carried_on_widens_the_paths(monkeypatch):
+    """These estimates earn the largest weight, 0.6, and the manual gives the widening as 1 / sqrt(1 - weight)."""
+    smooth = modelled(0, 5, 12)
+    exposures = np.full(smooth.rates.shape, 1e12)  # With counts, the paths carry no sampling noise.
+    train = replace(smooth, deaths=smooth.rates * exposures, exposures=exposures)
+
+    def spread():
+        (paths,) = Blend().simulate([train], 2, 20, np.random.default_rng(0))
+        return np.log(paths).std(axis=0)
+
+    carried = spread()
+    monkeypatch.setattr("mortbench_plugins.models.pooled.blend._LARGEST_WEIGHT", 0.0)
+    np.testing.assert_allclose(carried / spread(), 1 / np.sqrt(1 - 0.6))
+
+
 @pytest.mark.parametrize("counts", [True, False])
 def test_an_epidemic_in_the_last_year_is_not_carried_on(counts):
     train = sample(truth(YEARS, USUAL), 1e6) if counts else modelled(0, 1, 35)

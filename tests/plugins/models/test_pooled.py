@@ -153,6 +153,13 @@ def test_paths_are_centred_on_the_forecast_and_widen():
     assert (paths[..., -1].std(axis=0) > 1.3 * paths[..., 0].std(axis=0)).all()
 
 
+def test_the_paths_allow_that_an_epidemic_at_the_origin_may_partly_stay():
+    train = sample(truth(YEARS) * np.where(YEARS[-1] == YEARS, 2, 1))
+    upper = np.quantile(simulated("pooled", train, 5, 200)[..., -1], 0.95, axis=0)
+    half_stays = np.sqrt(2) * truth(LATER)[:, 4]
+    assert (upper > half_stays).all()
+
+
 def test_without_counts_the_paths_carry_the_sampling_noise():
     train = rates_only(sample(truth(YEARS), 2e4))
     observed = sample(truth(LATER), 2e4, seed=1, years=LATER).rates

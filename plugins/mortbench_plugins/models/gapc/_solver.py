@@ -17,7 +17,7 @@ from mortbench_plugins.models.gapc._layout import (
 from mortbench_plugins.models.gapc._likelihoods import CountLikelihood, Likelihood, LikelihoodPoint
 
 _MOST_STEPS = 100
-_LENGTHS = 0.4 ** np.arange(16)  # the shares of a step that the line search tries
+_LENGTHS = [0.4**power for power in range(16)]  # the shares of a step that the line search tries
 _USUAL_COHORT_TERM = 10.0  # A cohort term seldom has a wider range than this unless another term cancels it.
 _LARGEST_COHORT_TERM = 1000.0  # Beyond this range, rounding blurs terms that cancel.
 _REMAINING_GAIN_BOUND = 5  # All further steps are taken to gain at most this multiple of the next one.

@@ -33,6 +33,14 @@ def test_life_expectancy_of_a_small_scheme_keeps_a_wide_interval(name, improveme
     assert np.median(mended / yardstick) < 1.3
 
 
+def test_the_missed_steps_add_up_as_a_random_walk():
+    fits = (mortbench_models()["lc-poisson"]().fit(scheme(seed, 0.0)) for seed in range(32, 40))
+    widened = next(fit for fit in fits if fit.path_errors is not None)
+    (errors,) = widened.path_errors({"k": np.zeros((4000, 9))}, np.random.default_rng(0))
+    spread = errors[:, 0].std(axis=0)
+    np.testing.assert_allclose(spread / spread[0], np.sqrt(np.arange(1, 10)), rtol=0.05)
+
+
 @pytest.mark.parametrize("name", ["rh", "lc-poisson"])
 @pytest.mark.parametrize("ages", [range(90), range(55, 90)])
 def test_a_country_gets_the_paths_of_the_plain_model(name, ages):

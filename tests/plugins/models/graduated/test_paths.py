@@ -28,3 +28,15 @@ def test_paths_are_centred_on_the_forecast_and_fan_out(text):
     errors = np.log(simulated(text, made_up(), 20, 2000) / central(text, made_up(), 20))
     assert np.abs(np.median(errors, axis=0) / errors.std(axis=0)).max() < 0.12
     assert (errors[..., -1].std(axis=0) > 3 * errors[..., 0].std(axis=0)).all()
+
+
+def test_paths_fan_out_by_the_year_whatever_the_length_of_a_period():
+    def spread_after_20_years(period):
+        years = np.arange(1970, 2011, period)
+        exposures = np.full((len(AGES), len(years)), 1e7)
+        deaths = exposures * np.exp((-10 + 0.09 * AGES)[:, None] - 0.015 * (years - 2000))
+        grid = {"ages": AGES, "years": years, "period": period}
+        train = mb.Surface(population="P", sex="male", deaths=deaths, exposures=exposures, **grid)
+        return np.log(simulated("long-term", train, 20 // period, 500)[..., -1]).std(axis=0).mean()
+
+    assert spread_after_20_years(5) == pytest.approx(spread_after_20_years(1), rel=0.15)

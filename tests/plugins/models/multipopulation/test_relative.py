@@ -69,6 +69,18 @@ def test_paths_cover_the_true_ratio():
     assert np.mean(covered) > 0.85
 
 
+def test_paths_cover_a_ratio_that_keeps_wandering():
+    rng, covered = np.random.default_rng(0), []
+    for seed in range(8):
+        shocks = rng.normal(0, 0.03, (200, 25))
+        shocks[:, :15] = shocks[0, :15]  # Many futures follow one past.
+        walks = shocks.cumsum(axis=1)
+        own, reference = simulated(ENTRY, [scheme(1e5, seed=seed, log_ratio=walks[0, :15]), COUNTRY], 10, 200)
+        lower, upper = np.quantile(np.log(own / reference)[..., -1], [0.05, 0.95], axis=0)
+        covered.append((lower < walks[:, -1:]) & (walks[:, -1:] < upper))
+    assert 0.6 < np.mean(covered) < 0.99
+
+
 def grouped(surface):
     deaths, exposures = (np.add.reduceat(grid, range(0, 30, 5)) for grid in (surface.deaths, surface.exposures))
     return replace(surface, ages=AGES[::5], widths=np.full(6, 5), deaths=deaths, exposures=exposures, rates=None)
