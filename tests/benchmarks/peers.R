@@ -46,10 +46,12 @@ fitter <- function(eliminated, name) {
   }
 }
 
-# Define gnm_loglik(), which fits as StMoMo does, or with `eliminate` on whichever factor is fastest.
-prepare_gnm <- function(name, eliminate) {
-  fitters <- lapply(if (eliminate) intersect(predictors[[name]], c("x", "t", "c")) else "", fitter, name)
-  seconds <- sapply(fitters, function(each) system.time(each(), gcFirst = FALSE)[["elapsed"]])
+# Define gnm_loglik(), which fits as StMoMo does, or with `eliminate` on one factor. With `choose`, every
+# factor is tried and the fastest is kept.
+prepare_gnm <- function(name, eliminate, choose) {
+  factors <- if (eliminate) intersect(predictors[[name]], c("x", "t", "c")) else ""
+  fitters <- lapply(if (choose) factors else factors[1], fitter, name)
+  seconds <- if (choose) sapply(fitters, function(each) system.time(each())[["elapsed"]]) else 0
   gnm_loglik <<- fitters[[which.min(seconds)]]
   TRUE
 }

@@ -25,7 +25,7 @@ OTHER_MODELS = [
 
 
 def small_surface(sex="male"):
-    return denmark(sex).select(ages=range(60, 75), years=range(1993, 2013))
+    return denmark(sex).select(ages=range(55, 67), years=range(1990, 2013))
 
 
 @pytest.fixture
@@ -49,7 +49,7 @@ def test_fit(benchmark, name, surface):
 def test_fit_by_gnm(benchmark, r_session, name, surface, eliminate, tmp_path):
     surface.to_frame().to_csv(tmp_path / "cells.csv", index=False)
     r_session(f"read_cells('{tmp_path / 'cells.csv'}')", package="gnm")
-    r_session(f"prepare_gnm('{name}', {str(eliminate).upper()})")
+    r_session(f"prepare_gnm('{name}', {str(eliminate).upper()}, choose = {str(benchmark.enabled).upper()})")
     (loglik,) = benchmark.pedantic(r_session, ["gnm_loglik()"], rounds=3)
     assert float(loglik) == pytest.approx(mortbench_models()[name](clip=3).fit(surface).summary.loglik, abs=0.01)
 
