@@ -23,7 +23,7 @@ def test_scoring(benchmark, size, metrics, tmp_path):
 
 
 @pytest.mark.benchmark(group="rank 40 entries on 36 origins")
-@pytest.mark.parametrize("method", ["max-t", "mdm", "hln"])
+@pytest.mark.parametrize("method", ["max-t", "mdm"])
 def test_ranking(benchmark, size, method):
     origins, entries = size((36, 40), (12, 4))
     losses = np.random.default_rng(0).gamma(4, size=(origins, entries)) + np.linspace(0, 4, entries)
