@@ -234,8 +234,11 @@ def warn_if_not_pooled(entries: Sequence[Entry], origins: Iterable[tuple[str, Su
     log.warning("%s cannot pool all the populations, because %s. Add --pool to join them.", listed(poolers), apart)
 
 
-def make_plan(suite: str | Path | None, keywords: Mapping[str, Any]) -> Plan:
-    """Plan a run, and check everything that can be checked before any model runs."""
+def make_plan(suite: str | Path | None, keywords: Mapping[str, Any], *, adapt_metric: bool = True) -> Plan:
+    """Plan a run, and check everything that can be checked before any model runs.
+
+    With ``adapt_metric``, a ranking metric that the user left open is chosen to suit the holdouts' zero deaths.
+    """
     flags = parse_settings(keywords)
     in_suite = Settings({}) if suite is None else read_suite(suite)
     stated = flags.given().keys() | in_suite.given()
@@ -270,7 +273,7 @@ def make_plan(suite: str | Path | None, keywords: Mapping[str, Any]) -> Plan:
     if "data" in stated and not settings.pool:
         origins = ((each.dataset, each.surface, window.origin) for each in windowed_surfaces for window in each.windows)
         warn_if_not_pooled(chosen, origins)
-    if "rank_by" not in stated:
+    if adapt_metric and "rank_by" not in stated:
         settings = choose_metric_for_zeros(settings, registry, windowed_surfaces)
     fit_ages = dict.fromkeys(settings.fit_ages)
     age_range_runs = [age_range_run(ages, settings, whole, chosen, windowed_surfaces) for ages in fit_ages]

@@ -57,12 +57,12 @@ class NotChecked(Exception):
 
 @dataclass(frozen=True)
 class DataReads:
-    """What one plugin reads while it is tried.
+    """Judges whether what one plugin read during its checks could have shown it a holdout.
 
-    Args:
+    Attributes:
         trial: The record of the plugin's reads.
-        data: The user's ``--data``.
-        is_made_up: Whether the sample stands in for data that are not known yet.
+        data: The data that the user gave with ``--data``.
+        is_made_up: Whether the sample is made up, so that any mortality data could be the plugin's later holdout.
     """
 
     trial: PluginTrial
@@ -70,12 +70,12 @@ class DataReads:
     is_made_up: bool
 
     def _is_time_series(self, source: str) -> bool:
-        """A table of one year is a standard, not a history that could hold a holdout."""
+        """Tell whether a source has several years of mortality. A single year is a standard table, and is allowed."""
         surfaces = self.data.surfaces_in(source)
         return any(len(each.years) > 1 for each in surfaces) if surfaces else self.data.is_published_table(source)
 
     def fault(self, adapter: PluginAdapter) -> str | None:
-        """What is wrong and its cure, or None if the plugin kept to its training data."""
+        """Say what the plugin read and what to do about it, or return None if it kept to its training data."""
         sources, asked_for = self.trial.sources(adapter.kind, adapter.text)
         cure = "Use only the data that it is handed, and read none as its file loads"
         for source in sorted(sources):

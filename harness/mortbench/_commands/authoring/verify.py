@@ -179,7 +179,7 @@ def _checks_of(adapter: PluginAdapter, reads: DataReads) -> Iterator[Check]:
 
 @with_settings
 def checks(*targets: Any, **settings: Unpack[VerifyKeywords]) -> list[Check]:
-    """The conformance checks of some plugins, for ``pytest.mark.parametrize``.
+    """List the conformance checks of some plugins, for ``pytest.mark.parametrize``.
 
     Args:
         targets: Plugins' names with any options, packages, files, classes, functions or objects. By default other
@@ -210,11 +210,11 @@ def checks(*targets: Any, **settings: Unpack[VerifyKeywords]) -> list[Check]:
     broken = [each for each in registry.problems if each.source in asked_for or not (chosen and (targets or settings))]
     surfaces = _sample_surfaces(registry, given)
     data = RunData(registry, [*given.data, given.covariates], given.read)
-    adapters = [ADAPTERS[kind](registry, text, surfaces) for kind, text in dict.fromkeys(chosen)]
-    found = [
-        check for adapter in adapters for check in _checks_of(adapter, DataReads(tracker.trial(), data, not given.data))
-    ]
-    return [*map(_failure_to_load, broken), *found]
+    found = [_failure_to_load(problem) for problem in broken]
+    for kind, text in dict.fromkeys(chosen):
+        reads = DataReads(tracker.trial(), data, is_made_up=not given.data)
+        found += _checks_of(ADAPTERS[kind](registry, text, surfaces), reads)
+    return found
 
 
 @with_settings
@@ -227,7 +227,7 @@ def verify(*targets: Any, **settings: Unpack[VerifyKeywords]) -> pd.DataFrame:
             state its kind, and ``data`` replaces the made-up sample.
 
     Returns:
-        A row a check: ``kind, plugin, check, status`` (passed, failed or not checked) and ``detail``.
+        A row for each check, with ``kind, plugin, check, status`` (passed, failed or not checked) and ``detail``.
 
     Example:
         >>> import mortbench as mb

@@ -169,7 +169,11 @@ class MeasuredRun:
     def _marked(self, marks: Flags) -> list[CellMetric]:
         """Name the cells and metrics that are true in an array ``[window, entry, metric]``."""
         entries, metrics = self._cells.entries, self._cells.metrics
-        return [CellMetric(entries[e], *self._windows[row], metrics[m]) for row, e, m in np.argwhere(marks)]
+        found = []
+        for row, entry, metric in np.argwhere(marks).tolist():
+            surface, origin = self._windows[row]
+            found.append(CellMetric(entries[entry], surface, origin, metrics[metric]))
+        return found
 
     @cached_property
     def problems(self) -> dict[tuple[str, str, int], tuple[UnscoredStatus, str]]:

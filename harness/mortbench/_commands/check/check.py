@@ -30,9 +30,7 @@ from mortbench._commands.run.run import run_plan
 from mortbench._plugins.registry import Registry
 from mortbench._results.leaderboard.text import Section
 from mortbench._suites.keywords import RunKeywords, with_settings
-from mortbench._suites.plan import Plan, bundled_suite, make_plan
-from mortbench._suites.settings import parse_settings
-from mortbench._suites.suite_file import read_suite
+from mortbench._suites.plan import Plan, make_plan
 from mortbench._support.errors import Failure, InputError, unknown
 from mortbench._support.files import check_replaceable, write_atomically
 from mortbench._support.messages import log
@@ -63,17 +61,13 @@ def _read_if_usable(path: Path) -> Baseline | None:
 
 
 def _gate_plan(suite: Path | None, settings: Mapping[str, Any], old: Baseline | None) -> Plan:
-    """Make the run's plan, with the ranking metric that the baseline was written with.
+    """Make the run's plan, which takes from the cache only what cannot be stale.
 
-    On sparse data, a run adds a metric to rank by. That would make an older baseline without it incomparable.
+    On sparse data, a run adds a metric to rank by. The gate does not if the baseline was written without it, since
+    the two would no longer be comparable.
     """
-    flags = parse_settings(settings).given()
-    stated = flags.keys() | (() if suite is None else read_suite(suite).given())
-    if old is not None and "rank_by" not in stated:
-        defaults = Registry()
-        if old.loss != defaults.default("sparse_rank_by"):
-            settings = {**settings, "rank_by": bundled_suite(defaults).rank_by}
-    return replace(make_plan(suite, settings), vouched_only=True)
+    adapt_metric = old is None or old.loss == Registry().default("sparse_rank_by")
+    return replace(make_plan(suite, settings, adapt_metric=adapt_metric), vouched_only=True)
 
 
 def _measure(plan: Plan, conditions: Conditions) -> MeasuredRun:

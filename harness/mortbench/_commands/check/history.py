@@ -87,14 +87,8 @@ def _known_conditions(lines: list[HistoryLine]) -> dict[str, Conditions]:
     return {line.conditions_id: line.conditions for line in lines if line.conditions is not None}
 
 
-def _new_line(
-    run: MeasuredRun,
-    outcome: GateResult,
-    regressed: list[str],
-    earlier: list[HistoryLine],
-    folder: Path,
-    outputs: list[Path],
-) -> HistoryLine:
+def _new_line(run: MeasuredRun, verdict: Verdict, outcome: GateResult, earlier: list[HistoryLine]) -> HistoryLine:
+    """Describe a run. Its conditions are written out only if no earlier line has the same ones."""
     # Checksums may differ in their last digit between machines, so the same conditions are found by comparing.
     known = _known_conditions(earlier)
     same = next((key for key, conditions in known.items() if not differences(conditions, run.conditions)), None)
@@ -102,13 +96,10 @@ def _new_line(
     for score in run.scores(str(run.standings.settings.rank_by)):
         if score.population == run.conditions.scopes[0]:
             scores.setdefault(score.entry, {})[score.metric] = score.score
-    commit, uncommitted = _current_commit(folder, outputs)
     return HistoryLine(
         date=datetime.now(UTC).replace(microsecond=0),
-        commit=commit,
-        uncommitted=uncommitted,
         outcome=outcome,
-        regressed=regressed or None,
+        regressed=sorted(set(verdict.changes["entry"][verdict.changes["outcome"].isin(FAILING)])) or None,
         scores=scores,
         incomplete=sorted({entry for entry, _, _ in run.problems}) or None,
         conditions_id=same or digest(run.conditions.model_dump_json(exclude_none=True))[:12],
@@ -118,10 +109,8 @@ def _new_line(
 
 def _append(path: Path, line: HistoryLine) -> None:
     """Add a line to the end of the file, whatever encoding or last line end an editor has left it with."""
-    fields = {"kind": HISTORY_FORMAT.mark, "format": HISTORY_FORMAT.newest} | line.model_dump(
-        mode="json", exclude_none=True
-    )
-    text = json.dumps(fields) + "\n"
+    header = {"kind": HISTORY_FORMAT.mark, "format": HISTORY_FORMAT.newest}
+    text = json.dumps(header | line.model_dump(mode="json", exclude_none=True)) + "\n"
     content = path.read_bytes() if path.is_file() else b""
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):  # A Windows editor may have saved it.
         write_atomically(path, read_text(path, HISTORY_FORMAT.what).rstrip("\n") + "\n" + text)
@@ -143,7 +132,7 @@ def _condition_changes(before: HistoryLine, line: HistoryLine, known: Mapping[st
 def _page_runs(lines: list[HistoryLine]) -> Iterator[page.Run]:
     known = _known_conditions(lines)
     for number, (before, line) in enumerate(zip([lines[0], *lines], lines, strict=False), 1):
-        label = line.commit[:7] + "+" * bool(line.uncommitted) if line.commit else f"run {number}"
+        label = line.commit[:7] + ("+" if line.uncommitted else "") if line.commit else f"run {number}"
         date = f"{line.date.astimezone(UTC):%Y-%m-%d %H:%M}"
         changed = _condition_changes(before, line, known)
         yield page.Run(label, date, line.outcome, line.regressed or (), line.scores, line.incomplete or (), changed)
@@ -155,8 +144,8 @@ def add_to_history(
     """Append the run's line, and draw the page again.
 
     Args:
-        path: The history.
-        run: The run.
+        path: The history file.
+        run: The run that has just been checked.
         verdict: What the gate made of it.
         folder: A folder of the repository whose commit was run.
         outputs: The files that the gate writes, which do not count as uncommitted changes.
@@ -164,8 +153,8 @@ def add_to_history(
     """
     earlier = read_history(path)
     outcome: GateResult = "updated" if update else "passed" if verdict.passed else "failed"
-    regressed = sorted(set(verdict.changes["entry"][verdict.changes["outcome"].isin(FAILING)]))
-    line = _new_line(run, outcome, regressed, earlier, folder, outputs)
+    commit, uncommitted = _current_commit(folder, outputs)
+    line = _new_line(run, verdict, outcome, earlier).model_copy(update={"commit": commit, "uncommitted": uncommitted})
     _append(path, line)
     settings = run.standings.settings
     metrics = sorted(run.conditions.metrics, key=lambda metric: metric.name != settings.rank_by)

@@ -42,12 +42,11 @@ from mortbench._data.windows import (
     windows,
 )
 from mortbench._demography.surface import Dataset
-from mortbench._plugins.registry import Registry
 from mortbench._results.scoring.metrics import scorer
 from mortbench._suites.auto_settings import choose_metric_for_zeros
 from mortbench._suites.choices import entries
 from mortbench._suites.keywords import ContestKeywords, RuleKeywords, declared, with_settings
-from mortbench._suites.plan import Plan, bundled_suite, make_plan
+from mortbench._suites.plan import Plan, make_plan
 from mortbench._suites.settings import Settings, canonical, parse_settings
 from mortbench._suites.suite_file import read_suite
 from mortbench._support.errors import InputError
@@ -84,7 +83,7 @@ def _hidden_years_plan(suite: Path | None, keywords: Mapping[str, Any], flags: S
     Otherwise the training data of a later origin would hold the answers of an earlier one, and so would the longer
     series of a related population.
     """
-    plan = make_plan(suite, keywords)
+    plan = make_plan(suite, keywords, adapt_metric=False)
     settings = plan.settings
     origins = sorted({window.origin for windowed in plan.windowed_surfaces for window in windowed.windows})
     if len(origins) == 1:
@@ -138,7 +137,8 @@ def _future_plan(suite: Path | None, keywords: Mapping[str, Any], flags: Setting
             "--horizon N, with no --holdout or --origins."
         )
     others = {name: value for name, value in keywords.items() if canonical(name) not in ("horizon", "train_years")}
-    plan = make_plan(suite, others | {"holdout": 1})  # Every series has this window. It is replaced below.
+    # Every series has a window with a holdout of one period. It is replaced below.
+    plan = make_plan(suite, others | {"holdout": 1}, adapt_metric=False)
     ends = {each.surface.label: int(each.surface.years[-1]) for each in plan.windowed_surfaces}
     origin, end, period = min(ends.values()), max(ends.values()), plan.windowed_surfaces[0].surface.period
     if origin < end:
@@ -183,8 +183,6 @@ def _contest_plan(suite: Path | None, keywords: Mapping[str, Any], *, on_the_fut
     """Make a plan that has one window for each surface, and whose entries are the contest's baselines."""
     flags = parse_settings(keywords, ContestKeywords)
     given = ({} if suite is None else read_suite(suite).given()) | flags.given()
-    if "rank_by" not in given:  # Left open, the metric would be chosen by looking at the holdout.
-        keywords = {**keywords, "rank_by": bundled_suite(Registry()).rank_by}
     plan = _future_plan(suite, keywords, flags) if on_the_future else _hidden_years_plan(suite, keywords, flags)
     _check_settings(plan)
     # The bundled suite lists its simplest models first. All of its entries would crowd the entrants out.
@@ -192,7 +190,7 @@ def _contest_plan(suite: Path | None, keywords: Mapping[str, Any], *, on_the_fut
     settings = plan.settings.changed(**{name: value for name, value in defaults.items() if not given.get(name)})
     if not (given.get("title") and settings.title):  # A suite loses its title when a flag replaces its data.
         settings = settings.changed(title="Mortality forecasting contest")
-    if "rank_by" not in given:
+    if "rank_by" not in given:  # A run would choose it by looking at the holdout, which must stay secret here.
         earlier = [_last_training_years_as_holdout(windowed) for windowed in plan.windowed_surfaces]
         settings = choose_metric_for_zeros(settings, plan.registry, earlier)
     return replace(plan, settings=settings, entries=entries(plan.registry, settings))
@@ -288,7 +286,8 @@ def _rules_page(pack: Pack, baselines: Sequence[str]) -> str:
         "baselines": ", ".join(baselines),
     }
     source = Path(__file__).with_name("RULES.md.jinja").read_text(encoding="utf-8")
-    return jinja2.Template(source, trim_blocks=True, undefined=jinja2.StrictUndefined).render(
+    template = jinja2.Environment(trim_blocks=True, undefined=jinja2.StrictUndefined).from_string(source)
+    return template.render(
         title=markdown_text(settings["title"]),
         rules=rules,
         surfaces=markdown_table(pd.DataFrame(surfaces)),
@@ -362,7 +361,7 @@ def create_contest(
         pack: A new folder for what entrants get.
         truth: A new file, outside the pack, for what scoring needs. Without it, the contest is on the future:
             the ``horizon`` periods after the data end.
-        public: How many of the first holdout periods are the public split. By default half.
+        public: How many of the first holdout periods are the public split. By default, half of them are.
         deadline: Only files that are sealed by then count, as in ``2030-12-31`` or ``2030-12-31T17:00+01:00``.
 
     Returns:

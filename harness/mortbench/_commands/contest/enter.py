@@ -35,9 +35,9 @@ def _quantile_columns(forecast: Forecast, rules: ContestRules, name: str) -> dic
     for layout in rules.surfaces:
         if (surface_paths := paths.get((layout.population, layout.sex, layout.cause))) is None:
             raise Failure(f"{name} has no paths for {layout.population} {layout.sex}, so it cannot be submitted.")
-        grid = predictive_quantiles(
-            surface_paths[..., rules.steps(layout.holdout_years) - 1], None, np.random.default_rng(0)
-        )
+        holdout_paths = surface_paths[..., rules.steps(layout.holdout_years) - 1]
+        # The quantiles are of the underlying rate. No exposures are given, because scoring adds the Poisson noise.
+        grid = predictive_quantiles(holdout_paths, None, np.random.default_rng(0))
         grids.append(grid.swapaxes(1, 2).reshape(len(LEVELS), -1))
     return dict(zip(map(level_column, LEVELS), np.hstack(grids), strict=True))
 

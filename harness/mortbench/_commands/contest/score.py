@@ -203,7 +203,7 @@ def score_contest(
     """Rank submissions beside a contest's baselines. No entrant's code runs.
 
     Args:
-        submissions: A folder with a file an entrant, or names mapped to files and DataFrames.
+        submissions: A folder with a file for each entrant, or names mapped to files and DataFrames.
         pack: The contest's public folder.
         truth: The organiser's private file. A contest on the future takes ``data`` instead.
         split: The holdout years to score.

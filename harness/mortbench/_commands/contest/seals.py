@@ -193,14 +193,14 @@ def seal_submissions(
     """Record each new or changed submission's hash and time in the pack. From then on, only sealed files are scored.
 
     Args:
-        submissions: A file, or a folder with a file an entrant.
+        submissions: A file, or a folder with a file for each entrant.
         more: Further files or folders.
         pack: The contest's public folder, which gets ``seals.json``.
         received: When the files arrived, if that was before now, as in ``2030-12-31T17:00+01:00``.
 
     Returns:
-        A row a file: ``file, status, received, sha256``. The status is sealed, replaced, unchanged or late. A late file
-        is not recorded.
+        A row for each file, with the columns ``file, status, received, sha256``. The status is sealed, replaced,
+        unchanged or late. A late file is not recorded.
     """
     folder, now = Path(pack).expanduser(), utc_now()
     contest, received_at = read_pack(folder), _time_of_receipt(received, now)
@@ -220,9 +220,8 @@ def seal_submissions(
         for seal in added:
             if validator.validate(files[seal.file]).problems:
                 log.warning("%s is not valid; 'mortbench contest validate' says why", seal.file)
-        write_atomically(
-            folder / SEALS_FILE, SEALS_FORMAT.text(record.model_copy(update={"seals": record.seals + added}))
-        )
+        extended = SealLog(commitment=record.commitment, seals=record.seals + added)
+        write_atomically(folder / SEALS_FILE, SEALS_FORMAT.text(extended))
     return pd.DataFrame(rows, columns=["file", "status", "received", "sha256"])
 
 

@@ -198,9 +198,8 @@ class _SubmissionParser:
                 shown = cell_text(cells[row]) or "blank or NaN"
                 cure = f"deaths per person-year, from 0 to {HIGHEST_RATE:g}"
                 mistake = "negative" if values[row] < 0 else _TOO_HIGH if np.isfinite(values[row]) else "no number"
-                yield SubmissionProblem(
-                    line, "impossible", f"{cell} has an impossible {name}, {shown}; give {cure}", mistake
-                )
+                detail = f"{cell} has an impossible {name}, {shown}; give {cure}"
+                yield SubmissionProblem(line, "impossible", detail, mistake)
         names = list(self._quantile_columns.values())
         if len(names) > 1:
             quantiles = np.array([self._values[name] for name in names])
@@ -212,20 +211,15 @@ class _SubmissionParser:
 
     def _missing_rows(self) -> Iterator[SubmissionProblem]:
         """Find the template's rows that are missing. A year that is missing at every age is one problem."""
+        year_columns = [*LABEL_COLUMNS, "year"]
         rows = self._template.assign(absent=~np.isin(np.arange(len(self._template)), self._positions))
-        years = rows.groupby([*LABEL_COLUMNS, "year"])["absent"]
+        years = rows.groupby(year_columns)["absent"]
         rows = rows.assign(whole_year=years.transform("all"), ages=years.transform("size"))
-        for keys in rows[
-            rows["absent"] & ~(rows["whole_year"] & rows.duplicated([*LABEL_COLUMNS, "year"]))
-        ].itertuples():
+        already_reported = rows["whole_year"] & rows.duplicated(year_columns)
+        for keys in rows[rows["absent"] & ~already_reported].itertuples():
             if keys.whole_year:
-                yield SubmissionProblem(
-                    None,
-                    "missing",
-                    f"{_describe_year(keys)} is missing at every age",
-                    _MISSING_ROW,
-                    cast(int, keys.ages),
-                )
+                detail = f"{_describe_year(keys)} is missing at every age"
+                yield SubmissionProblem(None, "missing", detail, _MISSING_ROW, rows=cast(int, keys.ages))
             else:
                 yield SubmissionProblem(None, "missing", f"{_describe_cell(keys)} is missing", _MISSING_ROW)
 
@@ -350,7 +344,7 @@ def validate_submission(submission: SubmissionSource, *, pack: str | PathLike[st
         pack: The contest's public folder.
 
     Returns:
-        A row a fault: ``line, problem, detail``. It is empty if the submission is valid.
+        A row for each problem, with the columns ``line, problem, detail``. A valid submission has no rows.
     """
     found = SubmissionValidator(pack).validate(submission)
     for note in found.notes:
