@@ -85,10 +85,10 @@ def _check_ending(series: DataSeries, present: Array, row: int, column: int, not
     if stops_in_year or stops_in_age:
         if not series.terminated:
             raise mb.InputError(
-                f"{series.place(-1)}: the file looks truncated, because it stops in mid-line, at "
-                f"{series.cell(-1)}. Download or save it again; or, if it is whole, add a line end."
+                f"{series.line_of(-1)}: the file looks truncated, because it stops in mid-line, at "
+                f"{series.describe(-1)}. Download or save it again; or, if it is whole, add a line end."
             )
-        notes.add("the rows stop early, at {}: check that the file is not truncated", series.cell(-1))
+        notes.add("the rows stop early, at {}: check that the file is not truncated", series.describe(-1))
 
 
 def _measure_grid(
@@ -116,24 +116,23 @@ def _shared_years(series_list: list[DataSeries], years: Array, notes: Notes) -> 
     counts = [own for measure, own in measures.items() if measure in ("deaths", "exposure", *_YEAR_ENDS)]
     if "deaths" not in measures or len(counts) < 2 or "rate" in measures:
         return years
-    both = np.logical_and.reduce([np.isin(years, _starts(own)) for own in counts])
+    both = np.isin(years, list(set.intersection(*map(_starts, counts))))
     if not both.any():
         raise _NoSharedYearError(
             f"{source_names(series_list)}: deaths and exposures have no year in common. Give matching files."
         )
-    lacking = years[~both & _has_own_cells(series_list, years)]
-    if lacking.size:
+    if not both.all() and (lacking := years[~both & _has_own_cells(series_list, years)]).size:
         notes.add("left out, because they lack deaths or exposures: {}", *lacking.astype(int))
     return years[both]
 
 
 def _has_own_cells(series_list: list[DataSeries], years: Array) -> Array:
     """Mark the years that have some cell other than an opening or closing population."""
-    return np.isin(years, _starts([each for each in series_list if each.measure not in _YEAR_ENDS]))
+    return np.isin(years, list(_starts([each for each in series_list if each.measure not in _YEAR_ENDS])))
 
 
-def _starts(series_list: list[DataSeries]) -> list[float]:
-    return [start for series in series_list for start, _ in axes.distinct_intervals(series.years)]
+def _starts(series_list: list[DataSeries]) -> set[float]:
+    return {start for series in series_list for start, _ in distinct_intervals(series.years)}
 
 
 def _check_agreement(given: Array, deaths: Array, rates: Array, label: str, notes: Notes) -> None:
@@ -192,7 +191,7 @@ def _grids(
     years = _shared_years(series_list, years, notes)
     if any(series.measure in _YEAR_ENDS for series in series_list):
         years = years[_has_own_cells(series_list, years)]
-    if not set(_starts(series_list)) <= set(years.tolist()):
+    if not _starts(series_list) <= set(years.tolist()):
         series_list = [series.keep_cells(np.isin(series.years[:, 0], years)) for series in series_list]
     series_list = [series for series in series_list if series.values.size]
     if axes.needs_regrouping(series_list):
@@ -209,6 +208,7 @@ def _grids(
 
 
 def _surface(identity: SurfaceKey, series_list: list[DataSeries], options: AssemblyOptions, notes: Notes) -> mb.Surface:
+    """Make one surface from its series, and work out a missing count from the rate where that is possible."""
     grids, shared = _grids(series_list, options, notes)
     blank = np.full((len(shared["ages"]), len(shared["years"])), np.nan)
     empty = mb.Surface(**identity._asdict(), **shared, rates=blank)

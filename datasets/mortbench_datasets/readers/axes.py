@@ -43,7 +43,7 @@ def _place_of(series_list: Sequence[DataSeries], axis: str, start: float, length
     """Name the file and line where an age or a year first occurs."""
     found = [(series, getattr(series, axis)) for series in series_list]
     hits = [(series, (each[:, 0] == start) & (each[:, 1] == length if length else True)) for series, each in found]
-    return next(series.place(int(np.argmax(hit))) for series, hit in hits if hit.any())
+    return next(series.line_of(int(np.argmax(hit))) for series, hit in hits if hit.any())
 
 
 def _implied_widths(starts: list[float]) -> list[float]:
@@ -200,6 +200,7 @@ class _AgeTable:
         return np.asarray((self.starts >= start) & (self.ends <= end))
 
     def covers(self, rows: Array, start: float, end: float) -> bool:
+        """Tell whether these groups together span the ages from ``start`` to ``end`` without a gap."""
         reached = start
         for row in np.flatnonzero(rows):
             reached = max(reached, self.ends[row]) if self.starts[row] <= reached else reached

@@ -150,6 +150,7 @@ def _finest_groups(groups: list[_AgeGroup]) -> list[_AgeGroup]:
 
 
 def _one_set_of_ages(series_list: list[DataSeries], notes: Notes) -> list[DataSeries]:
+    """Keep each surface's finest age groups, since a download may also hold wider groups that overlap them."""
     offered: dict[SurfaceKey, set[_AgeGroup]] = {}
     for series in series_list:
         offered.setdefault(series.identity, set()).update(

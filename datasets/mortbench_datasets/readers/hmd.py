@@ -61,6 +61,7 @@ def _place_and_credit(place: str) -> tuple[str, str]:
 
 
 def _parse_title(path: Path, preview: Frame) -> _HmdFile | None:
+    """Read what a file holds from its title. A file that is not in HMD's layout gives None."""
     found = next(filter(None, map(_TITLE.match, preview.attrs["title"].splitlines())), None)
     detail = labels.plain(found[4] or "") if found else ""
     size = re.search(r"\b([15])x(1|5|10)\b", detail)

@@ -52,10 +52,10 @@ class DataSeries:
     def keep_cells(self, keep: Array) -> "DataSeries":
         return replace(self, **{name: getattr(self, name)[keep] for name in ("lines", "years", "ages", "values")})
 
-    def place(self, cell: int) -> str:
+    def line_of(self, cell: int) -> str:
         return f"{self.source}, line {self.lines[cell]}"
 
-    def cell(self, cell: int) -> str:
+    def describe(self, cell: int) -> str:
         return f"{self.identity} at age {age_text(self.ages[cell])} in {self.years[cell, 0]:g}"
 
 
@@ -109,7 +109,7 @@ def _factorized(table: Frame, column: "Column | str", what: str) -> tuple[Array,
     return codes, [int(each) if isinstance(each, float) and each.is_integer() else each for each in distinct.tolist()]
 
 
-def _parse_intervals(texts: Sequence[Any], what: str, place: Callable[[int], str], notes: Notes) -> Array:
+def _parse_intervals(texts: Sequence[Any], what: str, line_of: Callable[[int], str], notes: Notes) -> Array:
     """Return a start and a length for each label of an age or a year. Both are NaN for a total."""
     parse = labels.parse_age if what == "age" else labels.parse_year
     found: list[Interval | None] = []
@@ -120,7 +120,7 @@ def _parse_intervals(texts: Sequence[Any], what: str, place: Callable[[int], str
             shown = str(text)[:60]
             ways_out = f' Or give --read "rename={shown}=..." to respell it, or --read "drop={shown}" to leave it out.'
             cure = "" if shown.replace(".", "").isdigit() else ways_out
-            raise mb.InputError(f"{place(position)}: the {what} {shown!r} {error}.{cure}") from None
+            raise mb.InputError(f"{line_of(position)}: the {what} {shown!r} {error}.{cure}") from None
         if found[-1] is None:
             notes.add(f"rows of totals or of an unknown {what} were left out: {{}}", text)
     return np.array([each or (np.nan, np.nan) for each in labels.without_shared_ends(found)], float).reshape(-1, 2)
@@ -287,9 +287,9 @@ def _conflict_error(series_list: Sequence[DataSeries], one: int, other: int) -> 
         "Correct one of them, or leave it out with --read skip=LINE-LINE",
     )
     if first.source != second.source:
-        elsewhere, cure = first.place(first_cell), "Give one of the two, or say in their names how they differ"
+        elsewhere, cure = first.line_of(first_cell), "Give one of the two, or say in their names how they differ"
     return mb.InputError(
-        f"{second.place(second_cell)}: duplicate rows conflict. The {first.measure} of {first.cell(first_cell)} is "
+        f"{second.line_of(second_cell)}: duplicate rows conflict. The {first.measure} of {first.describe(first_cell)} is "
         f"{second.values[second_cell]:.12g} here and {first.values[first_cell]:.12g} on {elsewhere}. {cure}."
     )
 

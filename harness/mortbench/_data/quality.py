@@ -91,6 +91,7 @@ class _DeathsAtBounds:
         return fewest > _ENOUGH_DEATHS if self.has_counts else observed > 0
 
     def out_of_range(self, sums: Floats, most: float) -> tuple[Flags, Flags]:
+        """Mark the sums of deaths that are too low, and those above ``most`` times the highest plausible."""
         observed, fewest, greatest = sums
         too_high = (observed > most * greatest) & (observed > (_ENOUGH_DEATHS if self.has_counts else 0))
         return (observed < _LOWEST_SHARE * fewest) & self.has_enough_people(observed, fewest), too_high

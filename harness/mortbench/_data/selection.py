@@ -90,6 +90,7 @@ def _wanted_labels(surfaces: list[Surface], field: str, wanted: Sequence[str]) -
 
 
 def _cut(surface: Surface, selection: Selection, notes: set[str]) -> Surface | None:
+    """Keep a surface's selected years and ages. Return None if it has no rates there."""
     if selection.years is not None:
         span = parse_years(selection.years)
         years = surface.years[(surface.years >= span.first) & (surface.years <= span.last)]

@@ -149,6 +149,7 @@ def _failure_message(name: str, paths: Sequence[Path], error: Exception) -> str:
 
 
 def merged(datasets: Sequence[Dataset], name: str, notes: Iterable[str] = ()) -> Dataset:
+    """Join datasets into one, with all their credits, notes and warnings."""
     return Dataset(
         [surface for dataset in datasets for surface in dataset],
         name=name,

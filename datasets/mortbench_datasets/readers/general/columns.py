@@ -275,6 +275,7 @@ def _is_life_table(table: Frame, values: dict[int, Heading]) -> bool:
 
 
 def _value_columns(table: Frame, layout: Layout) -> dict[int, Heading]:
+    """Find the columns of values by their names: a matrix, or named measures, or else one column for each sex."""
     free = [place for place in range(table.shape[1]) if place not in layout.keys.values()]
     if matrix := _matrix_columns(table, free, layout.keys):
         return matrix
@@ -353,6 +354,7 @@ def _unnamed_values(table: Frame, layout: Layout) -> dict[int, Heading]:
 
 
 def _add_keys_by_content(table: Frame, layout: Layout) -> None:
+    """Add the keys that show only once the values are known: a matrix's other axis, the measure and the place."""
     for axis in ("year", "age"):
         if not layout.has(axis) and any(each.year or each.age for each in layout.values.values()):
             corner = [place for place in range(min(layout.values)) if place not in layout.taken]

@@ -319,6 +319,7 @@ def _per_from_hints(extract: Extract, values: Array, ages: Array, notes: Notes) 
 
 
 def _per_from_size(extract: Extract, series_list: list[DataSeries], notes: Notes) -> float:
+    """Infer the unit of rates from their size alone, and refuse them unless exactly one unit is plausible."""
     values, plausible = concatenated(series_list, "values"), plausible_units(*yearly_values(series_list))
     if plausible != [1] and np.nanmedian(values) > _SURVIVAL and np.nanmax(values) <= 1:
         raise mb.InputError(
@@ -330,7 +331,7 @@ def _per_from_size(extract: Extract, series_list: list[DataSeries], notes: Notes
         cell = int(np.nanargmax(series.values))
         doubt = "is plausible both per 1,000 and per 100,000" if plausible else "fits no usual unit"
         raise mb.InputError(
-            f"{series.place(cell)}: the {series.measure} {series.values[cell]:g} of {series.cell(cell)} is too "
+            f"{series.line_of(cell)}: the {series.measure} {series.values[cell]:g} of {series.describe(cell)} is too "
             f"high to be per person, and {doubt}. State the unit: --read per=1000, per=100000 or per=1."
         )
     if (per := plausible[0]) != 1:
