@@ -132,7 +132,7 @@ def _has_own_cells(series_list: list[DataSeries], years: Array) -> Array:
 
 
 def _starts(series_list: list[DataSeries]) -> set[float]:
-    return {start for series in series_list for start, _ in distinct_intervals(series.years)}
+    return {start for series in series_list for start, _ in axes.distinct_intervals(series.years)}
 
 
 def _check_agreement(given: Array, deaths: Array, rates: Array, label: str, notes: Notes) -> None:

@@ -289,8 +289,8 @@ def _conflict_error(series_list: Sequence[DataSeries], one: int, other: int) -> 
     if first.source != second.source:
         elsewhere, cure = first.line_of(first_cell), "Give one of the two, or say in their names how they differ"
     return mb.InputError(
-        f"{second.line_of(second_cell)}: duplicate rows conflict. The {first.measure} of {first.describe(first_cell)} is "
-        f"{second.values[second_cell]:.12g} here and {first.values[first_cell]:.12g} on {elsewhere}. {cure}."
+        f"{second.line_of(second_cell)}: duplicate rows conflict. The {first.measure} of {first.describe(first_cell)} "
+        f"is {second.values[second_cell]:.12g} here and {first.values[first_cell]:.12g} on {elsewhere}. {cure}."
     )
 
 

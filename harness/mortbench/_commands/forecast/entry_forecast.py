@@ -143,7 +143,7 @@ class EntryForecast:
         self._group_of = {identity(train): group for group in self._groups for train in group.trains}
         self._projected: dict[tuple[GroupFit, int, bool], list[SurfaceForecast] | None] = {}
         self._past_rates: dict[tuple[str, str, str], PastRates] = {}
-        self._base_table = cache(partial(read_base_table, settings.base, year=settings.base_year))
+        self._base_table = cache(partial(read_base_table, settings.base, year=settings.base_year or 0))
         self._closure = cache(self._make_closure)
         # Working out the tables' ages now refuses a bad base table or closure before any model is fitted.
         self._grids = {key: self._grid(train) for key, train in self._trains.items()}

@@ -192,9 +192,6 @@ def labelled(surface: Surface, columns: Mapping[str, Any] | pd.DataFrame, **firs
     return table.assign(**labels)[[*labels, *table.columns]]
 
 
-_SOURCES: tuple[str, ...] = ("data", "read", "covariates")
-
-
 def _stored_leader(folder: Path, stored: Mapping[str, Any], plugin: Any) -> tuple[str, str, str | None]:
     """Return the leader's name, its entry's text, and the ages it was fitted on if those were not the scored ones."""
     name, ages = open_standings(folder, {"plugin": plugin}).board.leader, None

@@ -23,9 +23,6 @@ from mortbench._support.messages import listed, log
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_METADATA: dict[str, dict[str, Any]] = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
-
-
 Ages = int | Iterable[int] | None
 Item = TypeVar("Item")
 

@@ -204,7 +204,7 @@ def improvement(data: ForecastPlotData) -> Figure:
     figure, (axes,) = canvas.new_figure(f"Improvement, forecast by {data.entry}: {train.label}", height=5.5, note=note)
     limit = max(np.ceil(np.quantile(np.abs(grid), 0.95)), _LEAST_COLOUR_LIMIT)
     # Each step is centred on the year in which it ends.
-    years = np.append(train.years, data.years) + train.period / 2
+    years = np.append(train.years, data.years).astype(float) + train.period / 2
     canvas.heat_map(figure, axes, years, ages, cells, colormaps["RdBu"], limit, "Yearly fall in q (%); red is a rise")
     axes.axvline(train.years[-1] + train.period / 2, color=canvas.INK, linewidth=1)
     return figure
