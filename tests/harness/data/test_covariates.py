@@ -118,7 +118,7 @@ def test_a_suites_covariates_lie_beside_it_and_are_stored_with_the_results(tmp_p
     (tmp_path / "suite.toml").write_text('data = "deaths.csv"\ncovariates = "income.csv"\nmodel = "naive"\nholdout = 2')
     mb.run(tmp_path / "suite.toml", jobs=1, out=tmp_path / "out")
     manifest = json.loads((tmp_path / "out" / "run.json").read_text())
-    assert (manifest["format"], manifest["settings"]["covariates"]) == (2, "income.csv")
+    assert (manifest["format"], manifest["settings"]["covariates"]) == (3, "income.csv")
     assert manifest["surfaces"][0]["covariates"]["income"] == pytest.approx([*income()["income"][:-1], None])
     assert len(mb.Results.open(tmp_path / "out").leaderboard) == 1
 

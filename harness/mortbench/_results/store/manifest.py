@@ -24,7 +24,7 @@ from mortbench._support.errors import InputError
 from mortbench._support.files import check_format, flush_to_disk
 from mortbench._support.messages import listed
 
-RESULTS_FORMAT = 2
+RESULTS_FORMAT = 3
 MANIFEST = "run.json"
 _LIBRARIES = ("mortbench", "numpy", "scipy", "pandas", "statsmodels", "arch", "scikit-learn")
 

@@ -46,7 +46,7 @@ def test_the_files_have_the_promised_columns(first, tmp_path):
     assert list(pd.read_parquet(tmp_path / "forecasts.parquet")) == ["entry", *keys, "year", "horizon", "age", "rate"]
     assert set(pd.read_csv(tmp_path / "scores.csv").population) == {"'=Testland"}
     manifest = json.loads((tmp_path / "run.json").read_text())
-    assert (manifest["format"], manifest["life_expectancy"]) == (2, "partial")
+    assert (manifest["format"], manifest["life_expectancy"]) == (3, "partial")
     assert set(manifest["files"]) == set(contents(tmp_path)) >= {"leaderboard.md", "observed.parquet", "report.html"}
 
 
