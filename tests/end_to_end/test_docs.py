@@ -8,7 +8,7 @@ import pytest
 from doc_examples import blocks, run_page
 from support import ROOT
 
-MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 PAGES = [*MANUAL, *sorted(ROOT.glob("leaderboards/**/README.md"))]
 # These install packages, need data that may not be committed, are benchmarks, or have a test of their own.
 LEFT_OUT = ("pip install", "--data hmd", "tests/", "experiments/", "benchmarks", "dask scheduler")

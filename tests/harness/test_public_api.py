@@ -18,15 +18,11 @@ WITH_EXAMPLES = [name for name, each in PUBLIC.items() if ">>>" in (each.__doc__
 RELEASED = """Contest Dataset DirectModel Failure Fit FitSummary Fits Forecast Forecaster Index IndexModel InputError
 Member Metric Reader Results Skip Surface Verdict cache check checks compare create_contest describe dm_rank dm_test fit
 forecast hookimpl life_expectancy life_table list_plugins m_to_q make_submission new q_to_m read read_table report run
-score_contest to_csv validate_submission verify"""
+score_contest to_csv validate_submission verify annuity plausible_rates seal_submissions"""
 
 
 def test_every_released_name_is_still_exported():
     assert set(RELEASED.split()) <= set(mb.__all__)
-
-
-def test_type_checkers_see_the_names_that_python_does():
-    assert sorted(re.findall(r"import (\w+) as \1", inspect.getsource(mb))) == sorted([*mb.__all__, "__version__"])
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

@@ -3,18 +3,20 @@
 import sys
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from mortbench._cli import flags
 from mortbench._cli.output import show_csv, show_json, show_section, show_table, show_text
 from mortbench._demography.notation import TABLE_OPTIONS, check_table_options
-from mortbench._pictures.figures.files import Drawable, check_folder, check_format
 from mortbench._suites import keywords
 from mortbench._support.errors import InputError
 from mortbench._support.messages import count, log
 from mortbench._support.text_tables import to_csv
+
+if TYPE_CHECKING:
+    from mortbench._pictures.figures.files import Drawable
 
 FigureFolder = Annotated[
     Path | None, typer.Option("--figures", metavar="DIR", help="Also write figures into this folder.")
@@ -61,6 +63,8 @@ def data(
 
 def _check_figure_flags(folder: Path | None, figure_options: dict[str, Any]) -> None:
     """Refuse bad flags for figures before any model is fitted."""
+    from mortbench._pictures.figures.files import check_folder, check_format
+
     if folder is not None:
         check_folder(folder)
         check_format(figure_options.get("figure_format", "png"))
@@ -68,7 +72,7 @@ def _check_figure_flags(folder: Path | None, figure_options: dict[str, Any]) -> 
         raise InputError(f"--{next(iter(figure_options)).replace('_', '-')} applies to figures. Add --figures DIR.")
 
 
-def _write_figures(result: Drawable, folder: Path | None, figure_options: dict[str, Any]) -> None:
+def _write_figures(result: "Drawable", folder: Path | None, figure_options: dict[str, Any]) -> None:
     if folder is not None:
         written = result.save_figures(
             folder, figure_options.get("figure_format", "png"), ages=figure_options.get("figure_age")

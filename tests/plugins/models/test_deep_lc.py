@@ -36,7 +36,7 @@ def test_unlike_surfaces_share_a_network_in_any_order():
     holed = replace(holed, deaths=None, exposures=None, rates=np.where(holed.years % 4, holed.rates, np.nan))
     train = [made_up("A"), made_up("B", "male", ages=range(0, 90, 5), years=range(2000, 2016)), holed]
     forecasts = QUICK.forecast(train, 3)
-    deep_lc._remembered.clear()
+    deep_lc._cached_networks.clear()
     for first, second in zip(forecasts, QUICK.forecast(train[::-1], 3)[::-1], strict=True):
         np.testing.assert_array_equal(first, second)
         assert (first > 0).all()

@@ -1,0 +1,52 @@
+# The public API. Type checkers read this file, and `__init__.py` loads each name from it on first use.
+
+from ._commands.authoring.new import new as new
+from ._commands.authoring.verify import checks as checks
+from ._commands.authoring.verify import verify as verify
+from ._commands.check.check import check as check
+from ._commands.check.verdict import Verdict as Verdict
+from ._commands.compare import compare as compare
+from ._commands.contest.create import Contest as Contest
+from ._commands.contest.create import create_contest as create_contest
+from ._commands.contest.enter import make_submission as make_submission
+from ._commands.contest.score import score_contest as score_contest
+from ._commands.contest.seals import seal_submissions as seal_submissions
+from ._commands.contest.submissions import validate_submission as validate_submission
+from ._commands.forecast.fit import Fits as Fits
+from ._commands.forecast.fit import fit as fit
+from ._commands.forecast.forecast import Forecast as Forecast
+from ._commands.forecast.forecast import forecast as forecast
+from ._commands.run.results import Results as Results
+from ._commands.run.results import report as report
+from ._commands.run.run import run as run
+from ._data.description import describe as describe
+from ._data.quality import plausible_rates as plausible_rates
+from ._data.sources import read as read
+from ._data.tables.table import read_table as read_table
+from ._demography.life_table import life_expectancy as life_expectancy
+from ._demography.life_table import life_table as life_table
+from ._demography.life_table import m_to_q as m_to_q
+from ._demography.life_table import q_to_m as q_to_m
+from ._demography.surface import Dataset as Dataset
+from ._demography.surface import Surface as Surface
+from ._demography.valuation import annuity as annuity
+from ._execution.running.cache import cache as cache
+from ._plugins.protocols import DirectModel as DirectModel
+from ._plugins.protocols import Fit as Fit
+from ._plugins.protocols import FitSummary as FitSummary
+from ._plugins.protocols import Forecaster as Forecaster
+from ._plugins.protocols import Index as Index
+from ._plugins.protocols import IndexModel as IndexModel
+from ._plugins.protocols import Member as Member
+from ._plugins.protocols import Metric as Metric
+from ._plugins.protocols import Reader as Reader
+from ._plugins.protocols import hookimpl as hookimpl
+from ._plugins.registry import list_plugins as list_plugins
+from ._ranking.comparison import dm_test as dm_test
+from ._ranking.verdicts import dm_rank as dm_rank
+from ._support.errors import Failure as Failure
+from ._support.errors import InputError as InputError
+from ._support.errors import Skip as Skip
+from ._support.text_tables import to_csv as to_csv
+
+__version__: str
