@@ -13,7 +13,7 @@ from typing import Any, Literal
 from mortbench._demography.notation import parse_year_set
 from mortbench._plugins.options import annotations, checked_options, option_defaults, takes_any_option
 from mortbench._plugins.registry import Registry
-from mortbench._plugins.specs import Spec, parse_spec, points, split_entry
+from mortbench._plugins.specs import Spec, parse_spec, points, pop_option, split_entry
 from mortbench._support.errors import InputError, unknown
 
 SCOPES = ("surface", "population", "dataset")
@@ -132,6 +132,18 @@ def _trial_instance(registry: Registry, kind: str, spec: Spec) -> Any:
         return registry.get(kind, spec.name).factory
 
 
+def _refuse_bare_regressor(plugin: Any, kind: str, name: str) -> None:
+    """Refuse an estimator with scikit-learn's ``fit(X, y)``, which would otherwise fail on every cell."""
+    if hasattr(plugin, "forecast") or not (hasattr(plugin, "fit") and hasattr(plugin, "predict")):
+        return
+    if "y" in option_defaults(plugin.fit):
+        raise InputError(
+            f"{name} is a regressor, with fit(X, y), and not a {kind}. To let it forecast a model's indexes, import "
+            f"Regressor from mortbench_plugins.forecasters, and give model='lc', forecaster=Regressor({name}()). To "
+            "let it forecast rates, fit it inside a function of (train, horizon), as examples/boosting.py does."
+        )
+
+
 def _cache_files(plugin: Any) -> tuple[str, ...]:
     files = getattr(plugin, "cache_files", ())
     return tuple(map(str, files)) if isinstance(files, Iterable) else ()
@@ -192,6 +204,7 @@ def _resolve_model(registry: Registry, text: str) -> Entry:
         own["members"] = _expand_sweeps(own["members"])
     model = Spec(spec.name, checked_options(factory, own, spec.name, shared_names + _training_names(factory)))
     instance = _trial_instance(registry, "model", model)
+    _refuse_bare_regressor(instance, "model", spec.name)
     direct = hasattr(instance, "forecast") or not hasattr(instance, "fit")
     member_texts = getattr(instance, "members", ()) if direct else ()
     wants_members = isinstance(member_texts, list | tuple) and _takes_members(instance)
@@ -214,8 +227,25 @@ def _with_forecaster(registry: Registry, model: Entry, text: str) -> Entry:
         raise InputError(f"{model.model.name} is a direct model and takes no forecaster. Drop '+{text}'.")
     spec = registry.checked("forecaster", text)
     instance = _trial_instance(registry, "forecaster", spec)
+    _refuse_bare_regressor(instance, "forecaster", spec.name)
     files, min_periods = model.files + _cache_files(instance), max(model.min_periods, _min_periods(instance))
     return replace(model, name=f"{model.name}+{text}", forecaster=spec, files=files, min_periods=min_periods)
+
+
+def split_label(registry: Registry, text: str) -> tuple[str, str | None]:
+    """Take the option ``label`` out of an entry's text, unless it is given to a plugin that has such an option."""
+    if "label" not in text:
+        return text, None
+    parts, labels = [], []
+    for kind, part in zip(("model", "forecaster"), filter(None, split_entry(text)), strict=False):
+        rest, label = pop_option(part, "label")
+        factory = registry.get(kind, part.partition(":")[0].strip()).factory
+        is_own = label is None or "label" in option_defaults(factory) or takes_any_option(factory)
+        parts.append(part if is_own else rest)
+        labels += [] if is_own else [label]
+    if len(labels) > 1:
+        raise InputError(f"'{text}' has two labels. Keep one, which names the whole entry.")
+    return ("+".join(parts), labels[0]) if labels else (text, None)
 
 
 def expand(registry: Registry, text: str, forecasters: Sequence[str]) -> list[Entry]:
@@ -229,4 +259,6 @@ def expand(registry: Registry, text: str, forecasters: Sequence[str]) -> list[En
 
 def resolve_entry(registry: Registry, text: str) -> Entry:
     """Return exactly one entry. An index model on its own gets the default forecaster."""
-    return omitting(expand(registry, text, [registry.default("period")])[0], ())
+    text, label = split_label(registry, text)
+    entry = omitting(expand(registry, text, [registry.default("period")])[0], ())
+    return replace(entry, name=label or entry.name)

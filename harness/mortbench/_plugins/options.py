@@ -30,6 +30,18 @@ def _signature_parameters(function: Callable[..., Any]) -> Mapping[str, inspect.
         return {}
 
 
+def _undecorated(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return the function behind a decorator that lacks ``functools.wraps``, and so takes only ``*args, **kwargs``."""
+    kinds = [each.kind for name, each in _signature_parameters(function).items() if name != "self"]
+    if kinds[:1] != [inspect.Parameter.VAR_POSITIONAL]:
+        return function
+    is_function = inspect.isfunction(function)
+    held = inspect.getclosurevars(function).nonlocals if is_function else getattr(function, "__dict__", {})
+    inner = [_undecorated(each) for each in held.values() if inspect.isfunction(each) and each is not function]
+    inner = [each for each in inner if len(_signature_parameters(each)) >= 2]
+    return inner[0] if len(inner) == 1 else function
+
+
 # Every call of a plugin looks at its signature, which is slow to build.
 _cached_parameters = lru_cache(maxsize=512)(_signature_parameters)
 
@@ -46,7 +58,19 @@ def parameters(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
 def call(method: Callable[..., Any], *arguments: Any, **offers: Callable[[], Any]) -> Any:
     """Call a plugin's method, making and passing each optional argument only if the method names it."""
     named = parameters(method)
+    if any(each.kind is inspect.Parameter.VAR_POSITIONAL for each in named.values()):
+        inner = getattr(method, "func", method)
+        named = parameters(_undecorated(getattr(inner, "__func__", inner)))
     return method(*arguments, **{name: make() for name, make in offers.items() if name in named})
+
+
+def gives_quantiles(model: Any) -> bool:
+    """Say whether a model has ``quantiles(train, horizon, levels)``, and not some other attribute of that name."""
+    try:
+        inspect.signature(model.quantiles).bind_partial("train", "horizon", "levels")
+    except (AttributeError, TypeError, ValueError):
+        return False
+    return True
 
 
 def option_defaults(factory: Callable[..., Any]) -> dict[str, Any]:
@@ -116,24 +140,24 @@ class FunctionFactory:
 
     def __init__(self, function: Factory) -> None:
         update_wrapper(self, function, updated=())
-        self.func = function  # The options' types and the summary are looked up here, as on a partial.
-        options = [
-            each for each in list(_signature_parameters(function).values())[2:] if each.name not in _HARNESS_ARGUMENTS
-        ]
-        self.__signature__ = inspect.Signature(options)
+        self._function = function
+        self.func = _undecorated(function)  # The options' types and the summary are looked up here, as on a partial.
+        arguments = list(_signature_parameters(self.func).values())
+        self.__signature__ = inspect.Signature([each for each in arguments[2:] if each.name not in _HARNESS_ARGUMENTS])
 
     def __call__(self, **options: Any) -> SimpleNamespace:
         """Build the object. It takes over attributes that were set on the function, such as ``scope``."""
-        attributes: Mapping[str, Any] = getattr(self.func, "__dict__", {})
+        attributes: Mapping[str, Any] = getattr(self._function, "__dict__", {})
         declared = {name: value for name, value in attributes.items() if not name.startswith("_")}
-        return SimpleNamespace(**declared | {"forecast": partial(self.func, **options)})
+        return SimpleNamespace(**declared | {"forecast": partial(self._function, **options)})
 
 
 def _forecasts_itself(factory: Factory, *, takes_options: bool) -> bool:
     """Tell from its first two arguments whether a callable makes forecasts, or builds a model that does."""
     if inspect.isclass(factory) or isinstance(factory, FunctionFactory):
         return False
-    leading = [each for each in _signature_parameters(factory).values() if each.kind in _POSITIONAL_KINDS][:2]
+    arguments = _signature_parameters(_undecorated(factory)).values()
+    leading = [each for each in arguments if each.kind in _POSITIONAL_KINDS][:2]
     if len(leading) < 2 or leading[0].default is not inspect.Parameter.empty:
         return False
     data, horizon = leading

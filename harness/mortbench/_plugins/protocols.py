@@ -104,6 +104,10 @@ class DirectModel(Protocol):
     ``[path, age, step]``; and ``scope``. With ``scope = "population"`` (its sexes) or ``"dataset"``, ``train`` is a
     list of surfaces that end in the same year, and each result is a list with one array (or one ``Skip``) a surface.
 
+    A model without paths may have ``quantiles(train, horizon, levels)``, giving the underlying rates ``[level, age,
+    step]`` at those probabilities, or a mapping from two or more levels of its own to ``[age, step]``. It then needs
+    no ``forecast``: without one, its median is the central forecast.
+
     A model built on other entries lists their text in ``members``, always takes a list of surfaces, and names the
     argument ``members`` to receive each as a `Member`.
     """
@@ -123,7 +127,10 @@ class Member(Protocol):
         """Return its central rates for each surface. What the run already has is not computed again."""
 
     def simulate(self, train: Sequence[Surface], horizon: int, paths: int) -> list[Floats] | None:
-        """Return its simulated rates for each surface, or None if it gives only point forecasts."""
+        """Return its simulated rates for each surface, or None if it gives only point forecasts.
+
+        A member that gives only quantiles has paths made from them, which are right for each rate taken alone.
+        """
 
 
 class Fit(Protocol):

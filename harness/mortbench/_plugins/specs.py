@@ -109,6 +109,17 @@ def split_entry(text: str) -> tuple[str, str | None]:
     return model, forecasters[0] if forecasters else None
 
 
+def pop_option(text: str, key: str) -> tuple[str, str | None]:
+    """Take one option out of ``name:key=value,...``. Return the rest as it was written, and the value as text."""
+    name, _, options = text.partition(":")
+    pairs = _split_outside_brackets(options, ",")
+    if not (found := [pair for pair in pairs if pair.partition("=")[0].strip() == key]):
+        return text, None
+    value, others = _parse_options(",".join(found), text)[key], [pair for pair in pairs if pair not in found]
+    as_written = value if isinstance(value, str) else found[0].partition("=")[2].strip()
+    return f"{name}:{','.join(others)}" if others else name, as_written
+
+
 @dataclass(frozen=True)
 class SweepPoint:
     """One point of a sweep: its whole text, and the ``key=value`` pairs that set it apart."""

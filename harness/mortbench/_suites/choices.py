@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from mortbench._plugins.entries import Entry, expand, omitting
+from mortbench._plugins.entries import Entry, expand, omitting, split_label
 from mortbench._plugins.protocols import Factory
 from mortbench._plugins.registry import Registry, plugin_path
 from mortbench._plugins.specs import points
@@ -68,12 +68,24 @@ def choices(items: Sequence[Any], kind: str, objects: dict[str, Factory]) -> lis
     return found
 
 
+def _with_own_labels(registry: Registry, models: Sequence[Any]) -> Iterator[Any]:
+    """Turn each model whose text has ``label=`` into a labelled entry, as a suite would write it."""
+    for label, item in _labelled(models, "model"):
+        is_text = isinstance(item, str) or (isinstance(item, Choice) and item.label is None)
+        text, own = split_label(registry, getattr(item, "text", item)) if is_text else (item, None)
+        if own is not None and label is not None:
+            raise InputError(f"the model '{item}' has the label '{label}' too. Keep one.")
+        yield {"label": label, "entry": item} if own is None else {"label": own, "entry": text}
+
+
 def open_registry(settings: Settings, suite_folder: Path | None = None) -> tuple[Registry, Settings]:
     """Load the settings' plugin files and objects, and return the settings with each plugin as a `Choice`."""
     objects: dict[str, dict[str, Factory]] = {kind: {} for kind in KINDS}
     named = {kind: tuple(choices(getattr(settings, kind), kind, objects[kind])) for kind in KINDS}
     registry = Registry(settings.plugin, objects, suite_folder)
     registry.warn_of_problems(debug=settings.debug)
+    # Only now is it known which plugins have an option called label.
+    named["model"] = tuple(choices(list(_with_own_labels(registry, settings.model)), "model", {}))
     return registry, settings.changed(**{kind: found for kind, found in named.items() if found})
 
 

@@ -72,8 +72,6 @@ def _overridden(lower: Settings, upper: Settings) -> Settings:
         values.pop("read", None)
     if any(name in given for name in (*_DATA_SETTINGS, "population", "cause")):
         values.pop("title", None)  # The title may name the data, the ages or the horizon.
-    if "model" in given:
-        values.pop("baseline_entry", None)
     plugins = {"plugin": tuple(dict.fromkeys(lower.plugin + upper.plugin))} if "plugin" in given else {}
     merged_values = values | given | plugins
     return Settings({name: each for name, each in merged_values.items() if not isinstance(each, tuple) or each})
@@ -148,12 +146,16 @@ def _without_absent_labels(settings: AnySettings, flags: Settings, datasets: Seq
 
 
 def _with_known_baseline(settings: Settings, flags: Settings, names: Sequence[str]) -> Settings:
-    """Check that the baseline is an entry. Drop a suite's baseline if flags have renamed the entries."""
+    """Check that the baseline is an entry. Drop a suite's baseline if flags have replaced its entry."""
     if settings.baseline_entry is None or settings.baseline_entry in names:
         return settings
-    if flags.baseline_entry is not None or not (flags.forecaster or flags.fit_ages):
+    if flags.baseline_entry is not None or not (flags.model or flags.forecaster or flags.fit_ages):
         raise InputError(f"baseline-entry is an {unknown('entry', settings.baseline_entry, names)}")
-    log.warning("the suite's baseline-entry %s is not among these entries, so it is left out", settings.baseline_entry)
+    log.warning(
+        "the suite's baseline-entry %s is not among these entries, so there is no win_rate or skill. Add it with -m, "
+        "or name another with --baseline-entry.",
+        settings.baseline_entry,
+    )
     return settings.changed(baseline_entry=None)
 
 
@@ -234,6 +236,23 @@ def warn_if_not_pooled(entries: Sequence[Entry], origins: Iterable[tuple[str, Su
     log.warning("%s cannot pool all the populations, because %s. Add --pool to join them.", listed(poolers), apart)
 
 
+def note_of_cut_pool(entries: Iterable[Entry], settings: Settings, whole: Sequence[Dataset]) -> None:
+    """Say so if choosing populations has also taken some away from a model that learns from them all."""
+    poolers = list(dict.fromkeys(entry.model.name for entry in entries if entry.scope == "dataset"))
+    for dataset in whole if poolers else ():
+        everyone = {surface.population for surface in dataset}
+        kept = {name for label in settings.population for name in matching(label, everyone)}
+        if 0 < len(kept) < len(everyone):
+            log.info(
+                "--population also cuts what %s can learn from, to %d of the %d populations in %s. To learn from "
+                "them all, drop it; a run with --by population still ranks each.",
+                listed(poolers),
+                len(kept),
+                len(everyone),
+                dataset.name,
+            )
+
+
 def make_plan(suite: str | Path | None, keywords: Mapping[str, Any], *, adapt_metric: bool = True) -> Plan:
     """Plan a run, and check everything that can be checked before any model runs.
 
@@ -255,6 +274,8 @@ def make_plan(suite: str | Path | None, keywords: Mapping[str, Any], *, adapt_me
     whole = read_data(registry, settings)
     if suite is not None and flags.data:
         settings = _without_absent_labels(settings, flags, whole)
+
+    note_of_cut_pool(chosen, flags, whole)
 
     # Whatever the user left open is now chosen to suit the data. That may drop some of the bundled forecasters.
     named_forecasters = "forecaster" in stated or settings.baseline_entry is not None

@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
 
 import mortbench as mb
 from support import made_up, plugin_file
@@ -93,3 +95,43 @@ def test_an_optional_hook_of_a_later_release_is_allowed(tmp_path):
     source = SOURCE + "\n@mb.hookimpl(optionalhook=True)\ndef mortbench_something_new():\n    return {}\n"
     plugin = plugin_file(tmp_path, source, models={"factory": "factory"})
     assert "factory" in set(mb.list_plugins("model", plugin=plugin)["name"])
+
+
+DECORATED = """
+def logged(function):
+    def wrapper(*args, **kwargs):
+        return function(*args, **kwargs)
+    return wrapper
+
+class Counted:
+    def __init__(self, function):
+        self.function = function
+    def __call__(self, *args, **kwargs):
+        return self.function(*args, **kwargs)
+
+class Method:
+    @logged
+    def forecast(self, train, horizon, rng):
+        return falling(train, horizon, rng, 0.1)
+"""
+
+
+@pytest.mark.parametrize(
+    ("factory", "options"),
+    [
+        ("logged(logged(falling))", ":pace=0.1"),
+        ("Counted(falling)", ":pace=0.1"),
+        ("Method", ""),
+        ("logged(lambda: Method())", ""),
+    ],
+)
+def test_a_decorator_without_wraps_hides_nothing(tmp_path, factory, options):
+    plugin = plugin_file(tmp_path, SOURCE + DECORATED, models={"mine": factory})
+    assert first_step(plugin=plugin, model=f"mine{options}") == pytest.approx(LAST * np.exp(-0.1))
+
+
+@pytest.mark.parametrize("kind", ["model", "forecaster"])
+@pytest.mark.parametrize("regressor", [Ridge, Ridge(), make_pipeline(Ridge())])
+def test_a_bare_regressor_is_refused_with_what_to_do(kind, regressor):
+    with pytest.raises(mb.InputError, match=r"is a regressor.*forecaster=Regressor\("):
+        mb.run(**WINDOW | {"model": "lc", kind: regressor})

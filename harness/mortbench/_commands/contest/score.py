@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from statistics import NormalDist
 from typing import Literal, Unpack, get_args
 
 import numpy as np
@@ -25,7 +24,12 @@ from mortbench._plugins.registry import Registry
 from mortbench._results.leaderboard import saving
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.leaderboard.text import Section
-from mortbench._results.scoring.quantiles import LEVELS, predictive_quantiles
+from mortbench._results.scoring.quantiles import (
+    LEVELS,
+    interpolate_quantiles,
+    paths_from_quantiles,
+    predictive_quantiles,
+)
 from mortbench._results.store.cells import Outcome
 from mortbench._results.store.manifest import check_destination
 from mortbench._suites.choices import entries, open_registry
@@ -38,27 +42,6 @@ from mortbench._support.seeds import generator
 
 Split = Literal["public", "private", "all"]
 _BASELINE_PREFIX = "baseline/"  # No entrant's name has a slash, so none can clash with a baseline's.
-_LARGEST_LOG = 80.0  # Quantiles are stored in single precision, which cannot hold much more than exp(80).
-
-
-def _normal_scores(levels: list[float]) -> Floats:
-    return np.array(list(map(NormalDist().inv_cdf, levels)))
-
-
-def interpolate_quantiles(given: Mapping[float, Floats], levels: list[float]) -> Floats:
-    """Return quantiles ``[level, age, year]`` at these levels, from two or more given in rising order.
-
-    Log rates are taken as linear in the normal score, between the given levels and beyond them, which is exact for a
-    log-normal forecast. Where a quantile is zero, the rates themselves are taken as linear.
-    """
-    known, wanted = _normal_scores(list(given)), _normal_scores(levels)
-    grids = np.array(list(given.values()))
-    positive = grids[0] > 0
-    scaled = np.where(positive, np.log(np.where(positive, grids, 1.0)), np.minimum(grids, np.exp(_LARGEST_LOG)))
-    below = np.clip(np.searchsorted(known, wanted) - 1, 0, len(known) - 2)
-    share = ((wanted - known[below]) / np.maximum(known[below + 1] - known[below], 1e-12))[:, None, None]
-    line = (1 - share) * scaled[below] + share * scaled[below + 1]
-    return np.where(positive, np.exp(np.minimum(line, _LARGEST_LOG)), np.clip(line, 0, np.exp(_LARGEST_LOG)))
 
 
 def _scored_years(rules: ContestRules, observed: ObservedData, split: Split) -> tuple[list[int], str]:
@@ -151,8 +134,7 @@ def _submission_outcome(
     if holdout.exposures is None:
         return replace(outcome, quantiles=interpolate_quantiles(given, list(LEVELS)).astype(np.float32))
     noise = generator(settings.seed, identity(holdout), rules.origin, "noise")
-    # The draws are evenly spaced in probability, so that they add no noise of their own to the Poisson noise.
-    draws = interpolate_quantiles(given, [rank / (settings.paths + 1) for rank in range(1, settings.paths + 1)])
+    draws = paths_from_quantiles(given, settings.paths)
     return replace(outcome, quantiles=predictive_quantiles(draws, holdout.exposures, noise))
 
 

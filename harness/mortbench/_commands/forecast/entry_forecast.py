@@ -148,6 +148,17 @@ class EntryForecast:
         # Working out the tables' ages now refuses a bad base table or closure before any model is fitted.
         self._grids = {key: self._grid(train) for key, train in self._trains.items()}
 
+    def wants_joint_intervals(self) -> bool:
+        """Whether to give intervals for what depends on several ages or years at once, which quantiles cannot tell."""
+        if self.level is not None and any(group.projector.from_quantiles for group in self._groups):
+            self.warnings.log(
+                f"{self.entry.name} has only quantiles of each rate, which do not say how ages and years move "
+                "together. So life expectancies, annuities and improvements have no intervals.",
+                warn=True,
+            )
+            return False
+        return self.level is not None
+
     def _floored(self, train: Surface, rates: Floats) -> Floats:
         """Keep the oldest ages' rates from sinking below younger ones, with a warning if that shows in the tables."""
         floored = floor_oldest_ages(train, rates)
@@ -181,7 +192,8 @@ class EntryForecast:
             some_paths = None if paths is None or isinstance(paths, Skip) else floor_oldest_ages(train, paths)
             with np.errstate(all="ignore"):  # The check looks for wild rates, which may overflow.
                 self.warnings.check(train, rates, some_paths)
-            found.append(SurfaceForecast(train, rates, tracks, some_paths, simulation.indexes if simulation else {}))
+            drawn_indexes = simulation.indexes if simulation else {}
+            found.append(SurfaceForecast(train, rates, tracks, some_paths, drawn_indexes, projector.from_quantiles))
         return found
 
     def project(self, steps: int, *, simulated: bool) -> Iterator[SurfaceForecast]:

@@ -28,7 +28,7 @@ from mortbench._results.store.reader import Store
 from mortbench._suites.auto_settings import choose_forecast_settings, ending_together
 from mortbench._suites.choices import entries, open_registry
 from mortbench._suites.keywords import AUTO, ForecastKeywords, ModelKeywords
-from mortbench._suites.plan import read_data, scenario_for, warn_if_not_pooled, warn_of_training_gaps
+from mortbench._suites.plan import note_of_cut_pool, read_data, scenario_for, warn_if_not_pooled, warn_of_training_gaps
 from mortbench._suites.settings import Settings, checked_values, parse_settings
 from mortbench._support.errors import InputError, Skip
 from mortbench._support.messages import log
@@ -177,6 +177,7 @@ def select_inputs(
     """
     datasets = read_data(registry, settings) if whole is None else whole
     settings = choose_forecast_settings(settings, datasets, recommended=recommended)
+    note_of_cut_pool(entries(registry, settings) if settings.population else (), settings, datasets)
     datasets = select(datasets, settings.selection)
     Dataset([surface for dataset in datasets for surface in dataset], name="--data")  # This refuses duplicates.
     datasets = with_deaths(ending_together(datasets) if settings.pool else datasets)

@@ -95,7 +95,7 @@ def probabilities(forecast: EntryForecast, since: int | None, past: Past) -> pd.
 
 
 def improvement(forecast: EntryForecast, since: int | None, past: Past) -> pd.DataFrame:
-    all_series = forecast.changes(improvements, since, past, simulated=forecast.level is not None)
+    all_series = forecast.changes(improvements, since, past, simulated=forecast.wants_joint_intervals())
     return _by_age_and_year(forecast, "improvement", all_series)
 
 
@@ -158,7 +158,7 @@ def life_expectancy(
         expectancy = partial(life_tables.life_expectancy, series.grid, complete=series.complete)
         return _last_age(forecast, series, "life expectancy"), series.map(expectancy)
 
-    all_series = forecast.rates_met(age, basis, since, past, simulated=forecast.level is not None)
+    all_series = forecast.rates_met(age, basis, since, past, simulated=forecast.wants_joint_intervals())
     return _by_year(forecast, all_series, basis, "life_expectancy", value_of)
 
 
@@ -184,5 +184,5 @@ def annuity(
         value = partial(valuation.annuity, grid, complete=series.complete, **terms)
         return _last_age(forecast, series, "the annuity", last_payment), series.map(value)
 
-    all_series = forecast.rates_met(age, basis, since, past, simulated=forecast.level is not None)
+    all_series = forecast.rates_met(age, basis, since, past, simulated=forecast.wants_joint_intervals())
     return _by_year(forecast, all_series, basis, "annuity", value_of)

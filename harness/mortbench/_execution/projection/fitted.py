@@ -246,3 +246,5 @@ class SurfaceForecast:
     indexes: Mapping[str, ProjectedIndex]
     paths: Floats | None = None
     simulated_indexes: Mapping[str, ProjectedIndex] = field(default_factory=dict)
+    from_quantiles: bool = False
+    """Whether the paths are right only for each rate alone, and not for a life expectancy."""

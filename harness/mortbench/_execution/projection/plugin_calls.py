@@ -7,8 +7,9 @@ import random
 import re
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -41,14 +42,33 @@ def checked_array(values: Any, shape: tuple[int, ...], axes: str, method: str) -
     return np.asarray(array)
 
 
-def checked_rates(values: Any, train: Surface, steps: int, method: str, paths: int | None = None) -> Floats:
-    """A checked copy of central rates ``[age, step]``, or of paths ``[path, age, step]``."""
-    leading, axes = ((), "[age, step]") if paths is None else ((paths,), "[path, age, step]")
+def checked_rates(
+    values: Any, train: Surface, steps: int, method: str, count: int | None = None, axis: str = "path"
+) -> Floats:
+    """A checked copy of central rates ``[age, step]``, or of ``count`` such grids along a leading ``axis``."""
+    leading, axes = ((), "[age, step]") if count is None else ((count,), f"[{axis}, age, step]")
     rates = checked_array(values, (*leading, len(train.ages), steps), axes, method)
     if (rates < 0).any():
         age = train.ages[np.argwhere(rates < 0)[0][-2]]
         raise BadValues(f"{method} returned negative rates, first at age {age}; return rates, not log rates")
     return rates
+
+
+def checked_quantiles(
+    values: Any, train: Surface, steps: int, levels: Sequence[float], kept: int
+) -> dict[float, Floats]:
+    """Checked rates ``[age, step]`` by rising level, from an array for ``levels`` or a mapping with levels of its own.
+
+    Only the last ``kept`` steps are returned. Quantiles that cross, as those of separate regressions do, are sorted.
+    """
+    if isinstance(values, Mapping):
+        if len(values) < 2 or not all(isinstance(level, Real) and 0 < float(level) < 1 for level in values):
+            raise BadOutput(f"quantiles gave the levels {list(values)}, not two or more between 0 and 1")
+        levels, values = sorted(map(float, values)), [values[level] for level in sorted(values)]
+    grids = checked_rates(values, train, steps, "quantiles", len(levels), "level")
+    if (grids[1:] < 0.999 * grids[:-1]).any():
+        warnings.warn(f"{_NOTE}some of its quantiles crossed, so they were sorted", stacklevel=1)
+    return dict(zip(levels, np.sort(grids[..., -kept:], axis=0), strict=True))
 
 
 def one_per_surface(values: Any, trains: Sequence[Surface], takes_list: bool, method: str) -> Iterator[Any]:
@@ -64,11 +84,6 @@ def one_per_surface(values: Any, trains: Sequence[Surface], takes_list: bool, me
         if (value := next(remaining, None)) is None:
             raise BadOutput(wanted)
         yield value
-
-
-def rates_or_skip(value: Any, train: Surface, steps: int, method: str, paths: int | None = None) -> Floats | Skip:
-    """As `checked_rates`, but a model of several surfaces may skip just this one."""
-    return value if isinstance(value, Skip) else checked_rates(value, train, steps, method, paths)
 
 
 _MOST_WARNINGS = 3

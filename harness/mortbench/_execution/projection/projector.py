@@ -7,7 +7,7 @@ that fit. Runs, `fit` and `forecast` all work through `Projector`, inside a `Gua
 import time
 import traceback
 from collections import defaultdict
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
@@ -31,13 +31,21 @@ from mortbench._execution.projection.indexes import (
     project,
     with_scenarios,
 )
-from mortbench._execution.projection.plugin_calls import BadOutput, contained, one_per_surface, rates_or_skip
+from mortbench._execution.projection.plugin_calls import (
+    BadOutput,
+    checked_quantiles,
+    checked_rates,
+    contained,
+    one_per_surface,
+)
 from mortbench._execution.projection.training import TrainingData, prepare, smoothed
 from mortbench._plugins.entries import Entry
-from mortbench._plugins.options import call
+from mortbench._plugins.options import call, gives_quantiles
 from mortbench._plugins.protocols import Member
 from mortbench._plugins.registry import Registry
 from mortbench._plugins.specs import Spec
+from mortbench._results.scoring.quantiles import LEVELS, interpolate_quantiles, paths_from_quantiles
+from mortbench._results.store.cells import NO_INTERVALS
 from mortbench._support.arrays import Floats
 from mortbench._support.errors import Skip
 from mortbench._support.messages import Progress
@@ -103,8 +111,7 @@ class EntryMember:
 
     entry: Entry
     context: ProjectionContext
-    notes: set[str]
-    """The ensemble's notes, to which the member adds."""
+    ensemble: "Projector"
 
     @property
     def name(self) -> str:
@@ -133,14 +140,17 @@ class EntryMember:
 
         results: list[CentralForecast] = self._by_group(train, central)
         if any(result.converged is False for result in results):
-            self.notes.add(f"a fit of its member {self.name} did not converge")
-        self.notes.update(note for result in results for note in result.notes if FOLLOWS_SCENARIO in note)
+            self.ensemble.notes.add(f"a fit of its member {self.name} did not converge")
+        self.ensemble.notes.update(note for result in results for note in result.notes if FOLLOWS_SCENARIO in note)
         return [result.rates.copy() for result in results]
 
     def simulate(self, train: Sequence[Surface], horizon: int, paths: int) -> list[Floats] | None:
         def simulated(trains: list[Surface]) -> list[Floats | Skip | None]:
-            simulation = Projector(self.context, self.entry, trains).simulate(self.entry, horizon, paths)
-            return [None] * len(trains) if simulation is None else list(simulation.rates)
+            projector = Projector(self.context, self.entry, trains)
+            simulation = projector.simulate(self.entry, horizon, paths)
+            rates = [None] * len(trains) if simulation is None else list(simulation.rates)
+            self.ensemble.from_quantiles |= projector.from_quantiles
+            return list(rates)
 
         results = self._by_group(train, simulated)
         return None if any(result is None for result in results) else [result[:paths] for result in results]
@@ -150,7 +160,9 @@ class Projector:
     """Forecasts and simulates for any entry that has this model and these training options.
 
     ``trains`` are as observed, and every horizon counts from their last year, even if the model does not see it.
-    ``notes`` gathers what should be said about the latest forecast.
+    ``notes`` gathers what should be said about the latest forecast. ``from_quantiles`` is set once the model's
+    paths, or a member's, have been made from quantiles. They are then right for each rate alone, but say nothing of how
+    ages and years move together.
     """
 
     def __init__(self, context: ProjectionContext, entry: Entry, trains: Sequence[Surface]) -> None:
@@ -158,7 +170,9 @@ class Projector:
         self.trains = [cut(train) for train in trains]  # These are copies, in case a plugin edits its arrays.
         self._cell = ([identity(train) for train in trains], int(trains[0].years[-1]))
         self._futures: dict[object, Floats] = {}
+        self._quantiles_by_horizon: dict[int, list[dict[float, Floats] | Skip]] = {}
         self.notes: set[str] = set()
+        self.from_quantiles = False
 
     def _rng(self, *purpose: object) -> Rng:
         """A maker of the random stream that this model has for one purpose on these surfaces."""
@@ -209,7 +223,7 @@ class Projector:
         if context.scenario:  # For the members, the scenario starts after the last year that they are given.
             pairs = zip(self.prepared.seen, self._covariates_ahead, strict=True)
             context = replace(context, scenario={(identity(seen), int(seen.years[-1])): each for seen, each in pairs})
-        return [EntryMember(member, context, self.notes) for member in self._entry.members]
+        return [EntryMember(member, context, self) for member in self._entry.members]
 
     @cached_property
     def fitted(self) -> Fitted:
@@ -272,28 +286,58 @@ class Projector:
             actual_year = self.fitted.last_learnt_year(getattr(self.model, "omit_years", ()))
         return fitted.future_rates(indexes, paths, years=years_after(self.trains[0], horizon), actual_year=actual_year)
 
-    def _steps(self, horizon: int) -> int:
-        """The horizon as the model counts it, from before any omitted years."""
-        seen = self.prepared.seen[0]
-        return horizon + int(self.trains[0].years[-1] - seen.years[-1]) // seen.period
+    def _direct(self, name: str, horizon: int, *arguments: Any) -> Iterator[tuple[Any, Surface, int]]:
+        """Call a direct model. Yield its result for each surface, with the surface and the steps that it must cover.
 
-    def _direct(self, name: str, horizon: int, paths: int | None = None) -> Iterator[Floats | Skip]:
-        """The checked result of a direct model's ``forecast`` or ``simulate``, for each surface."""
-        if not hasattr(self.model, name):
-            raise BadOutput("a model needs a method forecast(train, horizon) or fit(train)")
-        seen, steps = self.prepared.seen, self._steps(horizon)
-        arguments = (steps,) if paths is None else (steps, paths)
-        result = self._call(getattr(self.model, name), seen, *arguments, rng=self._rng(name))
+        The model counts its steps from before any omitted years, so there may be more of them than ``horizon``.
+        """
+        seen = self.prepared.seen
+        steps = horizon + int(self.trains[0].years[-1] - seen[0].years[-1]) // seen[0].period
+        result = self._call(getattr(self.model, name), seen, steps, *arguments, rng=self._rng(name))
         for train, value in zip(seen, one_per_surface(result, seen, self._entry.takes_list, name), strict=True):
-            rates = rates_or_skip(value, train, steps, name, paths)
-            yield rates if isinstance(rates, Skip) else rates[..., steps - horizon :]
+            yield value, train, steps
+
+    def _direct_rates(self, name: str, horizon: int, *paths: int) -> Iterator[Floats | Skip]:
+        """The checked result of ``forecast`` or ``simulate``. A model of several surfaces may skip some of them."""
+        for value, train, steps in self._direct(name, horizon, *paths):
+            yield value if isinstance(value, Skip) else checked_rates(value, train, steps, name, *paths)[..., -horizon:]
+
+    def _quantiles(self, horizon: int) -> list[dict[float, Floats] | Skip]:
+        """The checked result of ``quantiles``, which is kept because it may also have to give the central forecast."""
+        if horizon not in self._quantiles_by_horizon:
+            self._quantiles_by_horizon[horizon] = [
+                value if isinstance(value, Skip) else checked_quantiles(value, train, steps, LEVELS, horizon)
+                for value, train, steps in self._direct("quantiles", horizon, np.array(LEVELS))
+            ]
+        return self._quantiles_by_horizon[horizon]
+
+    def _direct_forecast(self, horizon: int) -> Iterable[Floats | Skip]:
+        if hasattr(self.model, "forecast"):
+            return self._direct_rates("forecast", horizon)
+        if not gives_quantiles(self.model):
+            raise BadOutput("a model needs a method forecast(train, horizon) or fit(train)")
+        found = self._quantiles(horizon)
+        return [each if isinstance(each, Skip) else interpolate_quantiles(each, [0.5])[0] for each in found]
+
+    def _direct_simulation(self, horizon: int, paths: int) -> Simulation | None:
+        if hasattr(self.model, "simulate"):
+            return Simulation(self._direct_rates("simulate", horizon, paths))
+        if not gives_quantiles(self.model):
+            return None
+        try:
+            found = self._quantiles(horizon)
+        except Skip as skip:  # The central forecast stands, so only the intervals are skipped.
+            self.notes.add(f"{NO_INTERVALS}{skip}")
+            return None
+        self.from_quantiles = True
+        return Simulation(each if isinstance(each, Skip) else paths_from_quantiles(each, paths) for each in found)
 
     def central(self, entry: Entry, horizon: int) -> list[CentralForecast | Skip]:
         """The central forecast for each surface."""
         self.notes.clear()
         self.notes.update(self.prepared.notes)
         if entry.direct:
-            results = list(self._direct("forecast", horizon))
+            results = list(self._direct_forecast(horizon))
             notes = tuple(sorted(self.notes))
             return [result if isinstance(result, Skip) else CentralForecast(result, notes=notes) for result in results]
         rates = self._rates(entry, horizon, self.fitted, self.central_indexes(entry, horizon))
@@ -305,7 +349,7 @@ class Projector:
     def simulate(self, entry: Entry, horizon: int, paths: int) -> Simulation | None:
         """Simulated underlying rates, or None for an entry that gives points only."""
         if entry.direct or entry.forecaster is None:
-            return Simulation(self._direct("simulate", horizon, paths)) if hasattr(self.model, "simulate") else None
+            return self._direct_simulation(horizon, paths)
         if not hasattr(self._context.registry.build("forecaster", entry.forecaster), "simulate"):
             return None
         if entry.options.bootstrap != "none":

@@ -19,7 +19,7 @@ from mortbench._plugins.entries import Entry
 from mortbench._plugins.protocols import Factory
 from mortbench._plugins.registry import Registry
 from mortbench._results.scoring.quantiles import predictive_quantiles
-from mortbench._results.store.cells import Outcome
+from mortbench._results.store.cells import NO_INTERVALS, Outcome
 from mortbench._support.arrays import Floats
 from mortbench._support.errors import InputError, Skip, describe_exception
 from mortbench._support.seeds import digest, generator
@@ -155,9 +155,10 @@ class JobExecutor:
             if isinstance(paths, np.ndarray) and outcome.status == "ok":
                 noise = generator(self._context.seed, identity(train), int(train.years[-1]), "noise")
                 scored = paths if len(holdout.columns) == job.horizon else paths[..., holdout.columns]
-                quantiles = predictive_quantiles(scored, holdout.exposures, noise)
-                notes = tuple(dict.fromkeys((*outcome.notes, *sorted(projector.notes))))
-                outcome = replace(outcome, quantiles=quantiles, notes=notes)
+                outcome = replace(outcome, quantiles=predictive_quantiles(scored, holdout.exposures, noise))
+            if job.paths and outcome.status == "ok":
+                why_not = [f"{NO_INTERVALS}{reason_for(paths)}"] if isinstance(paths, Skip) else []
+                outcome = replace(outcome, notes=(*outcome.notes, *sorted(projector.notes), *why_not))
             yield outcome
 
     def _member_forecast(

@@ -130,7 +130,8 @@ def life_expectancies(data: ForecastPlotData, ages: Sequence[int]) -> Figure:
         seen = life_expectancy(whole, complete=complete) if (whole.rates > 0).any() else np.nan
         _observed(axes, data, np.where(np.isnan(whole.rates).all(axis=0), np.nan, seen))
         _central(axes, data.years, life_expectancy(grid, forecast.rates[row:], complete=complete))
-        drawn = None if forecast.paths is None else life_expectancy(grid, forecast.paths[:, row:], complete=complete)
+        paths = None if forecast.from_quantiles else forecast.paths
+        drawn = None if paths is None else life_expectancy(grid, paths[:, row:], complete=complete)
         _fan(axes, data.years, drawn, data.level)
         title = f"At age {age}" if complete else f"From age {age} to {valuation.last_age(grid, complete=False):g}"
         canvas.label_axes(axes, canvas.YEAR, "Life expectancy (years)" if complete else "Years lived", title)

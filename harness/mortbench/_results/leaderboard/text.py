@@ -15,6 +15,7 @@ from mortbench._results.leaderboard.board import Board, Flag, kept_out
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.scoring.metrics import Scorer
 from mortbench._results.scoring.scores import band_label
+from mortbench._results.store.cells import NO_INTERVALS
 from mortbench._results.store.manifest import READ_THE_DATA
 from mortbench._suites.auto_settings import MANY_ZEROS, share_of_zeros
 from mortbench._support.messages import count, listed, pvalue_text
@@ -257,7 +258,12 @@ def _baseline_columns(standings: Standings) -> Iterator[str]:
 
 
 def _problem_lines(standings: Standings) -> list[str]:
-    return [*_partly_defined(standings), *_unranked(standings), *_unconverged(standings)]
+    return [
+        *_partly_defined(standings),
+        *_unranked(standings),
+        *_without_intervals(standings),
+        *_unconverged(standings),
+    ]
 
 
 def _partly_defined(standings: Standings) -> Iterator[str]:
@@ -286,6 +292,19 @@ def _unranked(standings: Standings) -> Iterator[str]:
             more = f" (and {_span(others)} for other reasons)" if any(others) else ""
             why = f"{status} {_span(numbers)} of {cells}{more}: {reason}"
         yield f"Not ranked: {listed(names)}, {why.rstrip('.')}."
+
+
+def _without_intervals(standings: Standings) -> Iterator[str]:
+    """Say why an entry that has a forecast on every cell has a blank for the metrics of intervals."""
+    metrics, table = [each.name for each in standings.scorers if each.probabilistic], standings.board.table
+    blank = set(table["entry"][table[metrics].isna().all(axis=1) & (table["failed"] == 0)]) if metrics else set()
+    entries: dict[str, list[str]] = defaultdict(list)
+    for entry in standings.store.manifest.entries:
+        if entry.name in blank:
+            own = (note.removeprefix(NO_INTERVALS) for note in entry.notes if note.startswith(NO_INTERVALS))
+            entries[next(own, "no paths or quantiles were given; the model calibrated adds them")].append(entry.name)
+    for reason, names in entries.items():
+        yield f"No {listed(metrics)} for {listed(names)}: {reason.rstrip('.')}."
 
 
 def _span(numbers: Sequence[int]) -> str:
@@ -318,7 +337,8 @@ def _notes(standings: Standings) -> list[str]:
     noted: dict[str, dict[str, int]] = defaultdict(dict)
     for entry in standings.store.manifest.entries:
         for note, number in entry.notes.items():
-            noted[note][entry.name] = number
+            if not note.startswith(NO_INTERVALS):
+                noted[note][entry.name] = number
     noted.pop(READ_THE_DATA, None)  # That note is shown as a flag.
     lines = []
     for note in sorted(noted, key=lambda note: (-len(noted[note]), note)):

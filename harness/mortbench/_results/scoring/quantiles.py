@@ -1,6 +1,7 @@
-"""Turning simulated paths into what the store keeps: quantiles of the rate that would be observed."""
+"""Turning paths, or quantiles of the underlying rate, into what the store keeps: quantiles of the observed rate."""
 
 import math
+from collections.abc import Mapping
 from statistics import NormalDist
 
 import numpy as np
@@ -16,6 +17,7 @@ LEVELS = (0.005, 0.01, 0.025, *(step / 20 for step in range(1, 20)), 0.975, 0.99
 EXPANSION_FROM = 5.0  # From this many expected deaths, the expansion's probabilities are within 0.001 of the Poisson's.
 _FRESH_NORMALS_A_ROW = 32
 _LARGEST = 1e38  # Single precision holds little more.
+_LARGEST_LOG = 80.0  # The same limit, for logarithms.
 _FEWEST_BITS, _MOST_BITS = 6, 24  # A rounded quantile keeps between this many significant bits.
 _ROUNDING = 1e-6  # A number of deaths this close to a whole number is that number.
 _OUTWARD = np.sign(np.array(LEVELS) - 0.5)[:, None, None]  # This is -1 below the median and 1 above it.
@@ -28,6 +30,34 @@ def _standard_error(level: float) -> float:
 
 
 _STANDARD_ERRORS = np.array(list(map(_standard_error, LEVELS)))[:, None, None]
+
+
+def _normal_scores(levels: list[float]) -> Floats:
+    return np.array(list(map(NormalDist().inv_cdf, levels)))
+
+
+def interpolate_quantiles(given: Mapping[float, Floats], levels: list[float]) -> Floats:
+    """Return quantiles ``[level, age, year]`` at these levels, from two or more given in rising order.
+
+    Log rates are taken as linear in the normal score, between the given levels and beyond them, which is exact for a
+    log-normal forecast. Where a quantile is zero, the rates themselves are taken as linear.
+    """
+    known, wanted = _normal_scores(list(given)), _normal_scores(levels)
+    grids = np.array(list(given.values()))
+    positive = grids[0] > 0
+    scaled = np.where(positive, np.log(np.where(positive, grids, 1.0)), np.minimum(grids, np.exp(_LARGEST_LOG)))
+    below = np.clip(np.searchsorted(known, wanted) - 1, 0, len(known) - 2)
+    share = ((wanted - known[below]) / np.maximum(known[below + 1] - known[below], 1e-12))[:, None, None]
+    line = (1 - share) * scaled[below] + share * scaled[below + 1]
+    return np.where(positive, np.exp(np.minimum(line, _LARGEST_LOG)), np.clip(line, 0, np.exp(_LARGEST_LOG)))
+
+
+def paths_from_quantiles(given: Mapping[float, Floats], paths: int) -> Floats:
+    """Return rates ``[path, age, year]`` that have these quantiles, and in which all ages and years rise together.
+
+    They are evenly spaced in probability, so that they add no simulation error of their own.
+    """
+    return interpolate_quantiles(given, [rank / (paths + 1) for rank in range(1, paths + 1)])
 
 
 def predictive_quantiles(paths: Floats, exposures: Floats | None, noise: np.random.Generator) -> Quantiles:

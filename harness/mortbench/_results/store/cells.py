@@ -16,6 +16,7 @@ Quantiles = NDArray[np.float32]
 SURFACE_KEYS = ["dataset", "population", "sex", "cause"]
 WINDOW_KEYS = [*SURFACE_KEYS, "origin"]
 CELL_KEYS = ["entry", *WINDOW_KEYS]
+NO_INTERVALS = "it has no intervals: "  # A note that starts so gives a model's own reason for having none.
 
 
 @dataclass(frozen=True)

@@ -63,7 +63,7 @@ class Ensemble:
         found, usable, weights = self._forecast_and_weigh(train, horizon, members)
         drawn = {at: rates for at, member in enumerate(members) if (rates := member.simulate(usable, horizon, paths))}
         if not drawn:
-            yield from [mb.Skip("none of its members simulates paths; add one that does")] * len(train)
+            yield from [mb.Skip("none of its members gives paths or quantiles; add one that does")] * len(train)
             return
         shares = weights[list(drawn)] + _LEAST_WEIGHT
         shares /= shares.sum(axis=0)
@@ -176,7 +176,7 @@ class Tuned:
         """Yield the paths ``[path, age, step]`` of each surface from the member picked."""
         member, forecasts = self._pick(train, horizon, members)
         for rates in member_paths(member, train, forecasts, paths):
-            yield mb.Skip(f"it picked {member.name}, which simulates no paths") if rates is None else rates
+            yield mb.Skip(f"it picked {member.name}, which gives no paths or quantiles") if rates is None else rates
 
     def _pick(
         self, train: Sequence[mb.Surface], horizon: int, members: Sequence[mb.Member]

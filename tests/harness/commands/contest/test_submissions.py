@@ -7,9 +7,9 @@ from scipy import stats
 
 import mortbench as mb
 from mortbench._commands.contest.pack import read_pack
-from mortbench._commands.contest.score import interpolate_quantiles
 from mortbench._commands.contest.seals import read_entrants
 from mortbench._commands.contest.submissions import read_submission
+from mortbench._results.scoring.quantiles import interpolate_quantiles
 from support import made_up
 
 
