@@ -9,6 +9,7 @@ from mortbench._plugins.registry import Registry
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.scoring.metrics import scorer
 from mortbench._results.store.cells import Outcome, WindowOutcomes
+from mortbench._results.store.manifest import EntryRecord
 from mortbench._results.store.recording import record
 from mortbench._suites.settings import parse_settings
 
@@ -49,7 +50,7 @@ def made_up_run(surfaces, entries=("one", "two", "three"), origins=range(1992, 2
         finished,
         datasets=[dataset],
         windowed_surfaces=windowed_surfaces,
-        entries=dict.fromkeys(entries, ""),
+        entries={name: EntryRecord(name=name) for name in entries},
         settings={},
     )
     registry = Registry()

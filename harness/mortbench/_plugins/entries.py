@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
+from numbers import Integral
 from typing import Any, Literal
 
 from mortbench._demography.notation import parse_year_set
@@ -17,6 +18,7 @@ from mortbench._plugins.specs import Spec, parse_spec, points, pop_option, split
 from mortbench._support.errors import InputError, unknown
 
 SCOPES = ("surface", "population", "dataset")
+SeenThrough = int | Literal["unknown"] | None
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,19 @@ class Entry:
     training: TrainingOptions = field(default_factory=TrainingOptions)
     min_periods: int = 0
     """The fewest training periods that its plugins say that they need."""
+    seen_through: SeenThrough = None
+    """The last year of mortality data behind the weights or constants of its plugins and members."""
+    crossed: tuple[str, str] | None = None
+    """The texts of its model and its forecaster, if it has both."""
+
+    @property
+    def halves(self) -> tuple[str, str]:
+        """The names of its model and its forecaster in the grid. A label that names only the model is kept."""
+        if self.crossed is None:
+            return self.name, ""
+        model, forecaster = self.crossed
+        before, joined, after = self.name.rpartition(f"+{forecaster}")
+        return before + after if joined else model, forecaster
 
     @cached_property
     def seed_key(self) -> str:
@@ -154,18 +169,20 @@ def _min_periods(plugin: Any) -> int:
     return declared if isinstance(declared, int) else 0
 
 
+def _seen_through(plugin: Any, name: str, *others: SeenThrough) -> SeenThrough:
+    """Return the latest of the year that a plugin declares and some others. An unknown year may be any."""
+    declared = getattr(plugin, "seen_through", None)
+    if isinstance(declared, property):  # The class stands in for an instance that could not be built.
+        declared = None
+    if not (declared in (None, "unknown") or (isinstance(declared, Integral) and 1000 <= int(declared) <= 9999)):
+        raise InputError(f'{name} declares seen_through = {declared!r}. Give a year, such as 2019, or "unknown".')
+    years = [year for year in (declared, *others) if year is not None]
+    return "unknown" if "unknown" in years else max(map(int, years), default=None)
+
+
 def forecaster_min_periods(registry: Registry, text: str) -> int:
     """Return the fewest periods that a forecaster says it needs, or 0 if it does not say."""
     return _min_periods(_trial_instance(registry, "forecaster", registry.checked("forecaster", text)))
-
-
-def _index_options(registry: Registry, name: str, given: Mapping[str, Any]) -> IndexOptions:
-    options = IndexOptions(**checked_options(IndexOptions, given, name))
-    if options.replicates < 1:
-        raise InputError(f"{name} replicates is {options.replicates}. Give 1 or more.")
-    for text in filter(None, (options.cohort_forecaster, options.stationary_forecaster)):
-        _trial_instance(registry, "forecaster", registry.checked("forecaster", text))
-    return options
 
 
 def with_index_options(registry: Registry, entry: Entry, given: Mapping[str, Any]) -> Entry:
@@ -174,7 +191,13 @@ def with_index_options(registry: Registry, entry: Entry, given: Mapping[str, Any
         return entry
     if entry.direct:
         raise InputError(f"{entry.name} is a direct model, and '{next(iter(given))}' is for index models. Drop it.")
-    return replace(entry, options=_index_options(registry, entry.model.name, asdict(entry.options) | dict(given)))
+    options = IndexOptions(**checked_options(IndexOptions, asdict(entry.options) | dict(given), entry.model.name))
+    if options.replicates < 1:
+        raise InputError(f"{entry.model.name} replicates is {options.replicates}. Give 1 or more.")
+    for text in filter(None, (options.cohort_forecaster, options.stationary_forecaster)):
+        instance = _trial_instance(registry, "forecaster", registry.checked("forecaster", text))
+        entry = replace(entry, seen_through=_seen_through(instance, text, entry.seen_through))
+    return replace(entry, options=options)
 
 
 def omitting(entry: Entry, ranges: Iterable[str]) -> Entry:
@@ -215,6 +238,7 @@ def _resolve_model(registry: Registry, text: str) -> Entry:
     scope = max([scope, *(member.scope for member in members)], key=SCOPES.index)
     entry = Entry(text, model, direct, scope=scope, members=members, files=_cache_files(instance), training=training)
     entry = replace(entry, min_periods=max([_min_periods(instance), *(member.min_periods for member in members)]))
+    entry = replace(entry, seen_through=_seen_through(instance, spec.name, *(each.seen_through for each in members)))
     return with_index_options(registry, entry, shared)
 
 
@@ -229,6 +253,7 @@ def _with_forecaster(registry: Registry, model: Entry, text: str) -> Entry:
     instance = _trial_instance(registry, "forecaster", spec)
     _refuse_bare_regressor(instance, "forecaster", spec.name)
     files, min_periods = model.files + _cache_files(instance), max(model.min_periods, _min_periods(instance))
+    model = replace(model, seen_through=_seen_through(instance, text, model.seen_through), crossed=(model.name, text))
     return replace(model, name=f"{model.name}+{text}", forecaster=spec, files=files, min_periods=min_periods)
 
 

@@ -17,7 +17,7 @@ from mortbench._ranking.published import (
     mariano_preve,
 )
 from mortbench._ranking.samples import Sample, check_alpha, sample_of
-from mortbench._ranking.verdicts import POPULATIONS_CAVEAT, VERDICT_COLUMNS, SampleVerdict, readable
+from mortbench._ranking.verdicts import POPULATIONS_CAVEAT, VERDICT_COLUMNS, readable, verdict_of
 from mortbench._support.arrays import Floats, Integers
 from mortbench._support.errors import InputError, unknown
 from mortbench._support.messages import log, pvalue_text
@@ -109,12 +109,6 @@ def compare_sample(
         log.warning("Method '%s' is for reproducing papers. %s", method, ELIMINATION_WARNING)
     table = table.rename_axis("entry").reset_index()
     return Comparison(table, test, pairwise(sample), losses, sample.overlap, " ".join(filter(None, sentences)))
-
-
-def verdict_of(sample: Sample, alpha: float) -> SampleVerdict:
-    """Return the verdict, with the models ranked by their mean losses."""
-    ranks = sample.losses.mean().rank(method="min").astype("Int64")
-    return SampleVerdict(sample, ranks.sort_values(kind="stable"), alpha)
 
 
 def dm_test(

@@ -213,6 +213,12 @@ class SampleVerdict:
         )
 
 
+def verdict_of(sample: Sample, alpha: float) -> SampleVerdict:
+    """Return the verdict, with the models ranked by their mean losses."""
+    ranks = sample.losses.mean().rank(method="min").astype("Int64")
+    return SampleVerdict(sample, ranks.sort_values(kind="stable"), alpha)
+
+
 def percent_text(percent: float) -> str:
     """Format a percentage as a whole number from 10 up, and with one decimal or its first digit below that."""
     size = abs(percent)
@@ -237,7 +243,7 @@ def readable(table: pd.DataFrame) -> pd.DataFrame:
     if not set(ends) <= set(table.columns):
         return table
     texts = [interval_text(low, high) if low or high else "" for low, high in table[ends].to_numpy().tolist()]
-    shown = table.drop(columns=ends)
+    shown = table.drop(columns=[*ends, "implausible"], errors="ignore")  # The flag says when that count matters.
     if any(texts):
         shown.insert(list(table.columns).index(ends[0]), "behind_range" if "interval" in table else "interval", texts)
     return shown.drop(columns=[name for name in ("contender", "in_mcs") if name in table and table[name].isna().all()])

@@ -80,6 +80,7 @@ class DeepLeeCarter:
     steps: int = 2000
     seed: int = 0
     scope = "dataset"
+    seen_through = 2004  # Its size and training were chosen on holdouts that end in this year.
 
     def __post_init__(self) -> None:
         check_at_least(1, layers=self.layers, width=self.width)

@@ -132,6 +132,7 @@ class LongTerm(GraduatedModel):
     penalties: tuple[float, float] = (1.0, 300.0)
     graduate: bool = True
     """False takes the rates as they are, for a table that is smooth already."""
+    seen_through = 2019  # The default rate was published in 2020, and the penalties were chosen on years to 2019.
 
     def __post_init__(self) -> None:
         check_at_least(1, age_years=self.age_years, cohort_years=self.cohort_years)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import mortbench as mb
 from mortbench._commands.run.results import standings_of
 from mortbench._demography.plausibility import PlausibilityChecker
-from mortbench._results.store.implausible import implausible_cells
+from mortbench._results.store.implausible import HOLDOUTS, implausible_cells
 from support import denmark, usa
 
 AGES, YEARS, STEPS = np.arange(40, 101), np.arange(1980, 2016), np.arange(1, 21)
@@ -113,6 +113,6 @@ def test_a_board_knows_which_cells_are_implausible():
         metric="mape",
     )
     store = standings_of(results).store
-    assert implausible_cells(store) == {"Turning": (2, "it reverses the past trend")}
+    assert implausible_cells(store) == {HOLDOUTS: (0, ""), "Turning": (2, "it reverses the past trend")}
     assert results.leaderboard.set_index("entry").flag.dropna().to_dict() == {"Turning": "2 implausible"}
     assert "estimated from 2 windows" in implausible_cells(store, most_windows=2)["Turning"][1]

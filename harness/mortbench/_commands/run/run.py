@@ -11,12 +11,13 @@ from mortbench._commands.run.results import Results
 from mortbench._data.windows import Window, WindowedSurface
 from mortbench._demography.surface import identity
 from mortbench._execution.running.runner import run_jobs
+from mortbench._plugins.entries import Entry
 from mortbench._results.leaderboard.saving import ALWAYS_WRITTEN, STEPS_PAGE
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.scoring.metrics import scorer
 from mortbench._results.scoring.quantiles import LEVELS
 from mortbench._results.store.cells import Outcome, WindowOutcomes
-from mortbench._results.store.manifest import check_destination
+from mortbench._results.store.manifest import EntryRecord, check_destination
 from mortbench._results.store.recording import record
 from mortbench._suites.keywords import RunKeywords, with_settings
 from mortbench._suites.plan import Plan, make_plan
@@ -75,21 +76,30 @@ def run_plan(
         check_destination(Path(settings.out).expanduser(), ALWAYS_WRITTEN)
     if paths is None:
         paths = settings.paths if any(each.probabilistic for each in scorers) else 0
-    sources = {entry.name: plan.registry.get("model", entry.model.name).source for entry in plan.entries}
-    sources |= {name: entry.source for name, entry in (submitted or {}).items()}
+    entries = {entry.name: _entry_record(plan, entry) for entry in plan.entries}
+    entries |= {
+        name: EntryRecord(name=name, source=each.source, model=name) for name, each in (submitted or {}).items()
+    }
     with closing(run_jobs(replace(plan, windowed_surfaces=run_on or plan.windowed_surfaces), paths)) as finished:
         scored = _scored_windows(plan, finished, submitted or {})
         store = record(
             _showing_tracebacks(scored) if settings.debug else scored,
             datasets=plan.datasets,
             windowed_surfaces=plan.windowed_surfaces,
-            entries=sources,
+            entries=entries,
             settings=settings.recorded(),
             levels=LEVELS if paths else (),
         )
     if submitted is None and not settings.debug and any(cell.status == "failed" for cell in store.manifest.problems):
         log.warning("some cells failed; --debug shows the plugins' tracebacks")
     return Standings(store, scorers, settings)
+
+
+def _entry_record(plan: Plan, entry: Entry) -> EntryRecord:
+    source, (model, forecaster) = plan.registry.get("model", entry.model.name).source, entry.halves
+    return EntryRecord(
+        name=entry.name, source=source, model=model, forecaster=forecaster, seen_through=entry.seen_through
+    )
 
 
 def _run_with_steps(plan: Plan) -> Results:

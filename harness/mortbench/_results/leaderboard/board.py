@@ -14,6 +14,7 @@ from mortbench._ranking.samples import Sample
 from mortbench._ranking.verdicts import VERDICT_COLUMNS, SampleVerdict
 from mortbench._results.scoring.metrics import Best
 from mortbench._results.scoring.scores import Resolution, ScoreArray, band_order
+from mortbench._results.store.implausible import HOLDOUTS, MOST_WINDOWS
 from mortbench._suites.keywords import BREAKDOWNS, Across
 from mortbench._support.arrays import Flags, Floats
 from mortbench._support.errors import InputError, unknown
@@ -22,6 +23,7 @@ ScoreSource = Callable[[Resolution], ScoreArray]
 """A function that gives the scores at a resolution. A board asks only for those that it needs."""
 
 _ENOUGH_POPULATIONS = 6  # From this many, a verdict across populations is given without being asked for.
+_CLEAR_EXCESS = 0.1  # A flag needs this share of the windows to be doubted, beyond the holdouts' own.
 _TIE_DIGITS = 12  # Scores that agree to this many digits differ only by rounding.
 _RESOLUTION_OF_GROUP: dict[str, Resolution] = {"horizon": "horizon", "age": "band"}
 
@@ -92,10 +94,12 @@ def make_board(
     flags: Sequence[Flag],
     labels: Mapping[str, Any],
     across: Across | None = None,
+    marks: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> Board:
     """Rank the entries that have a score on every cell with these ``labels``, such as ``{"sex": "male"}``.
 
-    The verdict comes from the sample ``across``, or by default from the one that can tell the most.
+    The verdict comes from the sample ``across``, or by default from the one that can tell the most. ``marks`` are
+    the table's last columns, each with a value for some entries. One that is empty is left out.
     """
     array = _select(scores(_resolution(list(labels))), labels)
     table = _mean_scores(array)
@@ -119,8 +123,10 @@ def make_board(
         table = table.assign(**_against_baseline(array, means, is_ranked, rules))
     table = table.assign(cells=array.has_forecast.sum(axis=0), failed=(~array.has_forecast).sum(axis=0))
     last_columns = tests[VERDICT_COLUMNS]
-    if flags:
+    columns = {name: pd.Series(values).convert_dtypes() for name, values in (marks or {}).items() if values}
+    if flags or "implausible" in columns:
         last_columns = last_columns.assign(flag=_flag_column(flags, table.index))
+    last_columns = last_columns.assign(**columns)
     # If a user's metric has the name of one of these columns, the metric keeps it.
     table = table.join(last_columns.drop(columns=table.columns, errors="ignore"))
     return Board(table.reset_index().sort_values(["rank", "failed", "entry"], ignore_index=True), verdict)
@@ -187,6 +193,21 @@ def _against_baseline(array: ScoreArray, means: Floats, ranked: Flags, rules: Ra
         wins = (np.sign(cells[:, [baseline]] - cells).mean(axis=0) + 1) / 2
         skill = (overall[baseline] - overall) / abs(overall[baseline])
     return {"win_rate": np.where(ranked, wins, np.nan), "skill": np.where(np.isfinite(skill), skill, np.nan)}
+
+
+def implausible_flags(counts: Mapping[str, tuple[int, str]], windows: int) -> list[Flag]:
+    """Flag the entries whose forecasts are doubted clearly more often than the observed holdouts, the worst first.
+
+    The excess must be a fair share of the windows, and two standard errors of a count at the holdouts' own rate.
+    """
+    usual = counts.get(HOLDOUTS, (0, ""))[0]
+    most = usual + max(_CLEAR_EXCESS * windows, 2 * np.sqrt(usual * (1 - usual / windows)))
+    about = "about " if windows > MOST_WINDOWS else ""
+    return [
+        Flag(entry, f"{about}{cells:,} implausible", reason, keeps_out=False)
+        for entry, (cells, reason) in sorted(counts.items(), key=lambda item: -item[1][0])
+        if cells > most
+    ]
 
 
 def kept_out(flags: Iterable[Flag]) -> list[str]:

@@ -63,6 +63,9 @@ def _tables(standings: Standings) -> Iterator[tuple[str, pd.DataFrame]]:
         yield "pairwise.csv", pairwise(board.sample)
         if standings.rules.usual_across != "populations" and (populations := standings.board_across_populations):
             yield "losses-by-population.csv", _loss_table(populations)
+    if grid := standings.grid:
+        yield "leaderboard-models.csv", grid.models.table.rename(columns={"entry": "model"})
+        yield "leaderboard-forecasters.csv", grid.forecasters.table.rename(columns={"entry": "forecaster"})
     for group in standings.settings.by:
         yield f"leaderboard-by-{group}.csv", standings.by([group])
 

@@ -9,19 +9,22 @@ import numpy as np
 import pandas as pd
 
 from mortbench._ranking.comparison import Comparison, compare_sample
+from mortbench._results.leaderboard import hindsight
 from mortbench._results.leaderboard.board import (
     Board,
     Flag,
     RankingRules,
     breakdown_labels,
     has_enough_populations,
+    implausible_flags,
     make_board,
 )
+from mortbench._results.leaderboard.grid import Grid, make_grid
 from mortbench._results.scoring.metrics import Scorer
 from mortbench._results.scoring.noise_floor import NoiseFloor, noise_floor
 from mortbench._results.scoring.scores import Resolution, ScoreArray, score_store
 from mortbench._results.store.cells import CELL_KEYS, WINDOW_KEYS
-from mortbench._results.store.implausible import MOST_WINDOWS, implausible_cells
+from mortbench._results.store.implausible import HOLDOUTS, implausible_cells
 from mortbench._results.store.manifest import READ_THE_DATA
 from mortbench._results.store.reader import Store
 from mortbench._suites.keywords import Across
@@ -101,7 +104,15 @@ class Standings:
     @cached_property
     def flags(self) -> list[Flag]:
         """Every flag of the run, starting with those that keep an entry out of the verdict."""
-        return list(_find_flags(self.store, self.noise_floor))
+        return [
+            *_find_flags(self.store, self.noise_floor),
+            *implausible_flags(self.implausible, len(self.store.windows)),
+        ]
+
+    @cached_property
+    def implausible(self) -> dict[str, tuple[int, str]]:
+        """The number of implausible forecasts and their usual fault, for each entry that has any and for `HOLDOUTS`."""
+        return implausible_cells(self.store)
 
     @cached_property
     def board(self) -> Board:
@@ -110,9 +121,21 @@ class Standings:
 
     def board_for(self, labels: Mapping[str, Any], across: Across | None = None) -> Board:
         """Return the board of the cells with these labels, such as ``{"sex": "male", "horizon": 5}``."""
-        # A count of implausible forecasts is of the whole run, so it would mislead on a part of it.
+        # A count of implausible forecasts and a mark of hindsight are of the whole run, so would mislead on a part.
         flags = [flag for flag in self.flags if flag.keeps_out or not labels]
-        return make_board(self.score_array, self.rules, flags, labels, across)
+        counts = {entry: cells for entry, (cells, _) in self.implausible.items() if entry != HOLDOUTS}
+        marks = None if labels else {"implausible": counts, "hindsight": hindsight.marks(self.store.manifest)}
+        return make_board(self.score_array, self.rules, flags, labels, across, marks)
+
+    @cached_property
+    def grid(self) -> Grid | None:
+        """The models by the forecasters, each ranked over the other, or None if they were not crossed."""
+        return make_grid(self.board, self.store.manifest.entries, self.score_array().metrics, self.rules.rank_by)
+
+    @cached_property
+    def later(self) -> hindsight.LaterVerdict | None:
+        """The verdict on the origins that are free of hindsight, or None if it is not needed or too few remain."""
+        return hindsight.later_verdict(self.score_array, self.rules, self.store.manifest, self.board.ranked)
 
     def board_across(self, across: Across) -> Board:
         """Return the board of the whole run, with its verdict from this sample."""
@@ -149,15 +172,12 @@ class Standings:
 
 
 def _find_flags(store: Store, floor: NoiseFloor | None) -> Iterator[Flag]:
-    """Flag the entries that read the data, that beat the noise floor, or that forecast implausibly."""
+    """Flag the entries that read the data or that beat the noise floor."""
     for record in store.manifest.entries:
         if READ_THE_DATA in record.notes:
             yield Flag(record.name, "read the data", READ_THE_DATA, keeps_out=True)
     for entry in floor.beaten_by if floor else ():
         yield Flag(entry, "below the noise floor", _BELOW_THE_FLOOR, keeps_out=True)
-    about = "about " if len(store.windows) > MOST_WINDOWS else ""
-    for entry, (cells, reason) in sorted(implausible_cells(store).items(), key=lambda item: -item[1][0]):
-        yield Flag(entry, f"{about}{cells:,} implausible", reason, keeps_out=False)
 
 
 def _cell_keys(array: ScoreArray) -> pd.DataFrame:

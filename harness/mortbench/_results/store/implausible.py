@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
+from mortbench._demography.life_table import usable_rates
 from mortbench._demography.plausibility import PlausibilityChecker
 from mortbench._demography.surface import Surface
 from mortbench._results.store.cells import StoredWindow
@@ -11,6 +12,10 @@ from mortbench._results.store.reader import Store
 from mortbench._support.arrays import Floats
 
 MOST_WINDOWS = 500
+HOLDOUTS = ""
+"""The observed holdouts are counted like an entry, under this name that no entry can have."""
+# Chance alone throws an observed rate at one age far out, so a holdout is judged only on its level over many ages.
+_FAULTS_OF_LEVEL = ("jump", "reversal", "improvement")
 _REASONS = {
     "zeros": "the many zeros make it too high",
     "explodes": "some rates explode",
@@ -23,9 +28,9 @@ _REASONS = {
 
 
 def _every_step(stored: StoredWindow) -> Floats:
-    """The forecasts ``[entry, age, step]``. Years that the holdout lacks were not stored, and take the next one's."""
+    """The forecasts and then the holdout, as ``[entry, age, step]``. A missing year takes the next one's rates."""
     columns = np.searchsorted(stored.horizons, np.arange(1, stored.horizons[-1] + 1))
-    return np.array(list(stored.rates.values()))[..., columns]
+    return np.array([*stored.rates.values(), usable_rates(stored.observed)])[..., columns]
 
 
 def _faults_in(stored: StoredWindow, train: Surface) -> dict[str, str]:
@@ -35,7 +40,9 @@ def _faults_in(stored: StoredWindow, train: Surface) -> dict[str, str]:
         return {}
     with np.errstate(all="ignore"):  # Wild rates are the very thing that is looked for.
         found = PlausibilityChecker(train).faults(_every_step(stored))
-    entries = list(stored.rates)
+    entries = [*stored.rates, HOLDOUTS]
+    for kind in found:
+        found[kind][-1] &= kind in _FAULTS_OF_LEVEL
     # The most basic kind comes last, so that it is the one kept.
     return {entries[position]: kind for kind in reversed(found) for position in np.flatnonzero(found[kind])}
 
@@ -43,7 +50,8 @@ def _faults_in(stored: StoredWindow, train: Surface) -> dict[str, str]:
 def implausible_cells(store: Store, most_windows: int = MOST_WINDOWS) -> dict[str, tuple[int, str]]:
     """For each entry that has any, the number of its implausible cells, and their most usual fault in a few words.
 
-    In a run of more windows than ``most_windows``, the number is estimated from a sample, and the words say so.
+    `HOLDOUTS` is always there. In a run of more windows than ``most_windows``, the numbers are estimated from a sample,
+    and the words say so.
     """
     windows = list(store.windows)
     sample = {windows[position] for position in np.random.default_rng(0).permutation(len(windows))[:most_windows]}
@@ -53,7 +61,7 @@ def implausible_cells(store: Store, most_windows: int = MOST_WINDOWS) -> dict[st
         for entry, kind in _faults_in(stored, train).items():
             faults[entry][kind] += 1
     caveat = f" (estimated from {len(sample)} windows)" if len(sample) < len(windows) else ""
-    return {
+    return {HOLDOUTS: (0, "")} | {
         entry: (round(kinds.total() * len(windows) / len(sample)), _REASONS[kinds.most_common(1)[0][0]] + caveat)
         for entry, kinds in faults.items()
     }

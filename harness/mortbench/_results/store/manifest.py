@@ -55,6 +55,11 @@ class EntryRecord(BaseModel):
     seconds: float = 0.0
     notes: dict[str, int] = {}
     """Each note, with the number of cells that it applies to."""
+    model: str = ""
+    forecaster: str = ""
+    """With ``model``, its place in the grid of models by forecasters. A direct model has no forecaster."""
+    seen_through: int | Literal["unknown"] | None = None
+    """The last year of mortality data behind its plugins' weights or constants."""
 
 
 class MetricRecord(BaseModel):

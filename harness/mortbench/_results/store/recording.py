@@ -169,13 +169,13 @@ def record(
     *,
     datasets: Sequence[Dataset],
     windowed_surfaces: Sequence[WindowedSurface],
-    entries: Mapping[str, str],
+    entries: Mapping[str, records.EntryRecord],
     settings: Mapping[str, Any],
     levels: Sequence[float] = (),
 ) -> Store:
     """Write a store in a temporary folder, which is removed with the `Store`.
 
-    ``entries`` maps each name to the package or file that it came from, and ``levels`` are those of any quantiles.
+    ``entries`` has what is known of each entry before it runs, and ``levels`` are those of any quantiles.
     """
     temporary = tempfile.TemporaryDirectory(prefix="mortbench-")
     folder = Path(temporary.name)
@@ -209,8 +209,8 @@ def record(
         ],
         surfaces=list(map(_surface_record, windowed_surfaces)),
         entries=[
-            records.EntryRecord(name=name, source=source, seconds=round(seconds[name], 4), notes=dict(notes[name]))
-            for name, source in entries.items()
+            entry.model_copy(update={"seconds": round(seconds[name], 4), "notes": dict(notes[name])})
+            for name, entry in entries.items()
         ],
         problems=[cell for cell in troubled if cell.status != "unconverged"],
         unconverged=[cell for cell in troubled if cell.status == "unconverged"],

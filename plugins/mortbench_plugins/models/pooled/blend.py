@@ -42,6 +42,8 @@ class UsualImprovements:
 class Blend(FilterModel):
     """Our most accurate forecast: each population's own trend, blended with its peers' and with long experience."""
 
+    seen_through = 2004  # The holdouts that its constants were fitted to end in this year.
+
     def _system(self, surface: mb.Surface) -> StateSpaceModel:
         return system_for(surface, _dynamics(surface.period), cohorts=True)
 

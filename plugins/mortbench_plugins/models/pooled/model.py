@@ -130,6 +130,8 @@ class Pooled(FilterModel):
         robust: Whether shock years are set aside.
     """
 
+    seen_through = 1994
+
     def __init__(self, borrow: bool = True, cohorts: bool = True, robust: bool = True) -> None:
         self.borrow, self.cohorts, self.robust = borrow, cohorts, robust
 

@@ -3,6 +3,7 @@ import pytest
 import mortbench as mb
 from mortbench._data.windows import Window, WindowedSurface
 from mortbench._results.store.cells import Outcome, WindowOutcomes
+from mortbench._results.store.manifest import EntryRecord
 from mortbench._results.store.recording import record
 
 
@@ -26,8 +27,8 @@ def store_of():
             for window in reversed(windows)
             for each in windowed
         )
-        sources = dict.fromkeys(entries, "test")
+        named = {name: EntryRecord(name=name) for name in entries}
         datasets = [mb.Dataset(surfaces, name="made-up")]
-        return record(finished, datasets=datasets, windowed_surfaces=windowed, entries=sources, settings={}, levels=())
+        return record(finished, datasets=datasets, windowed_surfaces=windowed, entries=named, settings={}, levels=())
 
     return build
