@@ -16,7 +16,7 @@ from mortbench._execution.projection.projector import groups
 from support import central, external, projector
 
 ENTRIES = ["blend", "pooled", "lc+rwd"]
-METRICS = ["mape", "mae_log", "mpe", "le_error", "coverage", "crps:scale=log"]
+METRICS = ["mape", "mae_log", "le_error", "coverage"]
 PROTOCOL = {"sex": ["female", "male"], "ages": "0-89", "years": "1960-2019", "origins": "1994:2009:3", "horizon": 10}
 
 
@@ -34,25 +34,11 @@ def hmd_scores(codes, entries, **changes):
     return scores(mb.Dataset(surfaces), entries, **(PROTOCOL | changes))
 
 
-def twelve():
-    """The protocol, then its origins and countries apart."""
-    cells = hmd_scores(COUNTRIES, [*ENTRIES, 'calibrated:entry="lc+rwd"'])
-    yield cells.groupby("entry")[METRICS].mean()
-    for by in ("origin", "population"):
-        yield cells.pivot_table("mape", "entry", by).loc[ENTRIES]
-
-
 def held_out():
     """The protocol on the three countries that shaped neither model."""
     cells = hmd_scores(("HKG", "ISL", "TWN"), ENTRIES)
     yield cells.groupby("entry")[METRICS].mean()
     yield cells.groupby(["population", "entry"])[METRICS].mean()
-
-
-def rivals():
-    """The protocol for the other entries."""
-    entries = ["ensemble", "fdm:method=weighted+rwd", "product-ratio+rwd", "coda+rwd", "deep-lc"]
-    yield hmd_scores(COUNTRIES, entries).groupby("entry")[METRICS].mean()
 
 
 def five_year():
@@ -117,19 +103,7 @@ def switzerland():
     yield pd.DataFrame(table).T
 
 
-def un_2010():
-    """The UN's projection of 2010: mean absolute log error against its estimates of 2024."""
-    names = ("history", "outcome", "un_forecast")
-    history, outcome, theirs = (sexes(external(f"benchmarks/un_2010/{name}.csv.gz"), ages=range(85)) for name in names)
-    assert [each.label for each in history] == [each.label for each in outcome] == [each.label for each in theirs]
-    rates = {"the UN": np.array([each.rates for each in theirs])}
-    rates |= {entry: forecasts(entry, history, 2) for entry in ENTRIES}
-    observed = np.array([each.rates for each in outcome])
-    table = {name: np.nanmean(log_errors(each, observed), axis=(0, 1)) for name, each in rates.items()}
-    yield pd.DataFrame(table, index=["2010-14", "2015-19"]).T
-
-
-TABLES = {each.__name__: each for each in (twelve, held_out, oldest, five_year, pavone, switzerland, un_2010, rivals)}
+TABLES = {each.__name__: each for each in (held_out, oldest, five_year, pavone, switzerland)}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or TABLES:
