@@ -1,9 +1,9 @@
-"""The commands that need no backtest: `data`, `fit` and `forecast`."""
+"""The commands that need no backtest: `download`, `data`, `fit` and `forecast`."""
 
 import sys
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -21,6 +21,29 @@ if TYPE_CHECKING:
 FigureFolder = Annotated[
     Path | None, typer.Option("--figures", metavar="DIR", help="Also write figures into this folder.")
 ]
+
+
+def download(
+    publisher: Annotated[
+        Literal["un", "eurostat", "hmd"],
+        typer.Argument(help="The UN's World Population Prospects, Eurostat, or the Human Mortality Database."),
+    ],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to fill, which --data then reads.")],
+    countries: Annotated[
+        list[str] | None,
+        typer.Argument(help="The publisher's codes, or the UN's names. By default all, or the HMD boards' fifteen."),
+    ] = None,
+    single_ages: Annotated[
+        bool, typer.Option("--single-ages", help="For un: deaths and exposures by single age, not rates by age group.")
+    ] = False,
+    mirror: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Fetch from here instead (or set MORTBENCH_MIRROR).")
+    ] = None,
+) -> None:
+    """Fetch a publisher's data. HMD's login comes from HMD_EMAIL and HMD_PASSWORD, or from a prompt."""
+    from mortbench._commands import download as fetching
+
+    fetching.download(publisher, countries or [], out=out, single_ages=single_ages, mirror=mirror)
 
 
 @flags.taking(settings=keywords.DataKeywords, plugins=keywords.PluginKeywords)

@@ -10,7 +10,7 @@ import os
 import re
 import secrets
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -130,8 +130,7 @@ class FileKind:
 
 def check_replaceable(path: Path, mark: str, flag: str) -> None:
     """Refuse to overwrite anything but an empty file, or an earlier one with this mark near its top."""
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Give {flag} the name of a file.")
+    check_writable(path, flag)
     if path.is_file():
         with path.open("rb") as file:
             top = file.read(1024).replace(b"\0", b"")  # Without its zero bytes, UTF-16 shows the mark too.
@@ -139,26 +138,52 @@ def check_replaceable(path: Path, mark: str, flag: str) -> None:
             raise InputError(f"{path} is not a file that {flag} wrote, so it is left alone. Choose another name.")
 
 
+def check_writable(path: Path, flag: str) -> None:
+    """Refuse a file that cannot be written, before the work that would fill it."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give {flag} the name of a file.")
+    nearest = next(each for each in (path, *path.absolute().parents) if each.exists())
+    if not (nearest == path or nearest.is_dir()) or not os.access(nearest, os.W_OK):
+        raise InputError(f"{path} cannot be written, as {nearest} does not allow it. Choose another {flag}.")
+
+
+@contextmanager
+def failing_as(path: Path, stand_in: Path) -> Iterator[None]:
+    """Make an OSError name ``path`` where it names no file, or the ``stand_in`` that is written in its place.
+
+    If the two are folders, an error about a file in the one names that file in the other.
+    """
+    try:
+        yield
+    except OSError as error:
+        named = Path(str(error.filename or stand_in))
+        if not named.is_relative_to(stand_in):
+            raise
+        raise OSError(error.errno, error.strerror or str(error), str(path / named.relative_to(stand_in))) from error
+
+
 @contextmanager
 def atomic_path(path: Path, *, durable: bool = True, private: bool = False) -> Iterator[Path]:
     """Give a draft to write to, which replaces ``path`` only if the block ends without an error.
 
     A reader therefore finds the old file or the new one, and never half of either. The draft has the suffix of
-    ``path``, for libraries that choose a format by it. Any OSError is raised again with ``path`` as its file name.
+    ``path``, for libraries that choose a format by it. A failure to write it is an OSError that names ``path``.
 
     Args:
-        path: The file to write. Missing folders are made, and a link is followed.
+        path: The file to write. Missing folders are made, a link is followed, and a private file stays private.
         durable: Wait until the content is on the disk. A file that can be made again, as in the cache, need not.
         private: Let only the owner read the file.
     """
-    try:
-        if path.exists() and not path.is_file():  # A pipe or a terminal cannot be replaced, only written to.
+    if path.exists() and not path.is_file():  # A pipe or a terminal cannot be replaced, only written to.
+        with failing_as(path, path):
             yield path
-            return
-        target = path.resolve()
+        return
+    target = Path(os.path.realpath(path))
+    draft = target.with_name(f".mortbench-{secrets.token_hex(8)}{path.suffix}")
+    mode = 0o600 if private else (target.stat().st_mode & 0o777 | 0o600) if target.exists() else 0o666
+    with failing_as(path, draft):
         target.parent.mkdir(parents=True, exist_ok=True)
-        draft = target.with_name(f".mortbench-{secrets.token_hex(8)}{path.suffix}")
-        draft.touch(mode=0o600 if private else 0o666, exist_ok=False)
+        draft.touch(mode=mode, exist_ok=False)
         try:
             yield draft
             if durable:
@@ -166,14 +191,25 @@ def atomic_path(path: Path, *, durable: bool = True, private: bool = False) -> I
             draft.replace(target)
         finally:
             draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+
+
+def _as_bytes(content: str | bytes) -> bytes:
+    return content.encode(errors="backslashreplace") if isinstance(content, str) else content
 
 
 def write_atomically(path: Path, content: str | bytes, *, durable: bool = True, private: bool = False) -> None:
     """Write bytes, or text as UTF-8 with its line ends unchanged, through `atomic_path`."""
     with atomic_path(path, durable=durable, private=private) as draft:
-        draft.write_bytes(content.encode(errors="backslashreplace") if isinstance(content, str) else content)
+        draft.write_bytes(_as_bytes(content))
+
+
+def write_together(contents: Mapping[Path, str | bytes]) -> None:
+    """Write files that belong together. None replaces an old one until all of them are on the disk."""
+    with ExitStack() as drafts:
+        for path, content in contents.items():
+            draft = drafts.enter_context(atomic_path(path, durable=False))
+            draft.write_bytes(_as_bytes(content))
+            flush_to_disk(draft)
 
 
 def flush_to_disk(path: Path) -> None:
