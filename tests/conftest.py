@@ -12,6 +12,9 @@ from hypothesis import HealthCheck, is_hypothesis_test, settings
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
+# This is no address, so a download that names no server of its own is refused, and never reaches a publisher.
+os.environ["MORTBENCH_MIRROR"] = "none"
+
 # A shell's background job ignores Ctrl-C, and so would the commands that tests interrupt.
 if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
     signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -29,6 +29,11 @@ def blocks(page):
         yield language, name and name[1], text[name.end() :] if name else text
 
 
+def downloads(text):
+    """Whether an example would go to a publisher. `run_page` never runs those."""
+    return bool(re.search(r"(mortbench +|\bmb\.|mortbench\.)download\b", text))
+
+
 def plain_commands(text):
     """The words of each line, if the block has only mortbench commands that need no more of a shell than `>`."""
     lines = [shlex.split(line, comments=True) for line in text.replace("\\\n", "").splitlines() if "<<" not in text]
@@ -67,7 +72,7 @@ def run_page(page, folder, leave_out=lambda text: False, new_processes=False):
     for language, name, text in blocks(page):
         if name:
             (folder / name).write_text(text)
-        elif language not in ("sh", "python") or leave_out(text):
+        elif language not in ("sh", "python") or leave_out(text) or downloads(text):
             continue
         elif language == "python" and not new_processes:
             yield text, run_python(text, folder)

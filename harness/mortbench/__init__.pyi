@@ -12,6 +12,7 @@ from ._commands.contest.enter import make_submission as make_submission
 from ._commands.contest.score import score_contest as score_contest
 from ._commands.contest.seals import seal_submissions as seal_submissions
 from ._commands.contest.submissions import validate_submission as validate_submission
+from ._commands.download import download as download
 from ._commands.forecast.fit import Fits as Fits
 from ._commands.forecast.fit import fit as fit
 from ._commands.forecast.forecast import Forecast as Forecast

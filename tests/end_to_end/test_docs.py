@@ -5,18 +5,19 @@ import sys
 
 import pytest
 
-from doc_examples import blocks, run_page
+from doc_examples import blocks, downloads, run_page
 from support import ROOT
 
 MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 PAGES = [*MANUAL, *sorted(ROOT.glob("leaderboards/**/README.md"))]
 # These install packages, need data that may not be committed, are benchmarks, or have a test of their own.
 LEFT_OUT = ("pip install", "--data hmd", "tests/", "experiments/", "benchmarks", "dask scheduler")
-OWN_TEST = {"pensions.md"}
+OWN_TEST = {"download.md", "value-an-annuity.md", "pensions.md"}
 
 
 def leave_out(text):
-    return any(words in text for words in LEFT_OUT) or ("Rscript" in text and not shutil.which("Rscript"))
+    lacks_r = "Rscript" in text and not shutil.which("Rscript")
+    return any(words in text for words in LEFT_OUT) or lacks_r or downloads(text)
 
 
 def has_examples(page):

@@ -1,6 +1,5 @@
 """The commands that need no backtest: `download`, `data`, `fit` and `forecast`."""
 
-import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -8,7 +7,16 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from mortbench._cli import flags
-from mortbench._cli.output import show_csv, show_json, show_section, show_table, show_text
+from mortbench._cli.output import (
+    OutFile,
+    check_out,
+    show_csv,
+    show_for_programs,
+    show_json,
+    show_section,
+    show_table,
+    show_text,
+)
 from mortbench._demography.notation import TABLE_OPTIONS, check_table_options
 from mortbench._suites import keywords
 from mortbench._support.errors import InputError
@@ -52,6 +60,7 @@ def data(
         list[str] | None, typer.Argument(metavar="PATH...", help="Files, folders, zips or datasets' names.")
     ] = None,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print the data itself, as one tidy table.")] = False,
+    out: OutFile = None,
     *,
     settings: dict[str, Any],
     plugins: dict[str, Any],
@@ -64,13 +73,14 @@ def data(
     from mortbench._suites.plan import bundled_suite
     from mortbench._suites.settings import parse_settings
 
+    check_out(out, *(paths or ()), *_inputs(settings))
     registry, given = open_registry(parse_settings(settings | plugins))
     whole = datasets = load([*(paths or ()), *given.data] or bundled_suite(registry).data, registry, given.read)
     # Selecting also drops the years that have no rates, so it is done only when asked for.
     if given.selection != Selection(population=(), sex=(), cause=()):
         datasets = select(datasets, given.selection)
     found = description(whole, datasets)
-    if not as_csv:
+    if not (as_csv or out):
         table, _, remarks = repr(found).partition("\n\n")
         print(table, end="\n\n")
         show_text(remarks, indent=2)
@@ -79,9 +89,14 @@ def data(
         log.info("%s", note)
     for warning in found.warnings[:5]:
         log.warning("%s", warning)
-    for number, rows in enumerate(tidy_batches(datasets)):
-        text = to_csv(rows)
-        sys.stdout.buffer.write((text.partition("\n")[2] if number else text).encode())
+    texts = enumerate(map(to_csv, tidy_batches(datasets)))
+    show_for_programs((text.partition("\n")[2] if number else text for number, text in texts), out)
+
+
+def _inputs(settings: dict[str, Any]) -> list[object]:
+    """List the values of the settings that may name a file."""
+    names = ("data", "covariates", "plugin", "base", "interest")
+    return [each for name in names for each in keywords.as_list(settings.get(name, ()))]
 
 
 def _check_figure_flags(folder: Path | None, figure_options: dict[str, Any]) -> None:
@@ -116,6 +131,7 @@ def fit(
     ] = None,
     as_json: flags.AsJson = False,
     as_csv: flags.AsCsv = False,
+    out: OutFile = None,
     figures: FigureFolder = None,
     *,
     settings: dict[str, Any],
@@ -130,10 +146,15 @@ def fit(
     show, compare, across = table.get("show", "summary"), "compare" in table, table.get("across", "years")
     if as_json + as_csv + compare > 1:
         raise InputError("--json, --csv and --compare each choose what is printed. Give one of them.")
+    check_out(out, *_inputs(settings))
     _check_figure_flags(figures, figure_options)
     fits = fitting.fit([*(models or ()), *model_flags.get("model", ())], **settings)
     _write_figures(fits, figures, figure_options)
-    (show_json if as_json else show_csv if as_csv else show_table)(fitting.fit_table(fits, show, across))
+    shown = fitting.fit_table(fits, show, across)
+    if as_json or as_csv or out:
+        (show_json if as_json else show_csv)(shown, out)
+    else:
+        show_table(shown)
     if compare:
         section = fitting.in_sample_comparison(fits, across)
         show_section(replace(section, table=readable(section.table)))
@@ -158,6 +179,7 @@ def forecast(
         Path | None, typer.Option(metavar="FILE", help="Also write q and improvement, age by year, as .xlsx.")
     ] = None,
     pack: Annotated[Path | None, typer.Option(metavar="DIR", help="Print a submission to this contest.")] = None,
+    out: OutFile = None,
     figures: FigureFolder = None,
     *,
     settings: dict[str, Any],
@@ -177,6 +199,7 @@ def forecast(
         if show not in TABLE_OPTIONS:  # This table takes no options, so --since and --past are for the workbook.
             table = {name: value for name, value in table.items() if name not in past_options}
     check_table_options(show, table, lambda key, value: f"--{key} {value}")
+    check_out(out, workbook, *_inputs(settings | table))
     _check_figure_flags(figures, figure_options)
     if pack is not None:
         from mortbench._commands.contest.enter import make_submission
@@ -185,7 +208,7 @@ def forecast(
             raise InputError("a submission is one entry's. Name it, as in: mortbench forecast lc+rwd --pack DIR")
         others = {"show": None if show == "rates" else show, "figures": figures, "from": results, "workbook": workbook}
         given: dict[str, Any] = {name: each for name, each in (others | settings).items() if each is not None}
-        show_csv(make_submission(entries[0], pack=pack, **given))
+        show_csv(make_submission(entries[0], pack=pack, **given), out)
         return
     future = forecasting.forecast(entries, results=results, **settings)
     shown = forecasting.forecast_table(future, show, **table)
@@ -193,4 +216,4 @@ def forecast(
     if workbook is not None:
         future.save_workbook(workbook, **past_options)
         log.info("wrote %s", workbook)
-    show_csv(shown)
+    show_csv(shown, out)

@@ -32,6 +32,7 @@ app = typer.Typer(
 )
 app.command("run")(run.run)
 app.command("list")(plugins.list_plugins)
+app.command("download")(forecast.download)
 app.command("data")(forecast.data)
 app.command("fit")(forecast.fit)
 app.command("forecast")(forecast.forecast)
@@ -87,6 +88,9 @@ def run_command(arguments: Sequence[str]) -> int:
             "Free some space" if error.errno in (errno.ENOSPC, errno.EDQUOT) else "Check the path and its permissions"
         )
         log.error("%s: %s. %s.", error.filename or "cannot write", error.strerror or error, cure)
+        return 2
+    except MemoryError:
+        log.error("the memory ran out. Give fewer --paths, --replicates or populations, or a shorter --horizon.")
         return 2
     return 0
 

@@ -1,20 +1,26 @@
-"""Printing results on standard output."""
+"""Printing results on standard output, or writing them to the file that --out names."""
 
 import json
 import os
 import shutil
 import sys
 import textwrap
-from typing import TYPE_CHECKING
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from mortbench._support.errors import InputError
+from mortbench._support.messages import log
 from mortbench._support.text_tables import plain_table, printable, to_csv
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from mortbench._results.leaderboard.text import Section
+
+OutFile = Annotated[Path | None, typer.Option("--out", metavar="FILE", help="Write the table to this file, as CSV.")]
 
 
 def show_text(text: str, indent: int = 0, *, bold: bool = False) -> None:
@@ -49,13 +55,37 @@ def show_section(section: "Section") -> None:
         show_text("\n".join(section.lines) + "\n")
 
 
-def show_csv(frame: "pd.DataFrame") -> None:
-    """Print a table for programs, at full precision and in UTF-8."""
-    sys.stdout.flush()
-    sys.stdout.buffer.write(to_csv(frame).encode())
+def check_out(out: Path | None, *inputs: object) -> None:
+    """Refuse, before any work, a file for the results that cannot be written or that the command reads."""
+    from mortbench._support.files import check_writable
+
+    if out is not None:
+        check_writable(out, "--out")
+        if out.is_file() and any(os.path.exists(str(each)) and out.samefile(str(each)) for each in inputs):  # noqa: PTH110
+            raise InputError(f"{out} is read by this command, so it is not replaced. Choose another --out.")
 
 
-def show_json(frame: "pd.DataFrame") -> None:
-    """Print a list with one object for each row, and null for any number that is not finite."""
+def show_for_programs(texts: Iterable[str], out: Path | None) -> None:
+    """Print texts in UTF-8, or write them to the file ``out``, which no shell can then garble."""
+    from mortbench._support.files import atomic_path
+
+    encoded = (text.encode() for text in texts)
+    if out is None:
+        sys.stdout.flush()
+        sys.stdout.buffer.writelines(encoded)
+        return
+    with atomic_path(out) as draft, draft.open("wb") as file:
+        file.writelines(encoded)
+    log.info("wrote %s", out)
+
+
+def show_csv(frame: "pd.DataFrame", out: Path | None = None) -> None:
+    """Print or write a table for programs, at full precision."""
+    show_for_programs([to_csv(frame)], out)
+
+
+def show_json(frame: "pd.DataFrame", out: Path | None = None) -> None:
+    """Print or write a list with one object for each row, and null for any number that is not finite."""
     known = frame.notna() & ~frame.isin([float("inf"), float("-inf")])
-    print(json.dumps(frame.astype(object).where(known, None).to_dict("records"), indent=2, allow_nan=False))
+    rows = frame.astype(object).where(known, None).to_dict("records")
+    show_for_programs([json.dumps(rows, indent=2, allow_nan=False) + "\n"], out)

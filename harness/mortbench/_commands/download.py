@@ -64,14 +64,14 @@ class SavedFile(Record):
     date: str
     sha256: str
     published_sha256: str
-    countries: list[str] = []
+    countries: list[str]
 
 
 class DownloadRecord(Record):
     """The content of the file that lies beside the data."""
 
     source: str
-    files: list[SavedFile] = []
+    files: list[SavedFile]
 
 
 def _body(response: requests.Response, name: str) -> bytes:
@@ -230,7 +230,7 @@ def _earlier_files(folder: Path, source: str, names: Iterable[str]) -> dict[str,
     """Return what was downloaded into the folder before, and refuse one in which anything would be lost or mixed."""
     path = folder / _RECORD_NAME
     check_writable(path, "--out")
-    record = _RECORD_FORMAT.read(path, DownloadRecord) if path.exists() else DownloadRecord(source=source)
+    record = _RECORD_FORMAT.read(path, DownloadRecord) if path.exists() else DownloadRecord(source=source, files=[])
     earlier = {file.name: file for file in record.files if (folder / file.name).is_file()}
     if earlier and record.source != source:
         raise InputError(f"{folder} holds the download '{record.source}'. Give this one another --out.")

@@ -13,7 +13,7 @@ import pytest
 
 import mortbench as mb
 from doc_examples import blocks, plain_commands, run_commands
-from made_up_office import assert_counts, assert_rates
+from made_up_office import assert_rates, deaths, grid, people
 from mortbench._commands import download as downloading
 from publishers import EMAIL, LIFE_TABLES, PASSWORD, published, publishers
 from support import ROOT, mortbench
@@ -92,7 +92,10 @@ def test_what_is_fetched_reads_back_as_the_publishers_counts(server, words, shif
     done = mortbench("download", *words.split(), "--out", "data")
     assert (done.returncode, done.stdout, "--data data" in done.stderr) == (0, "", True), done.stderr
     data = mb.read("data")
-    assert_counts([surface for surface in data if surface.sex != "total"], shifts)
+    for surface in (data[0], data[1]):
+        np.testing.assert_allclose(surface.deaths, grid(deaths, surface))
+        np.testing.assert_allclose(surface.exposures, np.mean([grid(people, surface, by) for by in shifts], axis=0))
+    assert len({surface.population for surface in data}) == 1
     assert not data.warnings
 
 
