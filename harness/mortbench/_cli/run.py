@@ -80,7 +80,7 @@ def _tolerance_keywords(texts: list[str]) -> dict[str, Any]:
     return {"tolerances": by_metric} | ({"tolerance": shares[""][-1]} if "" in shares else {})
 
 
-@flags.taking(settings=keywords.RunKeywords)
+@flags.taking(settings=keywords.CheckKeywords)
 def check(
     baseline: Annotated[Path, typer.Option(metavar="FILE", help="The baseline to compare with, or to write.")],
     suite: flags.Suite = None,
@@ -91,7 +91,10 @@ def check(
             metavar="SHARE", help="How much worse a score may get (default 0.02), or METRIC=SHARE. Repeatable."
         ),
     ] = None,
-    summary: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a Markdown summary here.")] = None,
+    summary: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Write the verdict as Markdown. GitHub's step summary is added to."),
+    ] = None,
     junit: Annotated[Path | None, typer.Option(metavar="FILE", help="Write JUnit XML here.")] = None,
     history: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Append the commit, date and scores, and draw them beside it.")

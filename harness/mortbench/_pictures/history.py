@@ -27,7 +27,7 @@ class Run:
     label: str
     date: str
     outcome: str
-    regressed: Sequence[str]
+    headline: str
     scores: Mapping[str, Mapping[str, float]]
     """The scores, by entry and then by metric."""
     incomplete: Collection[str]
@@ -139,7 +139,7 @@ def history_page(title: str, runs: Sequence[Run], metrics: Mapping[str, Best]) -
     Args:
         title: The suite's title.
         runs: Every run, oldest first.
-        metrics: Each metric to draw with its best value, the ranking one first.
+        metrics: Each metric to draw with its best value, the one that matters most first.
 
     Returns:
         The HTML.

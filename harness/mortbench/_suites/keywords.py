@@ -408,7 +408,7 @@ class SubmissionKeywords(ForecasterKeywords, SimulationKeywords, PluginKeywords)
 
 
 class RunKeywords(ContestKeywords, OmissionKeywords, PoolKeywords, JudgeKeywords, total=False):
-    """The settings of `run` and `check`, which are also the keys of a suite."""
+    """The settings of `run`."""
 
     fit_ages: Annotated[
         Texts, Setting("Fit on these ages, and score only --ages.", "RANGE", repeatable=True, check=parse_ages)
@@ -416,6 +416,20 @@ class RunKeywords(ContestKeywords, OmissionKeywords, PoolKeywords, JudgeKeywords
     fit: Annotated[Any, Setting("A suite's [[fit]] table, as a dict.", "", Any, repeatable=True, has_flag=False)]
     forecast: Annotated[
         Any, Setting("A suite's [[forecast]] table, as a dict.", "", Any, repeatable=True, has_flag=False)
+    ]
+
+
+class CheckKeywords(RunKeywords, total=False):
+    """The settings of `check`, which are also the keys of a suite."""
+
+    gate_on: Annotated[
+        Texts,
+        Setting(
+            "Let only this metric, over all populations together, fail the gate. Other moves are shown as advice.",
+            "METRIC",
+            repeatable=True,
+            affects_results=False,
+        ),
     ]
 
 

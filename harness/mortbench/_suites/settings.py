@@ -15,6 +15,7 @@ from mortbench._demography.notation import parse_year_set
 from mortbench._suites.keywords import (
     Across,
     Bootstrap,
+    CheckKeywords,
     Close,
     ProjectionKeywords,
     RunKeywords,
@@ -95,6 +96,8 @@ class Settings:
     scheduler: str | None
     debug: bool
     out: str | None
+    # Only `check` takes this.
+    gate_on: tuple[str, ...]
     # These hold a suite's [[fit]] and [[forecast]] tables.
     fit: tuple[Any, ...]
     forecast: tuple[Any, ...]
@@ -108,7 +111,7 @@ class Settings:
 
     def __init__(self, given: Mapping[str, Any], keywords: type = RunKeywords) -> None:
         self._given, self.keywords = dict(given), keywords
-        declarations = declared(ProjectionKeywords) | declared(RunKeywords) | declared(keywords)
+        declarations = declared(ProjectionKeywords) | declared(CheckKeywords) | declared(keywords)
         if undeclared := given.keys() - declarations.keys():
             raise TypeError(f"there is no setting called {', '.join(undeclared)}")
         for name, setting in declarations.items():

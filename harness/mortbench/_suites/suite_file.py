@@ -1,7 +1,7 @@
 """Reading a suite from TOML.
 
-A suite's top-level keys are the settings of `run`. It may also have steps: ``[[fit]]`` and ``[[forecast]]`` tables,
-whose keys are the flags of those two commands.
+A suite's top-level keys are the settings of `run` and `check`. It may also have steps: ``[[fit]]`` and
+``[[forecast]]`` tables, whose keys are the flags of those two commands.
 """
 
 import json
@@ -15,6 +15,7 @@ from typing import Annotated, Any, ClassVar
 from mortbench._demography.notation import Basis, FitTable, ForecastTable, Past, Timing, check_table_options
 from mortbench._suites.keywords import (
     PERIOD_LIMITS,
+    CheckKeywords,
     FigureKeywords,
     FitTableKeywords,
     ForecastTableKeywords,
@@ -211,7 +212,7 @@ def read_suite(given: str | Path) -> Settings:
         raise InputError(f"{path} is empty. Give it some keys, or run with no suite for the bundled one.")
     check_format(values.pop("format", 1), SUITE_FORMAT, path)
     place = _locate_keys(path, text)
-    settings = parse_settings(values, place=place)
+    settings = parse_settings(values, CheckKeywords, place)
     if empty := [name for name in ("data", "model", "forecaster", "metric") if settings.given().get(name) == ()]:
         raise InputError(f"{place(empty[0])}{empty[0]} is an empty list. Name at least one, or drop the key.")
     # The steps are checked now, while a mistake can still be given its line.

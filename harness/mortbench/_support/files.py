@@ -212,6 +212,17 @@ def write_together(contents: Mapping[Path, str | bytes]) -> None:
             flush_to_disk(draft)
 
 
+def append_text(path: Path, text: str) -> None:
+    """Add text to a file, starting on a new line. A single write lets two processes add to one file at once."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        is_mid_line = path.is_file() and path.read_bytes()[-1:] not in (b"", b"\n")
+        with path.open("ab") as file:
+            file.write(("\n" * is_mid_line + text).encode(errors="backslashreplace"))
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+
+
 def flush_to_disk(path: Path) -> None:
     """Wait until a file's content is on the disk, so that a full disk shows before anything is replaced."""
     with path.open("r+b") as file:

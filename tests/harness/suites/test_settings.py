@@ -4,7 +4,7 @@ from typing import Any, Literal, get_args, get_origin, get_type_hints
 import pytest
 
 import mortbench as mb
-from mortbench._suites.keywords import ForecastKeywords, ProjectionKeywords, RunKeywords, declared
+from mortbench._suites.keywords import CheckKeywords, ForecastKeywords, ProjectionKeywords, RunKeywords, declared
 from mortbench._suites.settings import Settings, parse_settings
 from mortbench._suites.suite_file import FitStep, FitStepKeywords, ForecastStep, ForecastStepKeywords
 
@@ -19,7 +19,7 @@ def members(hint):
     ("cls", "keywords"), [(Settings, RunKeywords), (FitStep, FitStepKeywords), (ForecastStep, ForecastStepKeywords)]
 )
 def test_each_setting_has_an_attribute_of_its_declared_type(cls, keywords):
-    settings = declared(ProjectionKeywords) | declared(RunKeywords) | declared(keywords)
+    settings = declared(ProjectionKeywords) | declared(CheckKeywords) | declared(keywords)
     hints = {name: hint for name, hint in get_type_hints(cls).items() if name != "command"}
     assert hints.keys() == settings.keys(), f"give each setting a typed line in {cls.__name__}"
     for name, setting in settings.items():

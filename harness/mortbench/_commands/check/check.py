@@ -1,6 +1,7 @@
 """`check`: run a suite, and compare it with its baseline or make it the baseline."""
 
 import math
+import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -13,9 +14,10 @@ import pandas as pd
 
 from mortbench._commands.check.baseline import BASELINE_FORMAT, Baseline, MeasuredRun
 from mortbench._commands.check.conditions import Conditions, conditions_of, differences, surface_names
-from mortbench._commands.check.history import add_to_history, page_path, read_history
+from mortbench._commands.check.history import add_to_history, current_commit, page_path, read_history
 from mortbench._commands.check.verdict import (
     MARK,
+    GateRules,
     Verdict,
     check_verdict,
     find_changes,
@@ -25,31 +27,40 @@ from mortbench._commands.check.verdict import (
     section_of,
     update_verdict,
 )
-from mortbench._commands.run.results import save_with_report, standings_of
+from mortbench._commands.run.results import save_with_report
 from mortbench._commands.run.run import run_plan
 from mortbench._plugins.registry import Registry
 from mortbench._results.leaderboard.text import Section
-from mortbench._suites.keywords import RunKeywords, with_settings
+from mortbench._suites.keywords import CheckKeywords, with_settings
 from mortbench._suites.plan import Plan, make_plan
+from mortbench._suites.settings import canonical, parse_settings
 from mortbench._support.errors import Failure, InputError, unknown
-from mortbench._support.files import check_replaceable, write_atomically
+from mortbench._support.files import append_text, check_replaceable, write_atomically
 from mortbench._support.messages import log
 
 DEFAULT_TOLERANCE = 0.02
 _MOST_DIFFERENCES = 6
 
 
-def _tolerances(default: Any, own: Mapping[str, Any], metrics: Sequence[str]) -> dict[str, float]:
-    """Check the default tolerance and the metrics' own ones, and return the tolerance of every metric."""
-    for name in own:
-        if name not in metrics:
-            raise InputError(f"the tolerance names an {unknown('metric', str(name), metrics)}")
+def _rules(plan: Plan, conditions: Conditions, default: Any, own: Mapping[str, Any]) -> GateRules:
+    """Check the default tolerance, the metrics' own ones and the metrics to gate on."""
+    metrics, gate_on = [choice.text for choice in plan.settings.metric], list(dict.fromkeys(plan.settings.gate_on))
+    for setting, names in (("the tolerance", own), ("gate-on", gate_on)):
+        if absent := [name for name in names if name not in metrics]:
+            raise InputError(f"{setting} names an {unknown('metric', str(absent[0]), metrics)}")
     for share in (default, *own.values()):
         if isinstance(share, bool) or not isinstance(share, Real) or not 0 <= float(share) < math.inf:
             raise InputError(f"the tolerance is {share!r}. Give a share of the score, 0 or more: 0.02 for 2%.")
         if float(share) >= 1:
             log.warning("a tolerance of %g lets a score get %g%% worse; 0.02 means 2%%", share, 100 * float(share))
-    return {name: float(own.get(name, default)) for name in metrics}
+    tolerances, rank_by = {name: float(own.get(name, default)) for name in metrics}, str(plan.settings.rank_by)
+    lead = rank_by if rank_by in gate_on or not gate_on else gate_on[0]
+    return GateRules(tolerances, gate_on, lead, conditions.scopes[0])
+
+
+def _check_can_fail(baseline: Baseline, rules: GateRules) -> None:
+    if blank := set(rules.gate_on) - {score.metric for score in baseline.scores}:
+        raise InputError(f"no entry has a {min(blank)}, so a gate on it could never fail. Give gate-on another metric.")
 
 
 def _read_if_usable(path: Path) -> Baseline | None:
@@ -67,7 +78,11 @@ def _gate_plan(suite: Path | None, settings: Mapping[str, Any], old: Baseline | 
     the two would no longer be comparable.
     """
     adapt_metric = old is None or old.loss == Registry().default("sparse_rank_by")
-    return replace(make_plan(suite, settings, adapt_metric=adapt_metric), vouched_only=True)
+    flags = parse_settings(settings, CheckKeywords).given()
+    of_run = {name: value for name, value in settings.items() if canonical(name) != "gate_on"}
+    plan = make_plan(suite, of_run, adapt_metric=adapt_metric)
+    chosen = plan.settings.changed(gate_on=flags.get("gate_on", plan.settings.gate_on))
+    return replace(plan, settings=chosen, vouched_only=True)
 
 
 def _measure(plan: Plan, conditions: Conditions) -> MeasuredRun:
@@ -75,22 +90,22 @@ def _measure(plan: Plan, conditions: Conditions) -> MeasuredRun:
 
 
 def _update(
-    plan: Plan, path: Path, old: Baseline | None, tolerances: Mapping[str, float]
+    plan: Plan, conditions: Conditions, path: Path, old: Baseline | None, rules: GateRules
 ) -> tuple[MeasuredRun, Verdict]:
     """Run the plan, and write it as the new baseline."""
     check_replaceable(path, BASELINE_FORMAT.mark, "--update")
     if old is None and path.is_file():
         log.warning("%s is damaged, so what this update changes cannot be shown", path)
-    run = _measure(plan, conditions_of(plan))
+    run = _measure(plan, conditions)
     new = run.as_baseline()
-    verdict = update_verdict(path.name, old, new, run, tolerances)
+    _check_can_fail(new, rules)
+    verdict = update_verdict(path.name, old, new, run, rules)
     write_atomically(path, new.text())
     return run, verdict
 
 
-def _run_comparably(plan: Plan, path: Path, old: Baseline) -> MeasuredRun:
+def _run_comparably(plan: Plan, conditions: Conditions, path: Path, old: Baseline, rules: GateRules) -> MeasuredRun:
     """Run the plan, unless its conditions differ from the baseline's."""
-    conditions = conditions_of(plan)
     if reasons := differences(old.conditions, conditions):
         if len(reasons) > _MOST_DIFFERENCES:
             reasons[_MOST_DIFFERENCES - 1 :] = [f"and {len(reasons) - _MOST_DIFFERENCES + 1} more differences"]
@@ -98,6 +113,7 @@ def _run_comparably(plan: Plan, path: Path, old: Baseline) -> MeasuredRun:
             f"this run is not comparable with {path}: {'; '.join(reasons)}. Undo that, or if it is meant, write the "
             "baseline again with --update."
         )
+    _check_can_fail(old, rules)
     run = _measure(plan, conditions)
     if (run.horizons, run.origins) != (old.horizons, old.origins):
         raise BASELINE_FORMAT.damaged(path, "its horizons and origins are not those of its windows")
@@ -114,13 +130,23 @@ def _output_paths(others: Sequence[Path], **given: str | PathLike[str] | None) -
             "Give each its own."
         )
     for name, path in paths.items():
-        check_replaceable(path, MARK, f"--{name}")
+        if not _is_step_summary(path):
+            check_replaceable(path, MARK, f"--{name}")
     return paths
+
+
+def _is_step_summary(path: Path) -> bool:
+    """Tell whether this is the file that GitHub shows under a job, which other commands of the step write to too."""
+    named = os.environ.get("GITHUB_STEP_SUMMARY")
+    return named is not None and Path(named).resolve() == path.resolve()
 
 
 def _write_outputs(paths: Mapping[str, Path], **texts: str) -> None:
     for name, path in paths.items():
-        write_atomically(path, texts[name])
+        if _is_step_summary(path):
+            append_text(path, f"\n{texts[name]}\n")
+        else:
+            write_atomically(path, texts[name])
 
 
 @with_settings
@@ -134,7 +160,7 @@ def check(
     summary: str | PathLike[str] | None = None,
     junit: str | PathLike[str] | None = None,
     history: str | PathLike[str] | None = None,
-    **settings: Unpack[RunKeywords],
+    **settings: Unpack[CheckKeywords],
 ) -> Verdict:
     """Run a suite and compare it with a baseline. A run that is not comparable with it raises `InputError`.
 
@@ -144,7 +170,7 @@ def check(
         update: Write the baseline instead of checking it. The verdict lists what that changes.
         tolerance: The share by which a score may worsen: 0.02 for 2%.
         tolerances: Metrics' own tolerances, by name.
-        summary: Write a Markdown summary here.
+        summary: Write the verdict here as Markdown. GitHub's step summary is added to, and not replaced.
         junit: Write JUnit XML here.
         history: Append the run's commit, date and scores to this file, and draw them in an HTML page beside it.
 
@@ -167,15 +193,16 @@ def check(
         if history is not None:
             read_history(history)  # A damaged history is reported before the run, and not after it.
         plan = _gate_plan(suite, settings, old)
-        shares = _tolerances(tolerance, tolerances or {}, [choice.text for choice in plan.settings.metric])
+        conditions = conditions_of(plan)
+        rules = _rules(plan, conditions, tolerance, tolerances or {})
         if update:
-            run, verdict = _update(plan, path, old, shares)
+            run, verdict = _update(plan, conditions, path, old, rules)
             found = []
         else:
             old = old or BASELINE_FORMAT.read(path, Baseline)  # Reading it again raises the reason why it is unusable.
-            run = _run_comparably(plan, path, old)
-            found = find_changes(old, run, shares)
-            verdict = check_verdict(found, old, run, shares)
+            run = _run_comparably(plan, conditions, path, old, rules)
+            found = find_changes(old, run, rules)
+            verdict = check_verdict(found, old, run, rules)
     except (InputError, Failure) as error:
         # An earlier green summary must not be left standing, but a failure to replace it must not hide this error.
         with suppress(OSError):
@@ -185,7 +212,9 @@ def check(
     section, entries = section_of(verdict), [entry.name for entry in plan.entries]
     _write_outputs(outputs, summary=markdown_summary(section), junit=junit_report(entries, found))
     if history is not None:
-        add_to_history(history, run, verdict, plan.registry.suite_folder, [*stored, *outputs.values()], update=update)
+        commit = current_commit(plan.registry.suite_folder, [*stored, *outputs.values()])
+        add_to_history(history, run, verdict, commit, rules.lead, update=update)
     if plan.settings.out is not None:
-        save_with_report(standings_of(verdict.results), Path(plan.settings.out).expanduser(), [section])
+        lead = Section(section.title, section.table, [*section.verdict, *section.lines])
+        save_with_report(run.standings, Path(plan.settings.out).expanduser(), [lead])
     return verdict

@@ -13,14 +13,23 @@ from pydantic import AwareDatetime
 
 from mortbench._commands.check.baseline import MeasuredRun
 from mortbench._commands.check.conditions import Conditions, differences
-from mortbench._commands.check.verdict import FAILING, Verdict
+from mortbench._commands.check.verdict import Verdict
 from mortbench._pictures import history as page
 from mortbench._support.errors import InputError
-from mortbench._support.files import FileKind, Record, check_format, check_replaceable, read_text, write_atomically
+from mortbench._support.files import (
+    FileKind,
+    Record,
+    append_text,
+    check_format,
+    check_replaceable,
+    read_text,
+    write_atomically,
+)
+from mortbench._support.messages import listed
 from mortbench._support.seeds import digest
 from mortbench._support.system import git
 
-HISTORY_FORMAT = FileKind("history", 1, "Mend or delete that line.")
+HISTORY_FORMAT = FileKind("history", 2, "Mend or delete that line.")
 _CI_COMMIT_VARIABLES = ("GITHUB_SHA", "CI_COMMIT_SHA")
 GateResult = Literal["passed", "failed", "updated"]
 
@@ -34,6 +43,8 @@ class HistoryLine(Record):
     """This is true if tracked files differed from that commit."""
     outcome: GateResult
     regressed: list[str] | None = None
+    headline: str | None = None
+    """This is the verdict in words, which names the score that failed. Format 1 lacks it."""
     scores: dict[str, dict[str, float]]
     """These are the means over all populations, by entry and then by metric."""
     incomplete: list[str] | None = None
@@ -73,7 +84,7 @@ def read_history(path: Path) -> list[HistoryLine]:
     return sorted(lines, key=lambda line: line.date)
 
 
-def _current_commit(folder: Path, outputs: list[Path]) -> tuple[str | None, bool | None]:
+def current_commit(folder: Path, outputs: list[Path]) -> tuple[str | None, bool | None]:
     """Return the commit that is checked out, and whether any tracked file except ``outputs`` differs from it."""
     commit, top = git(folder, "rev-parse", "HEAD"), git(folder, "rev-parse", "--show-toplevel")
     if commit is None or top is None:
@@ -99,7 +110,8 @@ def _new_line(run: MeasuredRun, verdict: Verdict, outcome: GateResult, earlier: 
     return HistoryLine(
         date=datetime.now(UTC).replace(microsecond=0),
         outcome=outcome,
-        regressed=sorted(set(verdict.changes["entry"][verdict.changes["outcome"].isin(FAILING)])) or None,
+        regressed=sorted(set(verdict.changes["entry"][verdict.changes["fails"]])) or None,
+        headline=verdict.headline,
         scores=scores,
         incomplete=sorted({entry for entry, _, _ in run.problems}) or None,
         conditions_id=same or digest(run.conditions.model_dump_json(exclude_none=True))[:12],
@@ -114,10 +126,8 @@ def _append(path: Path, line: HistoryLine) -> None:
     content = path.read_bytes() if path.is_file() else b""
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):  # A Windows editor may have saved it.
         write_atomically(path, read_text(path, HISTORY_FORMAT.what).rstrip("\n") + "\n" + text)
-        return
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("ab") as file:  # A single write lets two runs at once both add their line.
-        file.write((text if content.endswith(b"\n") or not content else "\n" + text).encode())
+    else:
+        append_text(path, text)
 
 
 def _condition_changes(before: HistoryLine, line: HistoryLine, known: Mapping[str, Conditions]) -> list[str]:
@@ -135,28 +145,20 @@ def _page_runs(lines: list[HistoryLine]) -> Iterator[page.Run]:
         label = line.commit[:7] + ("+" if line.uncommitted else "") if line.commit else f"run {number}"
         date = f"{line.date.astimezone(UTC):%Y-%m-%d %H:%M}"
         changed = _condition_changes(before, line, known)
-        yield page.Run(label, date, line.outcome, line.regressed or (), line.scores, line.incomplete or (), changed)
+        # A line of format 1 does not say which score failed, and it need not be the one that the page shows first.
+        regression = f" Some score or cell of {listed(line.regressed)} regressed." if line.regressed else ""
+        headline = line.headline or f"{line.outcome.capitalize()}.{regression}"
+        yield page.Run(label, date, line.outcome, headline, line.scores, line.incomplete or (), changed)
 
 
 def add_to_history(
-    path: Path, run: MeasuredRun, verdict: Verdict, folder: Path, outputs: list[Path], *, update: bool
+    path: Path, run: MeasuredRun, verdict: Verdict, commit: tuple[str | None, bool | None], lead: str, *, update: bool
 ) -> None:
-    """Append the run's line, and draw the page again.
-
-    Args:
-        path: The history file.
-        run: The run that has just been checked.
-        verdict: What the gate made of it.
-        folder: A folder of the repository whose commit was run.
-        outputs: The files that the gate writes, which do not count as uncommitted changes.
-        update: Whether the run became the baseline.
-    """
+    """Append the line of a run of the `current_commit`, and draw the page again with the metric ``lead`` first."""
     earlier = read_history(path)
     outcome: GateResult = "updated" if update else "passed" if verdict.passed else "failed"
-    commit, uncommitted = _current_commit(folder, outputs)
-    line = _new_line(run, verdict, outcome, earlier).model_copy(update={"commit": commit, "uncommitted": uncommitted})
+    line = _new_line(run, verdict, outcome, earlier).model_copy(update={"commit": commit[0], "uncommitted": commit[1]})
     _append(path, line)
-    settings = run.standings.settings
-    metrics = sorted(run.conditions.metrics, key=lambda metric: metric.name != settings.rank_by)
-    best = {metric.name: metric.best for metric in metrics}
-    write_atomically(page_path(path), page.history_page(settings.title, list(_page_runs([*earlier, line])), best))
+    best = {metric.name: metric.best for metric in sorted(run.conditions.metrics, key=lambda each: each.name != lead)}
+    runs = list(_page_runs([*earlier, line]))
+    write_atomically(page_path(path), page.history_page(run.standings.settings.title, runs, best))

@@ -19,18 +19,41 @@ from mortbench._results.leaderboard.text import Section
 from mortbench._support.messages import count, listed
 from mortbench._support.text_tables import html_table, markdown_table, markdown_text, plain_table, printable
 
-FAILING = ("gone", "failed", "skipped", "not finite", "read the data", "worse")
-PASSING = ("better", "recovered", "new")
+_SMALL = "within the tolerance"  # A move with this outcome is counted in words, and gets no row.
+_OUTCOMES = ("gone", "failed", "skipped", "not finite", "read the data", "worse", "better", "recovered", "new", _SMALL)
 MARK = "mortbench check"  # It heads the summary and the JUnit file, and shows that the gate may replace them.
 _ROUNDING_NOISE = 1e-8  # This share of a metric's probe keeps a score of almost zero from failing on its last bits.
 _MOST_SUMMARY_LINES = 60  # A comment on a pull request has a limited length.
 
 
 @dataclass(frozen=True)
+class GateRules:
+    """What fails the gate.
+
+    Attributes:
+        tolerances: The share by which each metric may worsen.
+        gate_on: The metrics whose mean over all populations decides. If there are none, every score does.
+        lead: The metric that the verdict opens with.
+        overall: The population of a mean over all of them, which is None unless there is only one.
+    """
+
+    tolerances: Mapping[str, float]
+    gate_on: Sequence[str]
+    lead: str
+    overall: str | None
+
+    def decides(self, metric: str, population: str | None) -> bool:
+        return not self.gate_on or (metric in self.gate_on and population == self.overall)
+
+    def leads(self, change: "Change") -> bool:
+        return (change.metric, change.population) == (self.lead, self.overall)
+
+
+@dataclass(frozen=True)
 class Change:
     """One difference between the baseline and the run, which is a row of `Verdict.changes`.
 
-    ``outcome`` is in `FAILING` or `PASSING`. ``change`` is a share of the baseline's score, and is positive for worse.
+    ``change`` is a share of the baseline's score, and is positive for worse. ``fails`` marks what fails the gate.
     """
 
     entry: str
@@ -43,9 +66,10 @@ class Change:
     change: float = math.nan
     pvalue: float = math.nan
     detail: str = ""
+    fails: bool = False
 
 
-def _cell_changes(old: Baseline, run: MeasuredRun) -> Iterator[Change]:
+def _cell_changes(old: Baseline, run: MeasuredRun, rules: GateRules) -> Iterator[Change]:
     """Find the cells that have lost or gained a score, as one change for each entry, outcome and population."""
     before, known_entries, not_finite = old.unscored(), set(old.entries), set(run.not_finite)
     found: dict[tuple[str, str], list[CellMetric]] = defaultdict(list)
@@ -62,7 +86,10 @@ def _cell_changes(old: Baseline, run: MeasuredRun) -> Iterator[Change]:
     for (entry, outcome), cells in found.items():
         for population in sorted({populations[each.surface] for each in cells}):
             of_population = sorted(each for each in cells if populations[each.surface] == population)
-            yield Change(entry, outcome, population, detail=_describe_cells(of_population, outcome, run))
+            # A cell without a score spoils the mean over all populations, whichever one it is in.
+            decides = any(rules.decides(each.metric, rules.overall) for each in of_population)
+            fails = outcome in ("failed", "skipped") or (outcome == "not finite" and decides)
+            yield Change(entry, outcome, population, detail=_describe_cells(of_population, outcome, run), fails=fails)
 
 
 def _describe_cells(cells: list[CellMetric], outcome: str, run: MeasuredRun) -> str:
@@ -86,10 +113,10 @@ def _worsening(
     return pd.Series(now - before)
 
 
-def _dm_advice(old: MeanScore | None, new: MeanScore | None, run: MeasuredRun) -> tuple[float, str]:
+def _dm_advice(old: MeanScore, new: MeanScore, run: MeasuredRun) -> tuple[float, str]:
     """Test the old losses by origin against the new ones. Return the p-value, and what it means in words."""
-    if old is None or new is None:
-        return math.nan, "no losses to test"
+    if old.by_origin is None:  # A baseline keeps the losses of one metric, and their test says nothing of another.
+        return math.nan, ""
     losses = pd.DataFrame({"old": old.by_origin, "new": new.by_origin}, dtype=float).dropna()
     pvalue = dm_test(losses, overlapping_origins(run.standings.score_array().rows)).pvalue if len(losses) else None
     if pvalue is None:
@@ -99,72 +126,67 @@ def _dm_advice(old: MeanScore | None, new: MeanScore | None, run: MeasuredRun) -
     return pvalue, f"significantly {'worse' if losses['new'].mean() > losses['old'].mean() else 'better'}"
 
 
-def _score_change(old: MeanScore, new: MeanScore, metric: MetricConditions, tolerance: float) -> Change | None:
-    """Return the change in one mean score, or None if it is within the tolerance."""
+def _score_change(old: MeanScore, new: MeanScore, metric: MetricConditions, rules: GateRules) -> Change | None:
+    """Return the change in one mean score, or None if it is the same."""
     scale = abs(old.score) if old.scale is None else old.scale
     moved = float(_worsening([old.score], [new.score], metric)[0])
-    if abs(moved) <= tolerance * scale + _ROUNDING_NOISE * abs(metric.probe or 0):
+    if (size := abs(moved) - _ROUNDING_NOISE * abs(metric.probe or 0)) <= 0:
         return None
     share = moved / scale if scale else math.copysign(math.inf, moved)
-    outcome = "worse" if moved > 0 else "better"
-    return Change(new.entry, outcome, new.population, new.metric, baseline=old.score, now=new.score, change=share)
+    outcome = _SMALL if size <= rules.tolerances[new.metric] * scale else "worse" if moved > 0 else "better"
+    change = Change(new.entry, outcome, new.population, new.metric, baseline=old.score, now=new.score, change=share)
+    return replace(change, fails=outcome == "worse" and rules.decides(new.metric, new.population))
 
 
-def _score_changes(old: Baseline, run: MeasuredRun, tolerances: Mapping[str, float]) -> Iterator[Change]:
-    """Find the mean scores that moved beyond the tolerance, each with the horizon that moved most and a DM test."""
+def _score_changes(old: Baseline, run: MeasuredRun, rules: GateRules) -> Iterator[Change]:
+    """Find the mean scores that moved, each with the horizon that moved most and any DM test."""
     unscored_before = old.unscored()
     lost = run.unscored.keys() - unscored_before.keys()
     before = {score.key: score for score in old.scores}
-    # Means are compared over the same cells or not at all. A lost cell has already failed the gate.
-    now = {
-        score.key: score
-        for score in run.scores(old.loss, without=unscored_before)
-        if score.key in before and lost.isdisjoint(cells_behind(run.conditions, *score.key))
-    }
     metrics = {metric.name: metric for metric in old.conditions.metrics}
-    advice: dict[tuple[str, str | None, str], tuple[float, str]] = {}
-    for key, new in now.items():
-        score, metric = before[key], metrics[new.metric]
-        move = _score_change(score, new, metric, tolerances[new.metric])
-        if move is None:
+    for new in run.scores(old.loss, without=unscored_before):
+        # Means are compared over the same cells or not at all. A lost cell is a change of its own.
+        if new.key not in before or not lost.isdisjoint(cells_behind(run.conditions, *new.key)):
             continue
-        by_horizon = (_worsening(score.by_horizon, new.by_horizon, metric) * np.sign(move.change)).dropna()
-        tested = (new.entry, new.population, old.loss)
-        if tested not in advice:
-            advice[tested] = _dm_advice(before.get(tested), now.get(tested), run)
-        horizon = run.horizons[int(by_horizon.idxmax())] if len(by_horizon) else None
-        yield replace(move, horizon=horizon, pvalue=advice[tested][0], detail=advice[tested][1])
+        score, metric = before[new.key], metrics[new.metric]
+        if move := _score_change(score, new, metric, rules):
+            by_horizon = (_worsening(score.by_horizon, new.by_horizon, metric) * np.sign(move.change)).dropna()
+            horizon = run.horizons[int(by_horizon.idxmax())] if len(by_horizon) else None
+            pvalue, detail = _dm_advice(score, new, run)
+            yield replace(move, horizon=horizon, pvalue=pvalue, detail=detail)
 
 
-def _entry_changes(old: Baseline, entries: Sequence[str], read_the_data: Sequence[str]) -> Iterator[Change]:
+def _entry_changes(old: Baseline, run: MeasuredRun) -> Iterator[Change]:
     """Find the entries that are gone, that are new, or that have begun to read the run's data."""
-    for entry in set(old.entries) - set(entries):
-        yield Change(entry, "gone", detail="is in the baseline, but not in this run")
-    for entry in set(entries) - set(old.entries):
+    for entry in set(old.entries) - set(run.entries):
+        yield Change(entry, "gone", detail="is in the baseline, but not in this run", fails=True)
+    for entry in set(run.entries) - set(old.entries):
         yield Change(entry, "new", detail="is new, and has no baseline yet")
-    for entry in set(read_the_data) - set(old.read_the_data or ()):
-        yield Change(entry, "read the data", detail="read the run's data, so its scores cannot be trusted")
+    for entry in set(run.read_the_data) - set(old.read_the_data or ()):
+        yield Change(entry, "read the data", detail="read the run's data, so its scores cannot be trusted", fails=True)
 
 
-def _failing_first(found: Iterable[Change]) -> list[Change]:
-    return sorted(found, key=lambda each: ((FAILING + PASSING).index(each.outcome), each.entry))
+def _in_order(found: Iterable[Change], rules: GateRules) -> list[Change]:
+    """Put the overall results first, then whatever fails the gate, and then the rest."""
+    return sorted(
+        found, key=lambda each: (not rules.leads(each), not each.fails, _OUTCOMES.index(each.outcome), each.entry)
+    )
 
 
-def find_changes(old: Baseline, run: MeasuredRun, tolerances: Mapping[str, float]) -> list[Change]:
-    """List every change in a run that has the baseline's conditions. Those that fail the gate come first."""
-    of_entries = _entry_changes(old, run.entries, run.read_the_data)
-    return _failing_first([*of_entries, *_cell_changes(old, run), *_score_changes(old, run, tolerances)])
+def find_changes(old: Baseline, run: MeasuredRun, rules: GateRules) -> list[Change]:
+    """List every change in a run that has the baseline's conditions."""
+    return _in_order(
+        [*_entry_changes(old, run), *_cell_changes(old, run, rules), *_score_changes(old, run, rules)], rules
+    )
 
 
-def _changes_across_conditions(old: Baseline, new: Baseline, tolerances: Mapping[str, float]) -> list[Change]:
+def _changes_across_conditions(old: Baseline, new: Baseline, run: MeasuredRun, rules: GateRules) -> list[Change]:
     """Compare only the entries and mean scores, for two baselines whose cells cannot be matched."""
     before, metrics = {score.key: score for score in old.scores}, {each.name: each for each in new.conditions.metrics}
     moves = (
-        _score_change(before[score.key], score, metrics[score.metric], tolerances[score.metric])
-        for score in new.scores
-        if score.key in before
+        _score_change(before[each.key], each, metrics[each.metric], rules) for each in new.scores if each.key in before
     )
-    return _failing_first([*_entry_changes(old, new.entries, new.read_the_data or ()), *filter(None, moves)])
+    return _in_order([*_entry_changes(old, run), *filter(None, moves)], rules)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -173,9 +195,9 @@ class Verdict:
 
     Attributes:
         passed: Whether no entry regressed. An update always passes.
-        headline: The verdict in a sentence or two.
+        headline: The verdict, the overall result and what fails, in a few sentences.
         changes: A row for each change, with the columns ``entry, outcome, population, metric, horizon, baseline, now,
-            change, pvalue, detail``.
+            change, pvalue, detail, fails``.
         results: The `Results` of the run.
     """
 
@@ -200,18 +222,37 @@ def _dm_text(change: Change) -> str:
     return change.detail if pd.isna(change.pvalue) else f"{change.detail}, p = {change.pvalue:.2g}"
 
 
-def _sentence(change: Change) -> str:
+def _move_text(change: Change) -> str:
+    size = f"{abs(change.change):.1%}" if abs(change.change) >= 0.0005 else "under 0.1%"
+    return f"{size} {'worse' if change.change > 0 else 'better'}"
+
+
+def _sentence(change: Change, *, brief: bool = False) -> str:
     if change.metric is None:
-        return f"{change.entry} {change.detail}."
+        return f"{change.entry} {change.detail}"
+    text = f"{change.entry} is {_move_text(change)} on {change.metric} for {change.population or 'all populations'}"
+    if brief:
+        return text
     horizon = "" if change.horizon is None else f", most at horizon {change.horizon}"
-    return (
-        f"{change.entry} is {abs(change.change):.1%} {change.outcome} on {change.metric} for "
-        f"{change.population or 'all populations'} ({change.baseline:g} to {change.now:g}){horizon}. "
-        f"DM test: {_dm_text(change)}."
-    )
+    test = f". DM test: {_dm_text(change)}" if change.detail else ""
+    return f"{text} ({change.baseline:g} to {change.now:g}){horizon}{test}"
 
 
-def _score_table(changes: Iterable[Change]) -> pd.DataFrame:
+def _overall_result(found: Sequence[Change], rules: GateRules) -> Iterator[str]:
+    """Say how the leading metric moved over all populations. If it is another score that fails, name the worst."""
+    moves = [
+        f"{each.entry} is {_move_text(each)}" + (f" ({_SMALL})" if each.outcome == _SMALL else "")
+        for each in filter(rules.leads, found)
+    ]
+    if moves:
+        yield f"Overall on {rules.lead}, {listed(moves, 3)}."
+    explained = {each.entry for each in found if each.fails and rules.leads(each)}
+    if others := [each for each in found if each.fails and each.metric and each.entry not in explained]:
+        more = f", and in {count(len(others) - 1, 'more score')}" if len(others) > 1 else ""
+        yield f"The regression is that {_sentence(max(others, key=lambda each: each.change), brief=True)}{more}."
+
+
+def _score_table(changes: Iterable[Change], rules: GateRules) -> pd.DataFrame:
     rows = [
         {
             "entry": each.entry,
@@ -219,110 +260,106 @@ def _score_table(changes: Iterable[Change]) -> pd.DataFrame:
             "metric": each.metric,
             "baseline": f"{each.baseline:g}",
             "now": f"{each.now:g}",
-            "change": f"{abs(each.change):.1%} {each.outcome}",
-            "horizon": "" if each.horizon is None else str(each.horizon),
-            "DM test": _dm_text(each),
+            "change": _move_text(each),
+            # Under other conditions, there is no horizon and no test.
+            **({} if each.horizon is None else {"horizon": str(each.horizon), "DM test": _dm_text(each)}),
+            **(
+                {"gate": "decides" if rules.decides(each.metric, each.population) else "advice"}
+                if rules.gate_on
+                else {}
+            ),
         }
         for each in changes
         if each.metric is not None
     ]
-    table = pd.DataFrame(rows)
-    return table.loc[:, (table != "").any()]  # Under other conditions, there is no horizon and no test.
+    return pd.DataFrame(rows)
 
 
 def _make_verdict(
-    headline: str, run: MeasuredRun, found: Sequence[Change], lines: Sequence[str], *, passed: bool
+    title: str, run: MeasuredRun, found: Sequence[Change], rules: GateRules, lines: Sequence[str], *, passed: bool
 ) -> Verdict:
     """Tabulate the changes of scores, and put each other change into a sentence above the given lines."""
-    table = pd.DataFrame(map(astuple, found), columns=[each.name for each in fields(Change)])
-    table = table.astype({"horizon": "Int64"} | dict.fromkeys(("baseline", "now", "change", "pvalue"), "float64"))
-    sentences = [_sentence(each) for each in found if each.metric is None]
-    section = Section(headline, _score_table(found), [*sentences, *lines])
-    return Verdict(passed, headline, table, Results(run.standings), _section=section)
+    overall, shown = list(_overall_result(found, rules)), [each for each in found if each.outcome != _SMALL]
+    table = pd.DataFrame(map(astuple, shown), columns=[each.name for each in fields(Change)])
+    numbers = dict.fromkeys(("baseline", "now", "change", "pvalue"), "float64")
+    table = table.astype({"horizon": "Int64", "fails": "bool"} | numbers)
+    sentences = [f"{_sentence(each)}." for each in shown if each.metric is None]
+    section = Section(title, _score_table(shown, rules), [*sentences, *lines], overall)
+    return Verdict(passed, " ".join([title, *overall]), table, Results(run.standings), _section=section)
 
 
-def _caveats(baseline: Baseline) -> list[str]:
-    """Name the faults that a baseline has recorded, and that the gate therefore lets pass."""
+def _caveats(baseline: Baseline, rules: GateRules) -> list[str]:
+    """Name what a baseline lacks or has recorded, and what the gate therefore lets pass."""
     lines = []
     if entries := sorted({gap.entry for gap in baseline.gaps if gap.status != "blank"}):
         lines.append(f"The baseline records failed or skipped cells of {listed(entries)}; they have no score.")
     if baseline.read_the_data:
         lines.append(f"The baseline records that {listed(baseline.read_the_data)} read the run's data.")
+    gated = {score.entry for score in baseline.scores if score.metric in rules.gate_on}
+    if rules.gate_on and (ungated := sorted(set(baseline.entries) - gated)):
+        lines.append(
+            f"The baseline has no {listed(rules.gate_on)} of {listed(ungated)}, so no score of theirs decides."
+        )
     return lines
 
 
-def check_verdict(found: Sequence[Change], old: Baseline, run: MeasuredRun, tolerances: Mapping[str, float]) -> Verdict:
-    """Make the verdict of a check, which fails if any change is a regression."""
-    failing = dict.fromkeys(each.entry for each in found if each.outcome in FAILING)
-    headline = f"Passed: {count(len(old.entries), 'entry', 'entries')} checked, and none is worse than the baseline."
-    if failing:
-        headline = f"Failed: {listed(failing)} regressed from the baseline."
-    shares = {name: f"{100 * share:g}%" for name, share in tolerances.items()}
+def _rules_text(rules: GateRules) -> str:
+    shares = {name: f"{100 * share:g}%" for name, share in rules.tolerances.items()}
     by_metric = ", ".join(f"{share} on {name}" for name, share in shares.items())
-    lines = [f"The tolerance is {by_metric if len(set(shares.values())) > 1 else next(iter(shares.values()))}."]
-    if any(each.metric for each in found):
+    text = f"The tolerance is {by_metric if len(set(shares.values())) > 1 else next(iter(shares.values()))}."
+    return text + (f" Only the overall {listed(rules.gate_on)} can fail the gate." if rules.gate_on else "")
+
+
+def check_verdict(found: Sequence[Change], old: Baseline, run: MeasuredRun, rules: GateRules) -> Verdict:
+    """Make the verdict of a check, which fails if any change does."""
+    failing, shown = {each.entry for each in found if each.fails}, [each for each in found if each.outcome != _SMALL]
+    where = f" on {listed(rules.gate_on)}" if rules.gate_on else ""
+    title = (
+        f"Passed: {count(len(old.entries), 'entry', 'entries')} checked, and none is worse than the baseline{where}."
+    )
+    if failing:
+        title = f"Failed: {listed(sorted(failing))} regressed from the baseline."
+    lines = [_rules_text(rules)]
+    if not rules.gate_on and any(each.fails and each.metric for each in found):
         lines.append(
-            f"The horizon is the one that moved most. The DM test compares the old and new {old.loss} by origin; it is "
-            "advice, and does not decide the gate."
+            f"Every metric decides, in every population. With --gate-on {old.loss}, only its overall mean does."
         )
+    if any(each.metric for each in shown):
+        lines.append(f"The horizon is the one that moved most. The DM test is of {old.loss} by origin, and is advice.")
     if old.seed != run.standings.settings.seed:
         lines.append(f"The seed was {old.seed} and is {run.standings.settings.seed}, which moves whatever is random.")
-    lines += _caveats(old)
-    if found:
+    lines += _caveats(old, rules)
+    if shown:
         lines.append("To accept these changes, run the same command with --update and commit the baseline.")
-    return _make_verdict(headline, run, found, lines, passed=not failing)
+    return _make_verdict(title, run, found, rules, lines, passed=not failing)
 
 
 def _accepted_regressions(found: Sequence[Change]) -> str:
     """Say which regressions an update accepts, since a reviewer must not miss that."""
-    regressed = dict.fromkeys(each.entry for each in found if each.outcome in FAILING)
-    if not regressed:
-        return "No entry is worse than in the old one." if found else "No score has moved."
-    worst = max((each.change for each in found if each.outcome == "worse"), default=None)
+    if not (regressed := sorted({each.entry for each in found if each.fails})):
+        return "It accepts no regression." if found else "No score has moved."
+    worst = max((each.change for each in found if each.fails and each.metric), default=None)
     return f"It accepts a regression of {listed(regressed)}" + (f", up to {worst:.1%} worse." if worst else ".")
 
 
-def _small_moves(small: Sequence[Change]) -> list[str]:
-    """Count the moves within the tolerance. They pass the gate, but could add up over many updates."""
-    if not small:
-        return []
-    worst = max(small, key=lambda each: each.change)
-    how = f"; the worst, the {worst.metric} of {worst.entry}, by {worst.change:.2%}" if worst.change > 0 else ""
-    return [f"{count(len(small), 'score')} moved within the tolerance{how}."]
-
-
-def update_verdict(
-    name: str, old: Baseline | None, new: Baseline, run: MeasuredRun, tolerances: Mapping[str, float]
-) -> Verdict:
-    """Make the verdict of an update, which always passes and lists what it changes.
-
-    Args:
-        name: The baseline's file name.
-        old: The baseline that is replaced, if there is one that can be read.
-        new: The run as a baseline.
-        run: The run that becomes the baseline.
-        tolerances: Each metric's tolerance. Smaller moves are counted, but not listed.
-
-    Returns:
-        A verdict that has passed.
-    """
+def update_verdict(name: str, old: Baseline | None, new: Baseline, run: MeasuredRun, rules: GateRules) -> Verdict:
+    """Make the verdict of an update of the file ``name``. It always passes, and lists what the update changes."""
     size = f"{count(len(run.entries), 'entry', 'entries')} on {count(len(new.conditions.surfaces), 'surface')}"
-    headline, lines = f"Wrote the baseline {name}: {size}.", _caveats(new)
-    if old is None:
-        return _make_verdict(headline, run, (), lines, passed=True)
-    reasons = differences(old.conditions, new.conditions)
-    if reasons or (old.horizons, old.origins) != (new.horizons, new.origins):
-        headline += " The conditions have changed, so its scores are not comparable with the old ones."
-        found = _changes_across_conditions(old, new, tolerances)
+    title, lines, found = f"Wrote the baseline {name}: {size}.", _caveats(new, rules), []
+    reasons = [] if old is None else differences(old.conditions, new.conditions)
+    if old is not None and (reasons or (old.horizons, old.origins) != (new.horizons, new.origins)):
+        title += " The conditions have changed, so its scores are not comparable with the old ones."
+        found = _changes_across_conditions(old, new, run, rules)
         lines = [*(f"{reason[0].upper()}{reason[1:]}." for reason in reasons), *lines]
-    else:
-        found = find_changes(old, run, tolerances)
-        listed_already = {(each.entry, each.population, each.metric) for each in found}
-        moved = (each for each in find_changes(old, run, dict.fromkeys(tolerances, 0.0)) if each.metric)
-        small = [each for each in moved if (each.entry, each.population, each.metric) not in listed_already]
-        headline += f" {_accepted_regressions(found)}" if found or not small else ""
-        lines = [*_small_moves(small), *lines]
-    return _make_verdict(headline, run, found, lines, passed=True)
+    elif old is not None:
+        found = find_changes(old, run, rules)
+        title += f" {_accepted_regressions(found)}"
+        # Small moves pass the gate, but could add up over many updates.
+        if small := [each for each in found if each.outcome == _SMALL]:
+            worst = max(small, key=lambda each: each.change)
+            how = f"; the worst, the {worst.metric} of {worst.entry}, by {worst.change:.2%}" if worst.change > 0 else ""
+            lines.insert(0, f"{count(len(small), 'score')} moved {_SMALL}{how}.")
+    return _make_verdict(title, run, found, rules, lines, passed=True)
 
 
 def section_of(verdict: Verdict) -> Section:
@@ -332,7 +369,7 @@ def section_of(verdict: Verdict) -> Section:
 
 def markdown_summary(section: Section) -> str:
     """Write the verdict as Markdown, short enough for a comment on a pull request."""
-    paragraphs = [f"## {MARK}", f"**{markdown_text(section.title)}**"]
+    paragraphs = [f"## {MARK}", f"**{markdown_text(section.title)}**", *map(markdown_text, section.verdict)]
     if len(section.table):
         paragraphs.append(markdown_table(section.table.head(_MOST_SUMMARY_LINES)))
     paragraphs += map(markdown_text, section.lines[:_MOST_SUMMARY_LINES])
@@ -366,7 +403,7 @@ def junit_report(entries: Iterable[str], found: Sequence[Change]) -> str:
     names = sorted({*entries, *(each.entry for each in found)})
     cases: dict[str, dict[str, list[str]]] = {name: {"failure": [], "system-out": []} for name in names}
     for each in found:
-        cases[each.entry]["failure" if each.outcome in FAILING else "system-out"].append(_sentence(each))
+        cases[each.entry]["failure" if each.fails else "system-out"].append(f"{_sentence(each)}.")
     return _junit_xml(cases)
 
 

@@ -116,9 +116,14 @@ def test_it_names_the_population_and_horizon_and_tests_old_against_new(check):
     assert not verdict and outcomes(verdict) == {("mine", "worse")}
     assert set(verdict.changes["population"].dropna()) == {"North"} and set(verdict.changes["horizon"]) == {2}
     losses = pd.DataFrame({"old": old.losses()["mine"], "new": verdict.results.losses()["mine"]})
-    overall = verdict.changes[verdict.changes["population"].isna()]
-    assert overall["pvalue"].tolist() == pytest.approx([mb.dm_test(losses, horizon=3).pvalue] * 2, rel=0.01)
-    assert set(overall["detail"]) == {"significantly worse"}
+    overall = verdict.changes.iloc[0]
+    assert pd.isna(overall["population"]) and (overall["metric"], overall["detail"]) == (
+        "mae_log",
+        "significantly worse",
+    )
+    assert overall["pvalue"] == pytest.approx(mb.dm_test(losses, horizon=3).pvalue, rel=0.01)
+    untested = verdict.changes.query("metric == 'mape'")
+    assert len(untested) == 2 and untested["pvalue"].isna().all() and set(untested["detail"]) == {""}
 
 
 def test_one_population_fails_it_even_when_the_mean_is_within_tolerance(check):
@@ -128,6 +133,42 @@ def test_one_population_fails_it_even_when_the_mean_is_within_tolerance(check):
     verdict = check("toy:factor=1.03,where=North", metric="mae_log", tolerance=moved.mean())
     assert not verdict and verdict.changes["population"].tolist() == ["North"]
     assert check("toy:factor=1.03,where=North", metric="mae_log", tolerances={"mae_log": moved[1] * 1.01})
+
+
+def test_gating_on_a_metric_leaves_the_other_moves_as_advice(check, tmp_path):
+    check(update=True, metric="touchy")
+    one_population = {"mine": "toy:factor=1.03,where=North", "metric": "touchy", "junit": tmp_path / "gate.xml"}
+    moved = check(**one_population, tolerance=0).changes.query("metric == 'mae_log'")["change"]
+    one_population["tolerances"] = {"mae_log": moved.mean()}
+    strict = check(**one_population)
+    assert not strict and "--gate-on mae_log" in repr(strict)
+    assert re.search(
+        r"Overall on mae_log, mine is .*within the tolerance.* worse on mae_log for North", strict.headline
+    )
+    lenient = check(**one_population, gate_on="mae_log")
+    assert lenient and outcomes(lenient) == {("mine", "worse")} and repr(lenient).count("  advice") == 2
+    assert ElementTree.parse(tmp_path / "gate.xml").getroot().get("failures") == "0"
+    assert not check(**one_population, gate_on=["mae_log", "touchy"], tolerance=0.01)
+    assert not check("toy:fault=skip", metric="touchy", gate_on="mae_log")
+    blank = {"mine": "toy:factor=2", "metric": "touchy", "tolerances": {"mae_log": 99}}
+    assert check(**blank, gate_on="mae_log") and not check(**blank, gate_on="touchy")
+
+
+def test_a_gate_that_could_never_fail_is_refused(check):
+    few = {"metric": ["mape", "crps"], "origins": "2011", "paths": 20}
+    check(update=True, **few)
+    for metric, said in [("mapr", "gate-on names an unknown metric 'mapr'"), ("crps", "could never fail")]:
+        with pytest.raises(mb.InputError, match=said):
+            check(gate_on=metric, **few)
+    assert "no crps of naive" in repr(check("lc+rwd", update=True, gate_on="crps", **few))
+
+
+def test_the_step_summary_is_added_to(check, tmp_path, monkeypatch):
+    (summary := tmp_path / "step").write_text("3 tests passed")
+    monkeypatch.setenv("GITHUB_STEP_SUMMARY", str(summary))
+    check(update=True, summary=summary)
+    check(summary=summary)
+    assert re.fullmatch(r"3 tests passed\n\n## .*Wrote the baseline.*\n\n## .*Passed.*", summary.read_text(), re.S)
 
 
 @pytest.mark.parametrize(("loose", "strict"), [("mape", "mae_log"), ("mae_log", "mape")])

@@ -114,7 +114,7 @@ def test_the_history_gains_a_line_a_run_and_its_page_marks_other_conditions(tmp_
     assert lines[1]["scores"]["mine"]["mape"] == pytest.approx(worse, rel=1e-4)
     page = (tmp_path / "scores.html").read_text()
     assert page.count("<li>") == 1 and f"At <code>{second[:7]}</code>" in page and "windows have changed" in page
-    assert "failed</span>, with a regression of mine." in page
+    assert re.search(r"latest failed.>Failed: mine regressed.* Overall on mae_log, mine is [\d.]+% worse", page)
     mine = re.search(r"<summary>mape<.*?(>mine</th>.*?</tr>)", page, re.S)[1]
     rise = lines[3]["scores"]["mine"]["mape"] / lines[2]["scores"]["mine"]["mape"] - 1
     assert mine.count(f"{rise:.1%} worse") == 2 and mine.count("<polyline") == 2 and mine.count('"break"') == 1
@@ -142,7 +142,7 @@ def test_a_file_that_is_no_history_is_left_alone_and_a_damaged_line_is_named(tmp
         ("my notes", "left alone"),
         (whole + whole[:50], "history.jsonl, line 2 is damaged"),
         (whole + "=======\n", "line 2 marks a merge conflict"),
-        (whole.replace('"format": 1', '"format": 2'), "Upgrade mortbench"),
+        (whole.replace('"format": 2', '"format": 3'), "Upgrade mortbench"),
     ]:
         (tmp_path / "history.jsonl").write_text(text)
         with pytest.raises(mb.InputError, match=said):
