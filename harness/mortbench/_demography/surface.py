@@ -332,6 +332,7 @@ class Dataset:
         credit: Whose data they are, for reports.
         notes: What was inferred or left out in reading them.
         warnings: What puts the reading in doubt. Every command repeats these, and they join the ``notes``.
+        sums: The populations that are sums of others, such as the world. A run leaves them out unless they are named.
     """
 
     surfaces: tuple[Surface, ...]
@@ -339,6 +340,7 @@ class Dataset:
     credit: str
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    sums: frozenset[str]
 
     def __init__(
         self,
@@ -348,6 +350,7 @@ class Dataset:
         credit: str = "",
         notes: Iterable[str] = (),
         warnings: Iterable[str] = (),
+        sums: Iterable[str] = (),
     ) -> None:
         ordered = tuple(sorted(surfaces, key=identity))
         if not ordered:
@@ -358,6 +361,7 @@ class Dataset:
         doubts = tuple(dict.fromkeys(warnings))
         remarks = tuple(dict.fromkeys([*notes, *doubts]))
         self.__dict__.update(surfaces=ordered, name=name, credit=credit, notes=remarks, warnings=doubts)
+        self.__dict__.update(sums=frozenset(sums))
 
     def __iter__(self) -> Iterator[Surface]:
         return iter(self.surfaces)

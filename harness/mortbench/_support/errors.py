@@ -1,12 +1,22 @@
 """The exceptions that users and plugins meet, and the wording they share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from typing import Any, get_args
 
 
 class InputError(ValueError):
-    """The usage or the input is bad. The message names the cause and the cure. The command line exits with 2."""
+    """The usage or the input is bad. The message names the cause and the cure. The command line exits with 2.
+
+    Args:
+        remedies: For a reader's refusal, sets of ``--read`` options that might cure it. Each is tried, and offered to
+            the user only if it gives plausible rates.
+        understood: What the reader made of the table, which is shown if no remedy works.
+    """
+
+    def __init__(self, *args: object, remedies: Iterable[Mapping[str, object]] = (), understood: str = "") -> None:
+        super().__init__(*args)
+        self.remedies, self.understood = list(remedies), understood
 
 
 class Skip(Exception):
