@@ -16,8 +16,9 @@ from mortbench._support.arrays import Floats
 from mortbench._support.errors import InputError
 from mortbench._support.messages import listed
 
-_AGES = ("age", "x", "age x")
+_AGES = ("age", "x", "age x", "age [x]")
 _PROBABILITIES = ("q", "qx", "q x")
+_LIFE_TABLE_COLUMNS = ("lx", "dx", "px", "mx", "ax", "l x", "d x", "p x", "m x", "a x")
 _TERMS = ("term", "maturity", "duration", "year", "years", "term years", "maturity years")
 _SPOTS = ("rate", "spot", "spot rate", "interest", "yield")
 _SEXES = {
@@ -25,13 +26,19 @@ _SEXES = {
     "male": ("male", "males", "m", "men"),
     "total": ("total", "both", "unisex"),
 }
+_SEX_HEADINGS = {
+    sex: tuple(text for name in names for q in _PROBABILITIES for text in (name, f"{name} {q}", f"{q} {name}"))
+    for sex, names in _SEXES.items()
+}
 _BASE_LAYOUT = "Give the columns age and q, and perhaps sex; or age and a column of q for each sex."
+_NO_SELECT = "Select rates are not supported, so give only the ultimate ones, by attained age."
 _CURVE_LAYOUT = "Give the columns term, in years, and rate, the spot rate as a fraction."
 _HIGHEST_SPOT = 0.25  # A higher rate is a percentage that has lost its sign.
 
 
 def _words(label: object) -> str:
-    return " ".join(re.findall(r"[^\W_]+", str(label).casefold()))
+    """Reduce a label to its words. The brackets of q[x] stay, since they mark a select rate."""
+    return " ".join(re.findall(r"\[x\]|[^\W_]+", str(label).casefold()))
 
 
 def _as_frame(source: Any, what: str) -> pd.DataFrame:
@@ -78,17 +85,20 @@ def _numbers(cells: "pd.Series[Any]") -> Floats:
     return numbers
 
 
-def _rows_of_sex(frame: pd.DataFrame, sex: str) -> tuple[pd.DataFrame, "pd.Series[Any]"]:
+def _unused_rates(frame: pd.DataFrame) -> list[str]:
+    """Name the columns that hold probabilities under a heading that is not read, as select rates do."""
+    known = {*_PROBABILITIES, *_LIFE_TABLE_COLUMNS, *(text for headings in _SEX_HEADINGS.values() for text in headings)}
+    others = {str(label): _numbers(cells) for label, cells in frame.items() if _words(label) not in known}
+    return [label for label, values in others.items() if ((values > 0) & (values < 1)).any() and not (values > 1).any()]
+
+
+def _rows_of_sex(frame: pd.DataFrame, sex: str, layout: str) -> tuple[pd.DataFrame, "pd.Series[Any]"]:
     """Return the rows for this sex, and their probabilities."""
     source = frame.attrs["source"]
-    headings = {
-        each: tuple(text for name in names for q in _PROBABILITIES for text in (name, f"{name} {q}", f"{q} {name}"))
-        for each, names in _SEXES.items()
-    }
-    wide = {each: column for each, names in headings.items() if (column := _find_column(frame, names)) is not None}
+    wide = {each: column for each, names in _SEX_HEADINGS.items() if (column := _find_column(frame, names)) is not None}
     sexes = _find_column(frame, ("sex", "gender"))
     if not wide and sexes is None:
-        return frame, _require_column(frame, _PROBABILITIES, _BASE_LAYOUT)
+        return frame, _require_column(frame, _PROBABILITIES, layout)
     if sex in wide:
         rows = frame[wide[sex].notna()]  # One sex's table may start later or end sooner than the other's.
         return rows, wide[sex].dropna()
@@ -96,17 +106,21 @@ def _rows_of_sex(frame: pd.DataFrame, sex: str) -> tuple[pd.DataFrame, "pd.Serie
         spellings = [name for names in _SEXES.values() for name in names]
         _refuse_rows(~sexes.map(_words).isin(spellings), sexes, source, "Write female, male or total.")
         if len(rows := frame[sexes.map(_words).isin(_SEXES[sex])]):
-            return rows, _require_column(rows, _PROBABILITIES, _BASE_LAYOUT)
+            return rows, _require_column(rows, _PROBABILITIES, layout)
     raise InputError(f"{source} has no table for the sex {sex}. Add one, or choose another with --sex.")
 
 
 def read_base_table(given: Any, sex: str, year: int) -> BaseTable:
     """Read one sex's probabilities of dying from a file or a DataFrame."""
-    rows, cells = _rows_of_sex(_as_frame(given, "base table"), sex)
-    source, labels = rows.attrs["source"], _require_column(rows, _AGES, _BASE_LAYOUT)
+    frame = _as_frame(given, "base table")
+    unused = _unused_rates(frame)
+    layout = f"{_BASE_LAYOUT} {_NO_SELECT}" if len(unused) > 1 else _BASE_LAYOUT
+    rows, cells = _rows_of_sex(frame, sex, layout)
+    source, labels = rows.attrs["source"], _require_column(rows, _AGES, layout)
     ages, dying = _numbers(labels), _numbers(cells)
     _refuse_rows(~((ages % 1 == 0) & (ages >= 0) & (ages <= 130)), labels, source, "Give one whole age on each row.")
-    _refuse_rows(pd.Series(ages).duplicated(), labels, source, "That age has come before: give one table for each sex.")
+    repeated = f"That age has come before: give one table for each sex. {_NO_SELECT}"
+    _refuse_rows(pd.Series(ages).duplicated(), labels, source, repeated)
     _refuse_rows(~((dying >= 0) & (dying <= 1)), cells, source, "Give the probability of dying in a year, from 0 to 1.")
     if not (dying > 0).any():
         raise InputError(f"{source} has no probability above 0 for the sex {sex}. {_BASE_LAYOUT}")
@@ -114,7 +128,9 @@ def read_base_table(given: Any, sex: str, year: int) -> BaseTable:
         raise InputError(f"{source} has no q at age {listed(absent)}. Give every age from the first to the last.")
     order = np.argsort(ages)
     kept = order[: int(np.argmax(np.append(dying[order] == 1, True))) + 1]  # Nobody outlives a probability of 1.
-    return BaseTable(ages[kept].astype(np.int64), dying[kept], year)
+    unused += [f"the sheet {name}" for name in frame.attrs.get("sheets") or () if name != frame.attrs["sheet"]]
+    warning = f"{source}: the base table leaves out {listed(unused)}. {_NO_SELECT}" if unused else ""
+    return BaseTable(ages[kept].astype(np.int64), dying[kept], year, warning)
 
 
 def _yield_curve(given: Any) -> dict[float, float]:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from mortbench._demography.surface import Surface
 from mortbench._support.arrays import Floats
-from mortbench._support.errors import InputError, unknown
+from mortbench._support.errors import InputError, check_choice, whole_number
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,8 +47,7 @@ def _lived_by_the_dying(rates: Floats, grid: Surface, conventions: Conventions) 
 
     The value for an open group is only a placeholder.
     """
-    if conventions not in ("hmd", "demography"):
-        raise InputError(unknown("life-table conventions", conventions, ("hmd", "demography")))
+    check_choice("life-table conventions", conventions, Conventions)
     lived = np.full_like(rates, 0.5)
     wide = np.isfinite(grid.widths) & (grid.widths > 1)
     if wide.any():
@@ -104,7 +103,7 @@ def has_life_expectancy(surface: Surface) -> bool:
 
 def age_row(surface: Surface, age: int) -> int:
     """Find the position of the age group that starts at ``age``."""
-    if age not in surface.ages:
+    if whole_number("age", age, "a whole age, such as 65") not in surface.ages:
         ages = surface.age_labels
         raise InputError(f"{surface.label} has no age group that starts at {age}. Its ages are {ages[0]}-{ages[-1]}.")
     return int(np.searchsorted(surface.ages, age))
@@ -136,7 +135,7 @@ def life_expectancy(
         >>> round(float(mb.life_expectancy(mb.read("denmark")[0], age=65)[-1]))
         20
     """
-    values = usable_rates(surface) if rates is None else np.asarray(rates, dtype=float)
+    values = rates_to_use(surface, rates)
     if complete is None:
         complete = has_life_expectancy(surface)
     first = 0 if age is None else age_row(surface, age)
@@ -150,6 +149,14 @@ def usable_rates(surface: Surface) -> Floats:
     """Return the observed rates for a life table, with missing cells and any zero in an open group filled in."""
     unusable = np.isnan(surface.rates) | ((surface.rates == 0) & np.isinf(surface.widths)[:, None])
     return np.where(unusable, np.exp(surface.log_rates), surface.rates) if unusable.any() else surface.rates
+
+
+def rates_to_use(surface: Surface, rates: ArrayLike | None) -> Floats:
+    """Return the given rates if they are on the surface's ages, or with none given the surface's own."""
+    values = usable_rates(surface) if rates is None else np.asarray(rates, dtype=float)
+    if values.shape[-2:-1] != surface.ages.shape:
+        raise InputError(f"rates have the shape {values.shape}. Give [..., age, year], with {len(surface.ages)} ages.")
+    return values
 
 
 def life_table(surface: Surface, *, complete: bool | None = None, conventions: Conventions = "hmd") -> "pd.DataFrame":

@@ -119,6 +119,8 @@ class BaseTable:
     ages: Integers
     dying: Floats
     year: int
+    warning: str = ""
+    """Says which other rates its file holds that are not used."""
 
 
 class ProjectedBaseTable:

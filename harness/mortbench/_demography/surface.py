@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from mortbench._demography.notation import SEXES
 from mortbench._support.arrays import Flags, Floats, Integers, frozen_copy
-from mortbench._support.errors import InputError, Skip
+from mortbench._support.errors import InputError, Skip, whole_number
 from mortbench._support.messages import listed
 
 if TYPE_CHECKING:
@@ -127,9 +127,9 @@ class Surface:
         covariates: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         store = self.__dict__.update
-        store(population=str(population), sex=sex, cause=str(cause), period=int(period))
+        store(population=str(population), sex=sex, cause=str(cause))
         self._require(sex in SEXES, f"sex must be one of {', '.join(SEXES)}")
-        self._require(period >= 1 and period == self.period, "period must be a whole number of years, 1 or more")
+        store(period=whole_number(f"{self.label}: period", period, "a whole number of years, 1 or more", least=1))
         store(ages=self._axis("ages", ages), years=self._axis("years", years))
         store(widths=self._widths(widths))
         self._require((deaths is None) == (exposures is None), "give deaths and exposures together, or rates alone")

@@ -2,16 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from numbers import Integral, Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mortbench._demography.life_table import age_row, columns, has_life_expectancy, usable_rates
+from mortbench._demography.life_table import age_row, columns, has_life_expectancy, rates_to_use
 from mortbench._demography.notation import Basis, Timing
 from mortbench._demography.surface import Surface
 from mortbench._support.arrays import Floats, Integers
-from mortbench._support.errors import InputError, check_choice
+from mortbench._support.errors import InputError, check_choice, is_number, whole_number
 
 Interest = float | Mapping[float, float]
 
@@ -51,25 +50,28 @@ def last_age(grid: Surface, *, complete: bool) -> float:
     return end if complete or np.isfinite(end) else float(grid.ages[-1])
 
 
-def _is_number(value: object, kind: type = Real) -> bool:
-    return isinstance(value, kind) and not isinstance(value, bool)
-
-
-def check_terms(interest: Interest, term: int | None, defer: int, frequency: int, timing: Timing) -> None:
+def check_terms(interest: Interest, term: float | None, defer: int, frequency: int, timing: Timing) -> None:
     """Refuse the terms of an annuity if any is impossible or of the wrong type."""
     check_choice("timing", timing, Timing)
     curve = interest if isinstance(interest, Mapping) else {1: interest}
-    if not curve or not all(_is_number(years) and 0 <= years < np.inf for years in curve):
+    if not curve or not all(is_number(years) and 0 <= years < np.inf for years in curve):
         raise InputError("a yield curve maps terms of 0 or more years to spot rates, as in {1: 0.02, 30: 0.035}.")
     for rate in curve.values():
-        if not (_is_number(rate) and -0.5 < rate < 1):
-            raise InputError(f"interest is {rate}. Give a yearly rate as a fraction: 0.03 for 3%.")
-    if term is not None and not (_is_number(term) and term >= 1):
-        raise InputError(f"term is {term}. Give 1 or more years, or none for a life annuity.")
-    if not (_is_number(defer, Integral) and defer >= 0):
-        raise InputError(f"defer is {defer}. Give the whole years before the payments start, 0 or more.")
-    if not (_is_number(frequency, Integral) and 1 <= frequency <= _MOST_PAYMENTS_A_YEAR):
-        raise InputError(f"frequency is {frequency}. Give the number of payments a year: 12 for monthly ones.")
+        if not (is_number(rate) and -0.5 < rate < 1):
+            raise InputError(
+                f"interest is {rate if is_number(rate) else repr(rate)}. Give a yearly rate as a fraction: 0.03 for 3%."
+            )
+    whole_number("defer", defer, "the whole years before the payments start, 0 or more")
+    whole_number("frequency", frequency, "the number of payments a year: 12 for monthly ones", 1, _MOST_PAYMENTS_A_YEAR)
+    if term is None or (is_number(term) and term > _LAST_AGE_PAID):
+        return
+    if not (is_number(term) and term > 0):
+        raise InputError(f"term is {term!r}. Give the years that the payments last, or none for a life annuity.")
+    if not np.isclose(term * frequency, max(round(term * frequency), 1)):
+        raise InputError(
+            f"term is {term}, which is no whole number of payments at {frequency} a year. Give whole years, or a "
+            "frequency that suits it, such as 12."
+        )
 
 
 def discounts(interest: Interest, times: Floats) -> Floats:
@@ -115,7 +117,7 @@ def annuity(
     interest: Interest,
     age: int | None = None,
     complete: bool | None = None,
-    term: int | None = None,
+    term: float | None = None,
     defer: int = 0,
     frequency: int = 1,
     timing: Timing = "advance",
@@ -129,7 +131,7 @@ def annuity(
         age: The age at which it is valued. By default the first.
         complete: Whether the last group counts as open. If not, payments stop at the end of the last closed group.
             By default it does where the surface has all causes and an open last age.
-        term: Pay for at most this many years.
+        term: Pay for at most this many years, which must hold a whole number of payments.
         defer: The years before the payments start.
         frequency: The number of equal payments a year.
         timing: Pay at the start of each year or part of a year (``advance``), or at its end (``arrears``).
@@ -143,7 +145,7 @@ def annuity(
         15
     """
     check_terms(interest, term, defer, frequency, timing)
-    values = usable_rates(surface) if rates is None else np.asarray(rates, dtype=float)
+    values = rates_to_use(surface, rates)
     if complete is None:
         complete = has_life_expectancy(surface)
     grid = from_age(surface, age)
@@ -152,5 +154,5 @@ def annuity(
         grid = replace(grid, widths=np.append(grid.widths[:-1], np.inf))
     end = min(last_age(grid, complete=complete), _LAST_AGE_PAID) - grid.ages[0]
     years = max(min(end - defer, term or np.inf), 0)
-    times = defer + (np.arange(int(years * frequency)) + (timing == "arrears")) / frequency
+    times = defer + (np.arange(round(years * frequency)) + (timing == "arrears")) / frequency
     return _present_value(values, grid, times, discounts(interest, times) / frequency)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
+from numbers import Real
 from typing import Any, get_args
 
 
@@ -43,7 +44,19 @@ def describe_exception(error: BaseException) -> str:
     return f"{type(error).__name__}: {text}" if text else type(error).__name__
 
 
+def is_number(value: object) -> bool:
+    """Tell whether a value is a real number. True and False are not."""
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def whole_number(what: str, value: Any, wanted: str, least: float = 0, most: float = 9999) -> int:
+    """Return an argument such as 65 or 65.0 as an int, and refuse any other. ``wanted`` says what to give instead."""
+    if not (is_number(value) and least <= value <= most and value == int(value)):
+        raise InputError(f"{what} is {value if is_number(value) else repr(value)}. Give {wanted}.")
+    return int(value)
+
+
 def check_choice(what: str, value: object, choices: Any) -> None:
     """Refuse a value that is not among those of the Literal type ``choices``."""
-    if value not in get_args(choices):
+    if not isinstance(value, str) or value not in get_args(choices):
         raise InputError(unknown(what, str(value), get_args(choices)))

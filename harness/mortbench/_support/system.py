@@ -1,14 +1,42 @@
-"""Dealing with other programs: those that read our output through a pipe, and git."""
+"""Dealing with the machine: its memory, the programs that read our output through a pipe, and git."""
 
 import errno
 import io
 import os
 import subprocess
+import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TextIO
 
+from mortbench._support.errors import InputError
+
 _BROKEN_PIPE_ERRORS = (errno.EPIPE, errno.EINVAL) if os.name == "nt" else (errno.EPIPE,)
 _GIT_TIMEOUT_SECONDS = 20
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def memory_limit() -> int:
+    """Return the bytes of the machine's memory, or fewer if a container or ``ulimit -v`` allows fewer."""
+    import psutil
+
+    limits = [psutil.virtual_memory().total]
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):  # With no limit, the file is absent or says "max".
+            limits.append(int(Path(path).read_text()))
+    if sys.platform == "linux":
+        limits.append(psutil.Process().rlimit(psutil.RLIMIT_AS)[0])
+    return int(min(limit for limit in limits if limit > 0))
+
+
+def check_memory(bytes_each: int, other_cure: str, **draws: int) -> None:
+    """Refuse random draws that cannot fit in memory. ``draws`` maps flags to their values, and the largest counts."""
+    flag, limit = max(draws, key=draws.__getitem__), memory_limit()
+    if (needed := draws[flag] * bytes_each) > limit:
+        raise InputError(
+            f"--{flag} {draws[flag]} needs about {needed / 2**30:,.1f} GB of memory, and there are "
+            f"{limit / 2**30:,.1f} GB in all. Give well under {limit // bytes_each}, or {other_cure}."
+        )
 
 
 class _BrokenPipeFile(io.FileIO):

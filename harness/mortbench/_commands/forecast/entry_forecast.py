@@ -24,11 +24,14 @@ from mortbench._execution.projection.fitted import SurfaceForecast, years_after
 from mortbench._pictures.figures.plot_data import ForecastPlotData
 from mortbench._plugins.entries import Entry
 from mortbench._support.arrays import Flags, Floats, Integers
-from mortbench._support.errors import Failure, InputError, Skip, check_choice
+from mortbench._support.errors import Failure, InputError, Skip, check_choice, whole_number
 from mortbench._support.messages import tracked
+from mortbench._support.system import check_memory
 
 _DEFAULT_HORIZON = 10
 _DEFAULT_FAN_LEVEL = 95
+_PATHS_IN_A_BATCH = 5000
+_WORKING_COPIES = 3  # While a table is made, a surface's paths are copied about this often.
 _FEWEST_PERIODS_TO_SMOOTH = 4
 _NOTABLE_LIFT = 1.25  # The user is warned if the floor on the oldest ages raises a rate by more than this factor.
 _SAFE_CLOSURE_AGE = 80  # The user is warned if a closure starts below this age.
@@ -108,8 +111,11 @@ class RatesByYear:
     paths: Floats | None
 
     def map(self, work: Callable[[Floats], Floats]) -> "RatesByYear":
-        """Apply ``work`` to the central rates and to the paths."""
-        return replace(self, rates=work(self.rates), paths=None if self.paths is None else work(self.paths))
+        """Apply ``work`` to the central rates and to the paths, in batches that keep its temporary arrays small."""
+        if self.paths is None:
+            return replace(self, rates=work(self.rates))
+        batches = np.array_split(self.paths, len(self.paths) // _PATHS_IN_A_BATCH + 1)
+        return replace(self, rates=work(self.rates), paths=np.concatenate(list(map(work, batches))))
 
     def in_years(self, kept: Flags) -> "RatesByYear":
         """Keep only the years that are marked in ``kept``."""
@@ -119,6 +125,11 @@ class RatesByYear:
 def _join_past(past: Floats, future: Floats) -> Floats:
     """Put the past rates before the future ones, on every path if there are several."""
     return np.concatenate([np.broadcast_to(past, (*future.shape[:-1], past.shape[-1])), future], axis=-1)
+
+
+def _checked_since(since: int | None, past: Past) -> int | None:
+    check_choice("past", past, Past)
+    return None if since is None else whole_number("since", since, "a year, such as 2000")
 
 
 def _is_closed(grid: Surface) -> bool:
@@ -196,8 +207,21 @@ class EntryForecast:
             found.append(SurfaceForecast(train, rates, tracks, some_paths, drawn_indexes, projector.from_quantiles))
         return found
 
-    def project(self, steps: int, *, simulated: bool) -> Iterator[SurfaceForecast]:
-        """Project each surface ``steps`` periods ahead, leaving out those that the entry skips or fails on."""
+    def _check_memory(self, steps: int, past_periods: int) -> None:
+        """Refuse more paths than fit in memory, with one group's held while one surface's table is made."""
+        held = max(sum(len(train.ages) for train in group.trains) for group in self._groups) * steps
+        in_table = max(len(grid.ages) for grid in self._grids.values()) * (steps + past_periods)
+        replicates = 0 if self.entry.options.bootstrap == "none" else self.entry.options.replicates
+        bytes_each = 8 * (held + _WORKING_COPIES * in_table)
+        check_memory(bytes_each, "fewer --ages or a shorter --horizon", paths=self._paths, replicates=replicates)
+
+    def project(self, steps: int, *, simulated: bool, past_periods: int = 0) -> Iterator[SurfaceForecast]:
+        """Project each surface ``steps`` periods ahead, leaving out those that the entry skips or fails on.
+
+        ``past_periods`` is how many the caller will put before each path.
+        """
+        if simulated:
+            self._check_memory(steps, past_periods)
         any_found = False
         for group in tracked(self._groups, "forecasts"):
             key = (group, steps, simulated)
@@ -228,6 +252,8 @@ class EntryForecast:
     def _adjustments(self, train: Surface, base_year_rates: Floats) -> list[ProjectedBaseTable | KannistoClosure]:
         """The base table and the closure, if any, that turn the model's rates into the tables', in that order."""
         base = None if self._settings.base is None else self._base_table(train.sex)
+        if base is not None and base.warning:
+            self.warnings.log(base.warning, warn=True)
         moved = None if base is None else ProjectedBaseTable(base, train, base_year_rates)
         unclosed = train if moved is None else moved.grid
         closure = None if moved is not None and _is_closed(unclosed) else self._closure(unclosed)
@@ -260,7 +286,8 @@ class EntryForecast:
         """Each surface's rates in consecutive periods, from its ``first_year`` to at least ``steps`` ahead."""
         base_year = self._settings.base_year or 0
         to_base_year = max((base_year - each.years[-1]) // each.period for each in self._trains.values())
-        for forecast in self.project(max(steps, int(to_base_year)), simulated=simulated):
+        past_periods = max(len(each.years[each.years >= first_year(each)]) for each in self._trains.values())
+        for forecast in self.project(max(steps, int(to_base_year)), simulated=simulated, past_periods=past_periods):
             train, past_rates = forecast.train, self._past(forecast)
             grid, before = self._grids[identity(train)], past_rates.years(first_year(train))
             years = np.append(before, years_after(train, forecast.rates.shape[1]))
@@ -287,7 +314,7 @@ class EntryForecast:
     ) -> Iterator[RatesByYear]:
         """For each surface and year, the rates that someone of this age meets from then on."""
         check_choice("basis", basis, Basis)
-        check_choice("past", past, Past)
+        since = _checked_since(since, past)
         grids = {key: valuation.from_age(grid, age) for key, grid in self._grids.items()}
         delay = max(int(valuation.delays(grid, basis)[-1]) for grid in grids.values())
 
@@ -304,7 +331,7 @@ class EntryForecast:
         self, change: Callable[[Surface, Floats], Floats], since: int | None, past: Past, *, simulated: bool
     ) -> Iterator[RatesByYear]:
         """For each surface and year, the change since the period before, as the function ``change`` measures it."""
-        check_choice("past", past, Past)
+        since = _checked_since(since, past)
 
         def first_year(train: Surface) -> int:
             last = int(train.years[-1])
@@ -336,7 +363,7 @@ class EntryForecast:
             )
 
         for simulated in (True, False):
-            with suppress(InputError, Failure):  # An entry that has no paths is tried again without them.
+            with suppress(NoPathsError, Failure):  # An entry that has no paths is tried again without them.
                 for forecast in self.project(self.horizon, simulated=simulated):
                     if (whole := remaining.pop(identity(forecast.train), None)) is not None:
                         yield data_of(forecast, whole)

@@ -42,7 +42,7 @@ from mortbench._suites.keywords import FitKeywords, with_settings
 from mortbench._suites.plan import bundled_suite
 from mortbench._suites.settings import Settings
 from mortbench._support.arrays import Flags, Floats
-from mortbench._support.errors import Failure, InputError, Skip, unknown
+from mortbench._support.errors import Failure, InputError, Skip, check_choice
 from mortbench._support.messages import listed, log, tracked
 from mortbench._support.seeds import generator
 from mortbench._support.text_tables import html_table, plain_table
@@ -169,8 +169,8 @@ class Fits(Drawable):
         Returns:
             A row for each model and surface, and a column a metric.
         """
-        if by not in (None, "age", "year"):
-            raise InputError(unknown("axis", str(by), ("age", "year")))
+        if by is not None:
+            check_choice("axis", by, Axis)
         chosen = [choice.text for choice in self._inputs.settings.metric]
         scorers = self._scorers(chosen or self._inputs.registry.default("fit_errors").split())
         return self._stacked(lambda fit: _scores(fit, fit.compared, scorers, by).reset_index(drop=by is None))
@@ -184,8 +184,7 @@ class Fits(Drawable):
         Returns:
             A column a model.
         """
-        if across not in ("years", "ages"):
-            raise InputError(unknown("in-sample sample", str(across), ("years", "ages")))
+        check_choice("in-sample sample", across, Across)
         (loss,) = self._scorers([str(self._inputs.settings.rank_by or bundled_suite(self._inputs.registry).rank_by)])
         incomplete = {model for model, _ in self._unfitted}
         rivals: dict[tuple[str, str, str], list[SurfaceFit]] = defaultdict(list)
@@ -340,6 +339,7 @@ def fit_models(inputs: FitInputs, named: Mapping[str, Entry]) -> Fits:
     unfitted = []
     groups = [(name, group) for name, entry in named.items() for group in inputs.group_fits(entry)]
     for name, group in tracked(groups, "fits"):
+        group.check_replicates()
         found = _surface_fits(group, name)
         fits |= dict.fromkeys(found, group)
         unfitted += [] if found else [(name, train) for train in group.trains]

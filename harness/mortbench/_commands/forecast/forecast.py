@@ -39,7 +39,7 @@ from mortbench._suites.choices import entries, open_registry
 from mortbench._suites.keywords import ForecastKeywords, with_settings
 from mortbench._suites.settings import Choice, parse_settings
 from mortbench._support.arrays import Floats
-from mortbench._support.errors import Failure, InputError, unknown
+from mortbench._support.errors import Failure, InputError, unknown, whole_number
 from mortbench._support.messages import listed, log
 from mortbench._support.text_tables import html_table
 
@@ -190,7 +190,7 @@ class Forecast(Drawable):
         interest: Any,
         *,
         basis: Basis = "cohort",
-        term: int | None = None,
+        term: float | None = None,
         timing: Timing = "advance",
         defer: int = 0,
         frequency: int = 1,
@@ -204,7 +204,7 @@ class Forecast(Drawable):
             interest: A yearly rate as a fraction, 0.03 for 3%. Or a yield curve: terms in years mapped to spot rates,
                 or a file or DataFrame with the columns ``term`` and ``rate``.
             basis: With ``since`` and ``past``, as for `life_expectancy`.
-            term: Pay for at most this many years.
+            term: Pay for at most this many years, which must hold a whole number of payments.
             timing: Pay at the start of each year or part of a year (``advance``), or at its end (``arrears``).
             defer: The years before the payments start.
             frequency: The number of equal payments a year: 12 for monthly ones.
@@ -213,6 +213,7 @@ class Forecast(Drawable):
             A row a surface and year. Payments end at ``to_age``, given a term or data with no open last age.
         """
         interest = read_interest(interest)
+        whole_number("age", age, "the age at the valuation, such as 65")
         valuation.check_terms(interest, term, defer, frequency, timing)
         terms = {"interest": interest, "term": term, "defer": defer, "frequency": frequency, "timing": timing}
         return self._table(partial(tables.annuity, age=age, basis=basis, since=since, past=past, **terms))

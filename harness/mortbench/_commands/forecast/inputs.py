@@ -32,6 +32,7 @@ from mortbench._suites.plan import note_of_cut_pool, read_data, scenario_for, wa
 from mortbench._suites.settings import Settings, checked_values, parse_settings
 from mortbench._support.errors import InputError, Skip
 from mortbench._support.messages import log
+from mortbench._support.system import check_memory
 
 Result = TypeVar("Result")
 
@@ -95,8 +96,16 @@ class GroupFit:
             bounds = [(train.years, np.quantile(rates, [tail, 1 - tail], axis=0)) for train, rates in by_surface]
             return [FittedInterval(years, lower, upper, level) for years, (lower, upper) in bounds]
 
+        self.check_replicates()
         found = None if self.entry.options.bootstrap == "none" else self.attempt(work, self.entry.name)
         return found or [None] * len(self.trains)
+
+    def check_replicates(self) -> None:
+        """Refuse more replicates than `fitted_intervals` can hold, in single precision, while it sorts a surface's."""
+        if self.entry.options.bootstrap != "none":
+            cells = [train.rates.size for train in self.trains]
+            bytes_each = 4 * (sum(cells) + 2 * max(cells))
+            check_memory(bytes_each, "fewer --ages or --years", replicates=self.entry.options.replicates)
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from mortbench._results.leaderboard.saving import STEPS_PAGE
 from mortbench._results.leaderboard.text import Section
 from mortbench._suites.suite_file import Step
 from mortbench._support.errors import Failure, InputError
+from mortbench._support.files import write_atomically
 from mortbench._support.messages import count, log
 from mortbench._support.text_tables import from_text, markdown_table, markdown_text, to_csv
 
@@ -85,7 +86,7 @@ def write_steps(results: Sequence[SideTables], folder: Path) -> None:
     if steps := [result for result in results if isinstance(result, StepResult)]:
         texts[STEPS_PAGE] = _page(steps, folder)
     for name, text in texts.items():
-        (folder / name).write_text(text, encoding="utf-8", errors="replace", newline="\n")
+        write_atomically(folder / name, text, durable=False)
 
 
 def read_step_table(path: Path) -> pd.DataFrame:

@@ -148,7 +148,8 @@ def _by_year(
         columns |= {"basis": basis, name: values.rates} | interval(values.rates, values.paths, forecast.level)
         tables.append(labelled(series.grid, columns))
     forecast.warnings.flush()
-    return _stacked(tables).astype({"to_age": "Int64"})
+    table = _stacked(tables)
+    return table if (table["to_age"] % 1).any() else table.astype({"to_age": "Int64"})  # A term may end in mid-year.
 
 
 def life_expectancy(
@@ -180,7 +181,7 @@ def annuity(
         grid = series.grid
         if not life_tables.has_all_causes(grid):
             raise InputError(f"{grid.label} is one cause of death, and an annuity needs all causes. Give those.")
-        last_payment = grid.ages[0] + terms["defer"] + (terms["term"] or np.inf)
+        last_payment = grid.ages[0] + terms["defer"] + float(terms["term"] or np.inf)
         value = partial(valuation.annuity, grid, complete=series.complete, **terms)
         return _last_age(forecast, series, "the annuity", last_payment), series.map(value)
 

@@ -1,5 +1,6 @@
 """A forecast as a workbook: a sheet for each table of ages by years, and one that says what they are."""
 
+import io
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -89,4 +90,5 @@ def write_workbook(path: Path, tables: Mapping[str, pd.DataFrame], facts: Iterab
     book.move_sheet(about, len(book.sheetnames) - 1)
     book.active = 0
     with atomic_path(path) as draft:
-        book.save(draft)
+        book.save(content := io.BytesIO())  # On a full disk, openpyxl would leave a file of its own open.
+        draft.write_bytes(content.getvalue())
