@@ -85,7 +85,9 @@ def run_command(arguments: Sequence[str]) -> int:
         return 2 if isinstance(error, InputError) else 1
     except OSError as error:
         cure = (
-            "Free some space" if error.errno in (errno.ENOSPC, errno.EDQUOT) else "Check the path and its permissions"
+            "Free some space"
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            else "Check the path and its permissions"
         )
         log.error("%s: %s. %s.", error.filename or "cannot write", error.strerror or error, cure)
         return 2
