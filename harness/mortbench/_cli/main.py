@@ -1,6 +1,5 @@
 """The ``mortbench`` command: its subcommands, its messages and its exit codes."""
 
-import errno
 import io
 import logging
 import os
@@ -15,7 +14,7 @@ from typing import Annotated
 import typer
 
 from mortbench._cli import contest, flags, forecast, plugins, run
-from mortbench._support.errors import Failure, InputError
+from mortbench._support.errors import Failure, InputError, is_disk_full
 from mortbench._support.messages import log
 from mortbench._support.system import ignore_broken_pipe
 from mortbench._support.text_tables import printable
@@ -84,11 +83,7 @@ def run_command(arguments: Sequence[str]) -> int:
         log.error("%s", error)
         return 2 if isinstance(error, InputError) else 1
     except OSError as error:
-        cure = (
-            "Free some space"
-            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-            else "Check the path and its permissions"
-        )
+        cure = "Free some space" if is_disk_full(error) else "Check the path and its permissions"
         log.error("%s: %s. %s.", error.filename or "cannot write", error.strerror or error, cure)
         return 2
     except MemoryError:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from mortbench._cli import flags
-from mortbench._cli.output import show_csv, show_json, show_section, show_table, show_text
+from mortbench._cli.output import OutFile, check_out, show_csv, show_json, show_section, show_table, show_text
 from mortbench._suites import keywords
 from mortbench._support.errors import Failure, InputError
 from mortbench._support.messages import count, log
@@ -145,6 +145,7 @@ def compare(
     show: Annotated[CompareTable, typer.Option(help="The table to print.")] = CompareTable.RANKS,
     as_json: flags.AsJson = False,
     as_csv: flags.AsCsv = False,
+    out: OutFile = None,
     *,
     settings: dict[str, Any],
 ) -> None:
@@ -157,6 +158,7 @@ def compare(
 
     if as_json and as_csv:
         raise InputError("give --json or --csv, not both.")
+    check_out(out, losses)
     read, baseline = settings.pop("read", None), settings.pop("baseline_entry", None)
     sample = given_sample(losses, horizon, loss, read)
     result = compare_sample(sample, baseline=baseline, method=method, alternative=alternative, **settings)
@@ -165,8 +167,8 @@ def compare(
         CompareTable.PAIRWISE: result.pairwise,
         CompareTable.TEST: pd.DataFrame([asdict(result.test)]),
     }
-    if as_json or as_csv:
-        (show_json if as_json else show_csv)(tables[show])
+    if as_json or as_csv or out:
+        (show_json if as_json else show_csv)(tables[show], out)
         return
     show_table(readable(tables[show]))
     show_text(result.verdict)

@@ -3,7 +3,6 @@
 import bz2
 import gzip
 import lzma
-import shutil
 import tempfile
 import zipfile
 import zlib
@@ -12,7 +11,8 @@ from contextlib import ExitStack
 from pathlib import Path, PurePosixPath
 from typing import Any, Self
 
-from mortbench._support.errors import InputError
+from mortbench._support.errors import InputError, is_disk_full
+from mortbench._support.files import write_atomically
 
 MOST_BYTES = 4 * 2**30
 MOST_CELLS = 500_000_000
@@ -139,9 +139,8 @@ class Workspace(ExitStack):
                     target = folder.joinpath(*parts)
                     if target.exists():
                         raise InputError(f"{path} holds {member.filename} twice. Unpack it, and keep one.")
-                    target.parent.mkdir(parents=True, exist_ok=True)
-                    with archive.open(member) as packed, target.open("wb") as unpacked:
-                        shutil.copyfileobj(packed, unpacked)
+                    with archive.open(member) as packed:
+                        write_atomically(target, packed.read(), durable=False)
         return folder
 
     def _files_in(self, folder: Path, *, unpack: bool) -> list[Path]:
@@ -158,4 +157,6 @@ class Workspace(ExitStack):
                 return self._files_in(path, unpack=True)
             return self._files_in(self._unpacked(path), unpack=False) if _is_archive(path) else None
         except (UnicodeError, *DAMAGE_ERRORS) as error:
+            if is_disk_full(error):
+                raise
             raise damaged_error(path, error) from None

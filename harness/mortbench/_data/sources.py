@@ -23,6 +23,7 @@ from mortbench._demography.surface import Dataset, Surface
 from mortbench._plugins.options import annotations, checked_options, option_defaults
 from mortbench._plugins.registry import Registry
 from mortbench._support.errors import InputError, Skip, describe_exception, unknown
+from mortbench._support.files import atomic_path
 from mortbench._support.messages import listed
 
 _OWN_OPTIONS = ("reader", "name", "credit")
@@ -228,7 +229,7 @@ def _as_temporary_file(source: Any, workspace: Workspace, position: int) -> Path
         return path
     if isinstance(source, str | os.PathLike) and Path(source).is_fifo():
         path = workspace.path(str(source))
-        with Path(source).open("rb") as pipe, path.open("wb") as copy:
+        with Path(source).open("rb") as pipe, atomic_path(path, durable=False) as draft, draft.open("wb") as copy:
             while copy.tell() <= MOST_BYTES and (chunk := pipe.read(2**24)):
                 copy.write(chunk)
         return path

@@ -1,5 +1,6 @@
 """The exceptions that users and plugins meet, and the wording they share."""
 
+import errno
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from numbers import Real
@@ -42,6 +43,11 @@ def describe_exception(error: BaseException) -> str:
     """Describe an exception that a plugin raised, in one line."""
     text = " ".join(str(error).split())
     return f"{type(error).__name__}: {text}" if text else type(error).__name__
+
+
+def is_disk_full(error: BaseException) -> bool:
+    """Tell whether a file could not be written for lack of space, or because of a quota."""
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def is_number(value: object) -> bool:

@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from mortbench._support.errors import InputError
+from mortbench._support.errors import InputError, is_disk_full
 
 _LARGEST_BYTES = 256 * 2**20
 
@@ -213,14 +213,17 @@ def write_together(contents: Mapping[Path, str | bytes]) -> None:
 
 
 def append_text(path: Path, text: str) -> None:
-    """Add text to a file, starting on a new line. A single write lets two processes add to one file at once."""
-    try:
+    """Add all of a text to a file or none, on a new line. A single write lets two processes add to one file at once."""
+    with failing_as(path, path):
         path.parent.mkdir(parents=True, exist_ok=True)
-        is_mid_line = path.is_file() and path.read_bytes()[-1:] not in (b"", b"\n")
-        with path.open("ab") as file:
-            file.write(("\n" * is_mid_line + text).encode(errors="backslashreplace"))
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from error
+        earlier = path.read_bytes() if path.is_file() else b""
+        try:
+            with path.open("ab") as file:
+                file.write(b"\n" * (earlier[-1:] not in (b"", b"\n")) + _as_bytes(text))
+        except OSError as error:
+            if is_disk_full(error) and path.is_file():
+                os.truncate(path, len(earlier))
+            raise
 
 
 def flush_to_disk(path: Path) -> None:

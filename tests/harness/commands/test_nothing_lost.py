@@ -3,6 +3,7 @@
 import io
 import json
 import tracemalloc
+import zipfile
 from contextlib import contextmanager
 from types import SimpleNamespace
 
@@ -13,6 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mortbench as mb
+from mortbench._support.files import append_text, write_together
 from support import denmark, made_up_csv, mortbench
 
 DANISH_MEN = "--data denmark --sex male --ages 60-69"
@@ -66,6 +68,25 @@ def test_a_full_disk_leaves_the_earlier_file_and_names_it(tmp_path, words, path)
     assert (done.returncode, f"error: {path}" in done.stderr, "Free some space" in done.stderr) == (2, True, True)
 
 
+def test_a_full_disk_leaves_no_half_line_and_no_half_set_of_files(tmp_path):
+    (first := tmp_path / "first").write_text("earlier\n")
+    for write in (
+        lambda: append_text(first, "x" * 300),
+        lambda: write_together({first: "x", tmp_path / "b": "x" * 300}),
+    ):
+        with full_disk(), pytest.raises(OSError, match=r"File too large: '.*(first|b)'"):
+            write()
+        assert files_in(tmp_path) == {first: b"earlier\n"}
+
+
+def test_a_full_disk_is_not_taken_for_a_damaged_archive(tmp_path):
+    with zipfile.ZipFile(tmp_path / "data.zip", "w") as archive:
+        archive.write(made_up_csv(tmp_path), "deaths.csv")
+    with full_disk():
+        done = command("data data.zip")
+    assert "deaths.csv: File too large. Free some space" in done.stderr
+
+
 @pytest.fixture
 def small_machine(monkeypatch):
     def with_megabytes(megabytes):
@@ -81,6 +102,9 @@ def small_machine(monkeypatch):
         (f"forecast lc {DANISH_MEN} --figures figures", "--paths 20000"),
         (f"forecast lc {DANISH_MEN} --level 95 --show improvement --since 1975 --horizon 1", "--paths 2000"),
         (f"forecast lc-poisson {DANISH_MEN} --level 95 --paths 10 --bootstrap residual", "--replicates 2000"),
+        (f"run {BACKTEST} --metric crps", "--paths 20000"),
+        (f"check {BACKTEST} --metric crps --baseline baseline.json --update", "--paths 20000"),
+        (f"contest create {DANISH_MEN} --horizon 3 -m lc+rwd --rank-by crps --pack pack", "--paths 20000"),
         (f"fit lc-poisson {DANISH_MEN} --level 95 --show residuals", "--replicates 2000"),
     ],
 )
@@ -88,6 +112,12 @@ def test_what_cannot_fit_in_memory_is_refused_by_its_flag(small_machine, words, 
     small_machine(4)
     done = command(f"{words} {flag}")
     assert (done.returncode, f"error: {flag} needs about" in done.stderr) == (2, True), done.stderr
+
+
+def test_too_many_paths_for_a_submission_are_not_taken_for_an_entry_without_paths(small_machine):
+    assert command(f"contest create {DANISH_MEN} --horizon 3 -m lc+rwd --metric crps --pack pack").returncode == 0
+    small_machine(4)
+    assert "error: --paths 20000 needs about" in command("forecast lc --pack pack --paths 20000").stderr
 
 
 def test_the_memory_that_is_asked_for_is_about_what_is_used(small_machine):
@@ -173,6 +203,13 @@ def test_a_command_writes_to_a_file_what_it_would_print(tmp_path, words, to_prin
     written = (tmp_path / "new" / "table.csv").read_bytes().decode()
     assert written == command(f"{words} {to_print}").stdout
     assert "Österreich" in written
+
+
+def test_compare_writes_to_a_file_what_it_would_print(tmp_path):
+    losses = pd.DataFrame(np.random.default_rng(0).random((12, 2)), columns=["Österreich", "b"])
+    losses.to_csv(tmp_path / "losses.csv", index=False)
+    assert command("compare losses.csv --out ranks.csv").returncode == 0
+    assert (tmp_path / "ranks.csv").read_bytes().decode() == command("compare losses.csv --csv").stdout
 
 
 def test_json_goes_to_the_file_too_and_the_input_is_never_replaced(tmp_path):

@@ -105,3 +105,10 @@ def test_a_temporary_and_a_deferred_annuity_make_a_whole_one(years, frequency, i
 def test_impossible_terms_are_refused(terms, message):
     with pytest.raises(mb.InputError, match=message):
         mb.annuity(MEN, **terms)
+
+
+def test_an_open_group_that_does_not_count_as_open_is_not_paid_for():
+    surface = mb.Surface(
+        population="A", sex="male", ages=[60, 61, 62], widths=[1, 1, np.inf], years=[2000], rates=[[0.1], [0.2], [0.3]]
+    )
+    assert mb.annuity(surface, interest=0, complete=False) == pytest.approx([1 + 0.95 / 1.05])

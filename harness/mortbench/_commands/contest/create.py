@@ -42,6 +42,7 @@ from mortbench._data.windows import (
     windows,
 )
 from mortbench._demography.surface import Dataset
+from mortbench._execution.running.runner import check_paths_fit
 from mortbench._results.scoring.metrics import scorer
 from mortbench._suites.auto_settings import choose_metric_for_zeros
 from mortbench._suites.choices import entries
@@ -374,6 +375,8 @@ def create_contest(
     data = training_texts([windowed.windows[0].train(windowed.surface) for windowed in plan.windowed_surfaces])
     hashes = {name: text_hash(text) for name, text in data.items()}
     rules = _contest_rules(plan, public, on_the_future=truth_path is None)
+    if rules.quantiles != "unused":  # The rules fix the paths, so it would be too late to refuse them when scoring.
+        check_paths_fit(replace(plan, settings=plan.settings.changed(jobs=1)), plan.settings.paths)
     rules = rules.model_copy(update={"deadline": deadline_time, "hashes": hashes})
     texts = {folder / name: text for name, text in data.items()}
     if truth_path is None:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mortbench._commands.contest.pack import KEY_COLUMNS, ContestRules, read_pack
 from mortbench._commands.contest.tables import read_training
+from mortbench._commands.forecast.entry_forecast import NoPathsError
 from mortbench._commands.forecast.forecast import Forecast
 from mortbench._commands.forecast.inputs import FitInputs, open_plugins
 from mortbench._results.scoring.quantiles import LEVELS, predictive_quantiles
@@ -24,7 +25,7 @@ def _quantile_columns(forecast: Forecast, rules: ContestRules, name: str) -> dic
     """Return a column for each quantile that a run stores, or no columns if the entry has no simulated paths."""
     try:
         paths = forecast.paths()
-    except InputError:
+    except NoPathsError:
         if rules.quantiles == "required":
             raise InputError(
                 f"this contest is ranked on quantiles, and {name} has none. Choose another entry."

@@ -22,6 +22,7 @@ from mortbench._data.tables.layout import Repairs
 from mortbench._data.tables.numbers import NumberParser, is_number
 from mortbench._demography.notation import SEXES
 from mortbench._support.errors import InputError, unknown
+from mortbench._support.files import atomic_path
 
 _STATA = re.compile(rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00")
 
@@ -65,7 +66,8 @@ def save(frame: pd.DataFrame, path: Path) -> None:
 
     flat = _flattened(frame).infer_objects()
     columns = [pa.array(column) if _is_numeric(column) else _texts(column) for _, column in flat.items()]
-    pyarrow.parquet.write_table(pa.table(columns, names=list(flat.columns)), path)
+    with atomic_path(path, durable=False) as draft:
+        pyarrow.parquet.write_table(pa.table(columns, names=list(flat.columns)), draft)
 
 
 def as_table(frame: pd.DataFrame, path: Path, decimal: str | None, repairs: Repairs) -> pd.DataFrame:

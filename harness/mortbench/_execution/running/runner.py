@@ -28,6 +28,7 @@ from mortbench._plugins.entries import Entry
 from mortbench._results.store.cells import Outcome, WindowOutcomes
 from mortbench._suites.plan import Plan
 from mortbench._support.messages import Progress, count, listed, log
+from mortbench._support.system import check_memory
 
 _CELLS_IN_A_ROUND = 500
 _MOST_CELLS_IN_A_BATCH = 64  # A trip to a worker costs more than a quick cell does, so small jobs travel together.
@@ -35,6 +36,24 @@ _BATCHES_FOR_EACH_WORKER = 8  # Each round has at least this many, so that the w
 _POLL_SECONDS = 0.25
 
 SurfaceWindow = tuple[WindowedSurface, Window]
+
+
+def check_paths_fit(plan: Plan, paths: int) -> None:
+    """Refuse more paths than this machine's workers can hold. Each has one job's, and two copies of a surface's."""
+    if not paths or plan.settings.scheduler is not None:
+        return
+    surfaces = [each.surface for each in plan.windowed_surfaces]
+    cells = [
+        len(each.surface.ages) * max(window.last - window.origin for window in each.windows) // each.surface.period
+        for each in plan.windowed_surfaces
+    ]
+    most_windows = max(len(each.windows) for each in plan.windowed_surfaces)
+    for entry in plan.entries:
+        in_jobs = [sum(cells[position] for position in group) for group in groups(surfaces, entry.scope)]
+        workers = min(plan.settings.jobs or cores(), len(in_jobs) * most_windows)
+        replicates = 0 if entry.options.bootstrap == "none" else entry.options.replicates
+        other_cure = "fewer --jobs" if workers > 1 else "fewer --ages or a shorter --horizon"
+        check_memory(8 * workers * (max(in_jobs) + 2 * max(cells)), other_cure, paths=paths, replicates=replicates)
 
 
 def run_jobs(plan: Plan, paths: int) -> Generator[WindowOutcomes, None, None]:
@@ -45,6 +64,7 @@ def run_jobs(plan: Plan, paths: int) -> Generator[WindowOutcomes, None, None]:
     if plan.age_range_runs:
         yield from _run_each_age_range(plan, paths)
         return
+    check_paths_fit(plan, paths)
     started = time.monotonic()
     cells = len(plan.entries) * sum(len(windowed.windows) for windowed in plan.windowed_surfaces)
     code = PluginCode(plan.registry)
