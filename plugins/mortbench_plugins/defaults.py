@@ -10,6 +10,7 @@ def mortbench_defaults() -> dict[str, str]:
     return {
         "suite": str(Path(__file__).with_name("suite.toml")),
         "templates": str(Path(__file__).with_name("templates")),
+        "references": str(Path(__file__).with_name("references.bib")),
         "fit_errors": "me mse mpe mape rmspe",
         "sparse_rank_by": "deviance",
         "model": "pooled",

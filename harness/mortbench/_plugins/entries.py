@@ -63,6 +63,8 @@ class Entry:
     """The fewest training periods that its plugins say that they need."""
     seen_through: SeenThrough = None
     """The last year of mortality data behind the weights or constants of its plugins and members."""
+    cite: tuple[str, ...] = ()
+    """The BibTeX that its plugins and members cite."""
     crossed: tuple[str, str] | None = None
     """The texts of its model and its forecaster, if it has both."""
 
@@ -197,6 +199,7 @@ def with_index_options(registry: Registry, entry: Entry, given: Mapping[str, Any
     for text in filter(None, (options.cohort_forecaster, options.stationary_forecaster)):
         instance = _trial_instance(registry, "forecaster", registry.checked("forecaster", text))
         entry = replace(entry, seen_through=_seen_through(instance, text, entry.seen_through))
+        entry = replace(entry, cite=entry.cite + registry.citations("forecaster", text, instance))
     return replace(entry, options=options)
 
 
@@ -239,7 +242,8 @@ def _resolve_model(registry: Registry, text: str) -> Entry:
     entry = Entry(text, model, direct, scope=scope, members=members, files=_cache_files(instance), training=training)
     entry = replace(entry, min_periods=max([_min_periods(instance), *(member.min_periods for member in members)]))
     entry = replace(entry, seen_through=_seen_through(instance, spec.name, *(each.seen_through for each in members)))
-    return with_index_options(registry, entry, shared)
+    cite = sum((member.cite for member in members), registry.citations("model", text, instance))
+    return with_index_options(registry, replace(entry, cite=cite), shared)
 
 
 def _takes_members(model: Any) -> bool:
@@ -254,6 +258,7 @@ def _with_forecaster(registry: Registry, model: Entry, text: str) -> Entry:
     _refuse_bare_regressor(instance, "forecaster", spec.name)
     files, min_periods = model.files + _cache_files(instance), max(model.min_periods, _min_periods(instance))
     model = replace(model, seen_through=_seen_through(instance, text, model.seen_through), crossed=(model.name, text))
+    model = replace(model, cite=model.cite + registry.citations("forecaster", text, instance))
     return replace(model, name=f"{model.name}+{text}", forecaster=spec, files=files, min_periods=min_periods)
 
 

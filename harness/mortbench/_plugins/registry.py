@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, Any, Literal, get_args, get_origin
 import pluggy
 
 from mortbench._plugins import protocols
+from mortbench._plugins.citations import cited_by
 from mortbench._plugins.options import (
     SUITE_FOLDER,
     annotations,
@@ -125,6 +126,8 @@ class Registry:
             for kind, factories in (objects or {}).items()
         }
         self.problems: list[BrokenPlugin] = []
+        self.gave_data: set[tuple[str, str]] = set()
+        """The kind and name of each dataset and reader that has given data, so that a run can cite them."""
         self._plugins: dict[str, dict[str, Plugin]] = {kind: {} for kind in KINDS}
         self._manager = pluggy.PluginManager("mortbench")
         self._manager.add_hookspecs(protocols)
@@ -226,7 +229,16 @@ class Registry:
         offered = {SUITE_FOLDER: self.suite_folder} if SUITE_FOLDER in parameters(factory) else {}
         if kind == "dataset":
             sys.audit(DATASET_EVENT, spec.name)
+            self.gave_data.add((kind, spec.name))
         return factory(**self.relocated(spec.options), **offered)
+
+    def citations(self, kind: str, text: str, instance: Any = None) -> tuple[str, ...]:
+        """Return the ``cite`` of the plugin that ``text`` names. The built-in plugins keep theirs in one file."""
+        plugin = self.get(kind, parse_spec(text).name)
+        if plugin.source == "mortbench":
+            return tuple(cited_by(plugin.name, Path(self.default("references")).read_text(encoding="utf-8")))
+        own = getattr(instance, "cite", None) or getattr(plugin.factory, "cite", None)
+        return tuple(each for each in (own if isinstance(own, list | tuple) else [own]) if isinstance(each, str))
 
     def relocated(self, value: Any) -> Any:
         """On a cluster, point each path in the options, or in one value of them, to the local copy."""
