@@ -4,6 +4,7 @@ Notes and warnings go to the ``mortbench`` logger, which the command line prints
 """
 
 import logging
+import re
 import sys
 import threading
 import time
@@ -15,6 +16,9 @@ log = logging.getLogger("mortbench")
 _QUIET_SECONDS = 1.0
 _SECONDS_BETWEEN_FRAMES = 0.25
 _SECONDS_BETWEEN_LINES = 10.0
+_FLAG = re.compile(r"(?<![^\s(])--([a-z][a-z-]*[a-z])( [^\s,;()]*[^\s,;().])?")
+_SWITCHES = ("compare", "debug", "no_cache", "pool", "update")
+_ONE_WORD_VALUES = ("rank_by", "by", "close", "gate_on")  # Our messages always give these flags with a value.
 
 Item = TypeVar("Item")
 # These are the Progress blocks that are open, with the innermost last.
@@ -39,8 +43,38 @@ def listed(items: Iterable[object], most: int = 6) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
+def as_keywords(text: str) -> str:
+    """Reword advice for Python: ``--rank-by mse`` becomes ``rank_by="mse"``. A whole command is left as it is."""
+
+    def keyword(flag: re.Match[str]) -> str:
+        name, value = flag[1].replace("-", "_"), flag[2] or ""
+        if text.count('"', 0, flag.start()) % 2:  # This flag is part of an entry's text, and is another program's.
+            return flag[0]
+        if name in _SWITCHES:
+            return f"{name}=True{value}"
+        if "=" in value:
+            return f"{name}={dict([value.strip().split('=', 1)])}".replace("'", '"')
+        is_value = re.search(r"\d", value) or name in _ONE_WORD_VALUES
+        return f'{name}="{value.strip()}"' if value and is_value else f"{name}={value}"
+
+    return text if re.search(r"\bmortbench \w+ ", text) else _FLAG.sub(keyword, text)
+
+
+def _in_notebook() -> bool:
+    return "ipykernel" in sys.modules
+
+
+def _reword_for_notebook(record: logging.LogRecord) -> bool:
+    if _in_notebook():
+        record.msg, record.args = as_keywords(record.getMessage()), ()
+    return True
+
+
+log.addFilter(_reword_for_notebook)
+
+
 class Progress:
-    """Shows how far the work in a ``with`` block has come: as a bar on a terminal, or a line now and then in a log.
+    """Shows how far the work in a ``with`` block has come, as suits a terminal, a notebook or a log.
 
     Quick work shows nothing. Where blocks nest, only the innermost shows. Work whose steps cannot be counted has no
     ``total``, and shows its time instead.
@@ -49,11 +83,9 @@ class Progress:
     def __init__(self, total: int | None, unit: str, *, shown: bool = True) -> None:
         self._total, self._unit, self._done = total, unit, 0
         self._lock, self._ended = threading.Lock(), threading.Event()
-        interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
-        self._bar = self._new_bar() if shown and interactive else None
-        self._thread = (
-            threading.Thread(target=self._draw_bar if self._bar else self._log_lines, daemon=True) if shown else None
-        )
+        self._bar = self._new_bar() if shown and sys.stderr.isatty() and not _in_notebook() else None
+        show = self._draw_bar if self._bar else self._rewrite_line if _in_notebook() else self._log_lines
+        self._thread = threading.Thread(target=show, daemon=True) if shown else None
 
     def advance(self, steps: int) -> None:
         """Count more steps as done. Any thread may call this."""
@@ -88,13 +120,26 @@ class Progress:
         if bar.live.is_started:
             bar.stop()
 
+    def _state(self, started: float) -> str:
+        done = f"{self._done:,} of {self._total:,}" if self._total else "still"
+        return f"{done} {self._unit} after {time.monotonic() - started:.0f} s"
+
+    def _rewrite_line(self) -> None:
+        """Keep one line of a notebook up to date, and clear it at the end. Rich's bar would need ipywidgets there."""
+        started, line = time.monotonic(), ""
+        while not self._ended.wait(_QUIET_SECONDS):
+            if _open_blocks[-1] is self:
+                line = self._state(started).ljust(len(line))
+                print(f"\r{line}", end="", flush=True)
+        if line:
+            print(f"\r{' ' * len(line)}\r", end="", flush=True)
+
     def _log_lines(self) -> None:
         started = time.monotonic()
         # Lines grow rarer, so that a run of an hour does not fill a log.
         while not self._ended.wait(max(_SECONDS_BETWEEN_LINES, (time.monotonic() - started) / 4)):
             if _open_blocks[-1] is self:
-                state = f"{self._done:,} of {self._total:,}" if self._total else "still"
-                log.info("%s", f"{state} {self._unit} after {time.monotonic() - started:.0f} s")
+                log.info("%s", self._state(started))
 
     def __enter__(self) -> Self:
         if self._thread is not None:

@@ -1,16 +1,27 @@
-"""Tables as plain text, Markdown, HTML and CSV. In each, users' labels stay text and are never run as markup."""
+"""Tables as text for a pipe or a terminal, and as Markdown, HTML and CSV. In each, users' labels stay text."""
 
 import html
 import math
 import re
-from collections.abc import Iterable
+import shutil
+import sys
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import zip_longest
 from typing import TYPE_CHECKING
+
+from mortbench._support.messages import as_keywords
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_SIGNIFICANT_DIGITS = 4
+Column = tuple[str, list[str], bool]
+"""A column's name, its cells as text, and whether they are numbers."""
+
+LONGEST_LINE = 120  # Longer lines of prose are hard to read, however wide the terminal is.
 _MOST_DIGITS = 10
+_NUMBER = re.compile(r"[*\s]*([-+]?([\d.]+(e[-+]\d+)?|inf)%?)?")
+_ROOMY_TEXT = 36  # Spare columns are dropped to give a column of text this many letters.
+_NARROWEST_TEXT = 12
 # A spreadsheet runs a cell that starts like this. Leading apostrophes match too, so that escaping can be undone.
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
 
@@ -20,11 +31,11 @@ def printable(text: str) -> str:
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
 
 
-def _format_numbers(values: list[float]) -> list[str]:
-    """Give a whole column the decimals that suit its typical value, so that the points line up."""
+def format_numbers(values: Sequence[float], digits: int = 4) -> list[str]:
+    """Give a whole column the decimals that show ``digits`` of its typical value, so that the points line up."""
     sizes = sorted(abs(value) for value in values if math.isfinite(value) and value)
     typical = sizes[(len(sizes) - 1) // 2] if sizes else 1.0
-    decimals = max(_SIGNIFICANT_DIGITS - 1 - math.floor(math.log10(typical)), 1)
+    decimals = max(digits - 1 - math.floor(math.log10(typical)), 1)
     largest = 10.0 ** min(7, _MOST_DIGITS - decimals) if decimals < 8 else 0.0
     return [
         "" if math.isnan(value) else f"{value:.{decimals}f}" if abs(value) < largest else f"{value:.3e}"
@@ -32,23 +43,24 @@ def _format_numbers(values: list[float]) -> list[str]:
     ]
 
 
-def text_columns(table: "pd.DataFrame") -> list[tuple[str, list[str], bool]]:
-    """Return each column's name, its cells as text (blank where missing), and whether it holds numbers."""
+def text_columns(table: "pd.DataFrame") -> list[Column]:
+    """Write out each column, with a blank for what is missing."""
     import pandas as pd
 
     found = []
     for name, column in table.items():
         if pd.api.types.is_float_dtype(column):
-            cells = _format_numbers(column.astype(float).tolist())
+            cells = format_numbers(column.astype(float).tolist())
         elif pd.api.types.is_bool_dtype(column):
             cells = ["" if pd.isna(value) else "yes" if value else "no" for value in column]
         else:
             cells = ["" if pd.isna(value) else " ".join(printable(str(value)).split()) for value in column]
-        found.append((printable(str(name)), cells, pd.api.types.is_numeric_dtype(column)))
+        is_number = pd.api.types.is_numeric_dtype(column) or (any(cells) and all(map(_NUMBER.fullmatch, cells)))
+        found.append((" ".join(printable(str(name)).split()), cells, is_number))
     return found
 
 
-def _padded(columns: list[tuple[str, list[str], bool]]) -> list[tuple[str, ...]]:
+def _padded(columns: Sequence[Column]) -> list[tuple[str, ...]]:
     """Return the header, a rule and the rows, with numbers padded on the left and text on the right."""
     from rich.cells import cell_len
 
@@ -61,8 +73,97 @@ def _padded(columns: list[tuple[str, list[str], bool]]) -> list[tuple[str, ...]]
 
 
 def plain_table(table: "pd.DataFrame") -> str:
-    """Lay a table out for a terminal or a log. No cell is ever cut short or wrapped."""
+    """Lay a table out for a pipe or a log. No cell is ever cut short or wrapped."""
     return "\n".join("  ".join(row).rstrip() for row in _padded(text_columns(table)))
+
+
+def terminal_width() -> int | None:
+    """Return the number of columns of the terminal, or None if standard output goes elsewhere."""
+    return max(shutil.get_terminal_size().columns, 2 * _NARROWEST_TEXT) if sys.stdout.isatty() else None
+
+
+def fold(text: str, width: int, indent: int = 0, after: str = " ") -> list[str]:
+    """Break text into lines, if possible ``after`` one of these characters. A wide letter counts as two."""
+    from rich.cells import cell_len, chop_cells
+
+    lines = [""]
+    for word in re.split(f"(?<=[{after}])(?! )", text):
+        if lines[-1].strip() and cell_len(lines[-1] + word.rstrip()) > width:
+            lines.append(" " * indent)
+        lines[-1] += word
+        if cell_len(lines[-1].rstrip()) > width:
+            lines[-1:] = chop_cells(lines[-1], width)
+    return [line.rstrip() for line in lines if line.strip()] or [""]
+
+
+def _widths(columns: Sequence[Column], most: int) -> list[int]:
+    """Measure the columns as they are if names and text are folded at ``most`` letters. Numbers are never folded."""
+    from rich.cells import cell_len
+
+    widest = [(cell_len(name), max(map(cell_len, cells), default=0), is_number) for name, cells, is_number in columns]
+    return [max(min(name, most), cell if is_number else min(cell, most), 1) for name, cell, is_number in widest]
+
+
+def _fits(columns: Sequence[Column], most: int, width: int) -> bool:
+    return sum(_widths(columns, most)) + 2 * (len(columns) - 1) <= width
+
+
+def drop_to_fit(table: "pd.DataFrame", spare: Iterable[str], width: int) -> list[str]:
+    """List those of the ``spare`` columns, taken in order, that must go for the table to fit the width."""
+    columns, dropped = text_columns(table), []
+    for name in spare:
+        if not _fits(columns, _ROOMY_TEXT, width):
+            columns = [
+                column for column, label in zip(columns, table.columns.drop(dropped), strict=True) if label != name
+            ]
+            dropped.append(name)
+    return dropped
+
+
+def column_blocks(columns: Sequence[Column], width: int, most: int = _NARROWEST_TEXT) -> list[list[Column]]:
+    """Split columns into tables that fit once text is folded at ``most`` letters. Each repeats the rows' labels."""
+    first_text = next((at for at, (_, _, is_number) in enumerate(columns) if not is_number), 0)
+    labels = list(columns[: first_text + 1])
+    for column in columns[len(labels) :]:
+        if column[2] or not _fits([*labels, column], most, width // 2):
+            break
+        labels.append(column)
+    labels = labels if _fits(labels, most, width // 2) else []
+    blocks = [labels.copy()]
+    for column in columns[len(labels) :]:
+        if len(blocks[-1]) > len(labels) and not _fits([*blocks[-1], column], most, width):
+            blocks.append(labels.copy())
+        blocks[-1].append(column)
+    return blocks
+
+
+def fitted_table(table: "pd.DataFrame", width: int, stressed: Collection[int] = ()) -> Iterator[tuple[str, str]]:
+    """Yield the lines of a table that fits the width, each with its style for rich, and then a blank one.
+
+    Nothing is cut off. Long text is folded within its column, and columns that still do not fit go in a further table.
+    """
+    from rich.cells import cell_len
+
+    for columns in column_blocks(text_columns(table), width):
+        most = next(
+            (most for most in range(width, _NARROWEST_TEXT, -1) if _fits(columns, most, width)), _NARROWEST_TEXT
+        )
+        widths = _widths(columns, most)
+        rows = zip(
+            *([name, "─" * size, *cells] for (name, cells, _), size in zip(columns, widths, strict=True)), strict=True
+        )
+        styles = ["bold", "dim", *("bold cyan" if row in stressed else "" for row in range(len(table)))]
+        for row, style in zip(rows, styles, strict=True):
+            for parts in zip_longest(
+                *(fold(cell, size, after=" ,:+") for cell, size in zip(row, widths, strict=True)), fillvalue=""
+            ):
+                gaps = [" " * (size - cell_len(part)) for part, size in zip(parts, widths, strict=True)]
+                cells = (
+                    gap + part if column[2] else part + gap
+                    for part, gap, column in zip(parts, gaps, columns, strict=True)
+                )
+                yield "  ".join(cells).rstrip(), style
+        yield "", ""
 
 
 def markdown_text(text: str) -> str:
@@ -82,14 +183,30 @@ def markdown_table(table: "pd.DataFrame") -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in [header, aligned, *rows])
 
 
-def html_table(table: "pd.DataFrame", lines: Iterable[str] = ()) -> str:
-    """Lay a table out for Jupyter, with a paragraph below it for each of the ``lines``."""
+def html_table(table: "pd.DataFrame", lines: Iterable[str] = (), stressed: Collection[int] = ()) -> str:
+    """Lay a table out for Jupyter, with the ``stressed`` rows in bold and a paragraph below for each of ``lines``."""
     columns = text_columns(table)
-    header = "".join(f"<th>{html.escape(name)}</th>" for name, _, _ in columns)
+
+    def row(tag: str, cells: Iterable[str], bold: bool = False) -> str:
+        sides = ("right" if is_number else "left" for _, _, is_number in columns)
+        tags = (
+            f'<{tag} style="text-align: {side}">{_notebook_text(cell)}</{tag}>'
+            for cell, side in zip(cells, sides, strict=True)
+        )
+        return ('<tr style="font-weight: bold">' if bold else "<tr>") + "".join(tags) + "</tr>"
+
     rows = zip(*(cells for _, cells, _ in columns), strict=True)
-    body = "".join("<tr>" + "".join(f"<td>{html.escape(cell)}</td>" for cell in row) + "</tr>" for row in rows)
-    paragraphs = "".join(f"<p>{html.escape(line)}</p>" for line in lines)
-    return f"<table><thead><tr>{header}</tr></thead><tbody>{body}</tbody></table>{paragraphs}"
+    header, body = (
+        row("th", (name for name, _, _ in columns)),
+        "".join(row("td", cells, at in stressed) for at, cells in enumerate(rows)),
+    )
+    paragraphs = "".join(f"<p>{_notebook_text(as_keywords(line))}</p>" for line in lines)
+    return (f"<table><thead>{header}</thead><tbody>{body}</tbody></table>" if columns else "") + paragraphs
+
+
+def _notebook_text(text: str) -> str:
+    """Escape text for HTML. Each dollar sign gets its own element, so that Jupyter reads no mathematics between two."""
+    return html.escape(text).replace("$", "<span>$</span>")
 
 
 def as_text(label: object) -> object:
