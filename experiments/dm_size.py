@@ -2,7 +2,7 @@
 
 It prints the tables of docs/verdict-evidence.md:
 
-python experiments/dm_size.py [grid|windows|families|populations|power|intervals|limits|mcs ...] [--samples 1000]
+python experiments/dm_size.py [PART...] [--samples 1000]
 """
 
 import argparse
@@ -17,10 +17,9 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 from loss_processes import EQUAL_MODELS, autoregressive, holdout_errors, in_families, moving_sums
 from mortbench._ranking.comparison import confidence_set
-from mortbench._ranking.contenders import contenders, could_be_best
 from mortbench._ranking.max_t import PairwiseEvidence
 from mortbench._ranking.samples import Sample
-from mortbench._ranking.verdicts import behind
+from mortbench._ranking.verdicts import verdict_of
 from mortbench._support.seeds import generator
 from mortbench._support.text_tables import markdown_table
 
@@ -43,8 +42,8 @@ def dropped(tables, overlap, independent=False):
     orders, kept = tables.mean(axis=1).argsort(axis=1), []
     for values, order in zip(tables, orders, strict=True):
         evidence = PairwiseEvidence(values[:, order], overlap, independent=independent)
-        first_tier = evidence.first_tier(ALPHA)
-        kept.append([first_tier, could_be_best(evidence, first_tier, ALPHA)])
+        first_tier = evidence.survivors(np.ones(len(order), dtype=bool), ALPHA)
+        kept.append([first_tier, evidence.contenders(first_tier, ALPHA)])
     return ~np.take_along_axis(np.swapaxes(kept, 0, 1), orders.argsort(axis=1)[None], axis=2)
 
 
@@ -126,6 +125,21 @@ def power(samples):
         yield row
 
 
+def mixed_field(samples):
+    """Some equal models, and as many or more that are worse by 1 to 3 standard deviations.
+
+    Each cell has the percentage of samples in which an equal model leaves tier 1 / the mean size of that tier.
+    """
+    for periods, overlap, equal, models in [(15, 5, 5, 20), (16, 10, 5, 20), (20, 1, 10, 20), (7, 1, 3, 10)]:
+        row = {"periods": periods, "overlap": overlap, "equal": equal, "models": models}
+        for name, process in window_processes(overlap).items():
+            tables = draw(process, 2 * samples, periods, models)
+            tables[:, :, equal:] += np.linspace(1, 3, models - equal) * tables.std()
+            left = dropped(tables, overlap)[0]
+            row[name] = f"{percent(left[:, :equal].any(axis=1))} / {(~left).sum(axis=1).mean():.1f}"
+        yield row
+
+
 def intervals(samples):
     """Ten models, each 5% worse than the one before, whose losses vary by 10%."""
     means = 1.05 ** np.arange(10)
@@ -135,7 +149,7 @@ def intervals(samples):
             noise, covered = draw(process, samples // 4, periods, len(means)), []
             for values in means * (1 + 0.1 * (noise - noise.mean()) / noise.std()):
                 sample, leader = Sample(pd.DataFrame(values), overlap), values.mean(axis=0).argmin()
-                found = behind(sample, contenders(sample, ALPHA), ALPHA).drop(index=leader)
+                found = verdict_of(sample, ALPHA).table.sort_index().drop(index=leader)
                 truth = np.delete(100 * (means / means[leader] - 1), leader)
                 covered.append((found["behind_low"] <= truth) & (truth <= found["behind_high"]))
             row[name] = percent(covered)
@@ -171,7 +185,8 @@ def mcs(samples):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (grid, windows, families, populations, power, intervals, limits, mcs)}
+    every = grid, windows, families, populations, power, mixed_field, intervals, limits, mcs
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(parts)}")
     parser.add_argument("--samples", type=int, default=1000)

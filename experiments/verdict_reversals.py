@@ -1,6 +1,6 @@
 """Whether verdicts hold in other countries and later years. Prints the table of docs/verdict-evidence.md.
 
-python experiments/verdict_reversals.py HMD_FOLDER [--scores FILE] [--without ENTRY] [--draws 100]
+python experiments/verdict_reversals.py HMD_FOLDER [--scores FILE] [--draws 100]
 
 The folder has a tidy CODE.csv.gz for each country. --scores keeps the backtest's scores for the next time.
 """
@@ -32,7 +32,7 @@ def backtest(folder):
         years="1958-2019",
         origins=[*EARLY, *LATE],
         horizon=HORIZON,
-        model=["naive", "pooled", *(f"{model}+rwd" for model in MODELS)],
+        model=["naive", *(f"{model}+rwd" for model in MODELS)],
         metric="mae_log",
     ).scores
 
@@ -78,7 +78,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--scores", type=Path)
-    parser.add_argument("--without", help="leave this entry out")
     parser.add_argument("--draws", type=int, default=100)
     arguments = parser.parse_args()
     if arguments.scores and arguments.scores.exists():
@@ -87,7 +86,6 @@ if __name__ == "__main__":
         scores = backtest(arguments.folder)
         if arguments.scores:
             scores.to_csv(arguments.scores, index=False)
-    scores = scores[scores["entry"] != arguments.without]
     designs = {
         "2 countries, across origins": (2, "origin", EARLY),
         "6, across origins": (6, "origin", EARLY),

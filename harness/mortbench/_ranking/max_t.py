@@ -1,19 +1,35 @@
-"""The max-t test, which compares many models at once and allows for the number of comparisons.
+"""The max-t test, which compares many models at once. It gives both the contenders and the tiers.
 
-A model is beaten if it is significantly worse than another, than their average, or than all those above some boundary
-in the ranking. Removing beaten models until none is left gives a tier.
+Each model is tested for being the best by its own comparisons, allowing for their correlation. That gives the
+contenders. A model that is ruled out leaves the tier only if its loss is also significant among all the pairs of
+models whose place is still open. A model also leaves if it is worse than the average, or than all those above some
+boundary in the ranking.
 """
 
+from functools import cached_property, lru_cache
+from math import ceil
 from statistics import NormalDist
 
 import numpy as np
 
-from mortbench._ranking.mean_tests import IndependentTest, MeanTest, SerialTest, null_processes, standard_deviations
+from mortbench._ranking.mean_tests import (
+    IndependentTest,
+    MeanTest,
+    SerialTest,
+    null_processes,
+    rescaled,
+    standard_deviations,
+)
 from mortbench._support.arrays import Flags, Floats, Integers
+from mortbench._support.seeds import generator
 
-# This share of the significance level goes to comparisons with the average model, which are the sharpest among similar
-# models. The rest goes to the pairs, which still work when one wild model makes the average noisy.
+# This share of the significance level goes to comparisons with the average model, which are the sharpest among
+# unrelated models. The rest goes to the pairs, which still work among families, or when a wild model moves the average.
 _SHARE_OF_AVERAGE = 0.75
+_USUAL_LEVEL = 0.05  # Rivals are screened, and skew is judged, at this level, so that no p-value depends on alpha.
+_DRAWS = 2000
+_ERRATIC_QUANTILE = 0.9  # A model at this quantile of the standard deviations counts as erratic.
+_CONSTANT_BELOW = 1e-7  # A series that moves by less than this share of its size is constant.
 ROUNDING = 1e-12  # Losses that agree to this share of their size differ only by rounding.
 
 
@@ -30,7 +46,7 @@ class PairwiseEvidence:
 
     def __init__(self, values: Floats, horizon: int, *, independent: bool = False) -> None:
         self.losses, self._margins = values.T, rounding_margins(values)
-        self.overlap = horizon
+        self._overlap = horizon
         periods, models = values.shape
         worse, better = np.tril_indices(models, -1)
         gaps = self.losses[worse] - self.losses[better]
@@ -43,19 +59,68 @@ class PairwiseEvidence:
         self.pairs = np.full((models, models), 0.5)
         self.pairs[worse, better] = self.test.pvalues(gaps)
 
-    def _smallest_pvalues(self, present: Flags) -> tuple[Floats, Floats]:
-        """Return each present model's smallest p-value, first as it is and then adjusted for all the comparisons."""
-        models = int(present.sum())
-        by_pair = self.pairs[np.ix_(present, present)].min(axis=1)
-        if models == 2:
-            return by_pair, 2 * by_pair
+    def contenders(self, first_tier: Flags, alpha: float) -> Flags:
+        """Mark the models of the first tier that their own comparisons do not rule out."""
+        return first_tier & (self._own_pvalues(first_tier, np.ones_like(first_tier), alpha) >= alpha)
+
+    def survivors(self, candidates: Flags, alpha: float) -> Flags:
+        """Mark the candidates that cannot be told from the best of them. They make up one tier."""
+        present, ruled_out = candidates.copy(), self._own_pvalues(candidates, candidates, alpha) < alpha
+        while present.sum() > 1:
+            beaten = present & self._trailing(candidates & ~present, ruled_out)
+            beaten[present] |= np.minimum(self._by_pairs(present, ruled_out), self._by_groups(present)) < alpha
+            if not beaten.any():
+                break
+            present &= ~beaten
+        return present
+
+    def overall(self) -> tuple[float, float]:
+        """Return the largest z score, and the p-value for all being equal: the least level that splits them."""
+        everyone = np.ones(len(self.pairs), dtype=bool)
+        own = self._own_pvalues(everyone, everyone)
+        by_pairs = [max(level, self._by_pairs(everyone, own <= level).min()) for level in own]
+        strongest = np.minimum(self.pairs.min(axis=1), self._against_average(everyone))
+        return float(z_scores(strongest).max()), float(min(1, *by_pairs, *self._by_groups(everyone)))
+
+    def _own_pvalues(self, models: Flags, rivals: Flags, alpha: float | None = None) -> Floats:
+        """Return these models' p-values for being no worse than any rival.
+
+        None is below that of a plain two-sided test, so that two models get the same verdict from every column. Given
+        ``alpha``, Bonferroni's bound stands in wherever it leads to the same decision.
+        """
+        smallest = self._pairs_allowing_for_skew[:, rivals].min(axis=1)
+        own: Floats = smallest * max(rivals.sum() - 1, 2)
+        is_unclear = smallest < 0.5 if alpha is None else (2 * smallest < alpha) & (own >= alpha)
+        for model in np.flatnonzero(models & is_unclear).tolist():
+            # A rival that is plainly worse could not have won by luck. It is left out, so that it shields no one.
+            could_win = rivals & (self.pairs[:, model] >= _USUAL_LEVEL / len(rivals))
+            could_win[model] = False
+            gaps = _standardised(self.losses[model] - self.losses[could_win])
+            own[model] = max(2 * smallest[model], chance_of_any(smallest[model], gaps @ gaps.T) if len(gaps) > 2 else 0)
+        return own
+
+    def _by_pairs(self, present: Flags, ruled_out: Flags) -> Floats:
+        """Return the p-value for leaving the tier of each present model that is ruled out, and one for the others.
+
+        It allows for the pairs among the open places: the model, those ahead of it, and the contenders behind it. As in
+        Hochberg's procedure, the rest do not count, since they would leave too. Equal models seldom close many places,
+        so the pairs' share of the level grows as places close, until it has doubled.
+        """
+        closed = ruled_out[present]
+        places = len(closed) - closed[::-1].cumsum()[::-1] + closed
+        share = (1 - _SHARE_OF_AVERAGE) * np.minimum(len(closed) / places, 2)
+        smallest = self._pairs_allowing_for_skew[np.ix_(present, present)].min(axis=1)
+        return np.where(closed, smallest * places * (places - 1) / share, 1)
+
+    def _by_groups(self, present: Flags) -> Floats:
+        """Return each present model's p-value for being worse than the average, or than all those above a boundary."""
+        by_average = present.sum() * self._against_average(present) / _SHARE_OF_AVERAGE
+        return np.minimum(by_average, self._below_a_boundary(present))
+
+    def _against_average(self, present: Flags) -> Floats:
         gaps = self.losses[present] - self.losses[present].mean(axis=0)
         gaps[np.abs(gaps).max(axis=1) <= self._margins[present]] = 0  # Such a model equals the average.
-        by_average = self.test.pvalues(gaps)
-        for_all_models = models * by_average / _SHARE_OF_AVERAGE
-        for_all_pairs = models * (models - 1) * by_pair / (1 - _SHARE_OF_AVERAGE)
-        adjusted = np.minimum.reduce([for_all_models, for_all_pairs, self._below_a_boundary(present)])
-        return np.minimum(by_pair, by_average), adjusted
+        return self.test.pvalues(gaps)
 
     def _below_a_boundary(self, present: Flags) -> Floats:
         """Return, for each present model, the smallest p-value of a boundary in the ranking above it.
@@ -68,40 +133,82 @@ class PairwiseEvidence:
         boundaries = 2 * np.diagonal(of_those_below, -1)
         return np.minimum.accumulate(np.append(1.0, boundaries))
 
-    def overall(self) -> tuple[float, float]:
-        """Return the largest z score, and the p-value for all the models being equal."""
-        single, adjusted = self._smallest_pvalues(np.ones(len(self.pairs), dtype=bool))
-        return float(z_scores(single).max()), min(1.0, float(adjusted.min()))
-
-    def first_tier(self, alpha: float) -> Flags:
-        """Mark the models that cannot be told from the best."""
-        return self.survivors(np.ones(len(self.pairs), dtype=bool), alpha)
-
-    def survivors(self, candidates: Flags, alpha: float) -> Flags:
-        """Mark the candidates that cannot be told from the best of them."""
-        present = candidates.copy()
-        while present.sum() > 1:
-            beaten = self._trailing(present, candidates & ~present, alpha)
-            beaten[present] |= self._smallest_pvalues(present)[1] < alpha
-            if not beaten.any():
-                break
-            present &= ~beaten
-        return present
-
-    def _trailing(self, present: Flags, gone: Flags, alpha: float) -> Flags:
+    def _trailing(self, gone: Flags, ruled_out: Flags) -> Flags:
         """Mark the models that should follow a beaten one out, because their mean loss is no lower than its.
 
-        The set has split already, so such a model allows only for its own comparisons, not for everyone's. One that
-        lost to a beaten model in every period follows it without a test.
+        The set has split already, so it is enough that its own p-value has ``ruled_out`` such a model, or that it lost
+        to a beaten one in every period.
         """
         means = self.losses.mean(axis=1)
-        best_beaten_mean = (means - self._margins)[gone].min(initial=np.inf)
-        behind: Flags = present & (means >= best_beaten_mean)
-        losses, slack = self.losses[behind, None], self._margins[gone, None]
-        lost_every_period = (losses >= self.losses[gone] - slack).all(axis=2)
-        own_pvalues = (present.sum() - 1) * self.pairs[np.ix_(behind, present)].min(axis=1)
-        behind[behind] = np.any(lost_every_period, axis=1) | (own_pvalues < alpha)
-        return behind
+        is_behind = means >= (means - self._margins)[gone].min(initial=np.inf)
+        never_won = (self.losses[:, None] >= self.losses[gone] - self._margins[gone, None]).all(axis=2).any(axis=1)
+        trailing: Flags = is_behind & (ruled_out | never_won)
+        return trailing
+
+    @cached_property
+    def _pairs_allowing_for_skew(self) -> Floats:
+        """The p-values of ``pairs``, raised where they are too small because the losses are skewed.
+
+        Where bad periods are rare and large, some erratic rival will have had none yet, and seems to beat a steady
+        model. Its own sample cannot show that, so it is given the table's typical skewness, and at least the spread of
+        an erratic model. The factor is the first term of the t test's Edgeworth expansion, at Bonferroni's level.
+        """
+        models, periods = self.losses.shape
+        residuals = self.losses - np.median(self.losses, axis=0)
+        residuals[np.abs(residuals).max(axis=1) <= self._margins] = 0  # Such a model equals the median.
+        skewness_of_mean = _significant_skewness(residuals, self._overlap) / np.sqrt(periods)
+        own = standard_deviations(residuals)
+        angles = np.arctan2(own[:, None], np.maximum(own, np.quantile(own, _ERRATIC_QUANTILE)))
+        skewness_of_gap = skewness_of_mean * np.maximum(np.cos(angles) ** 3 - np.sin(angles) ** 3, 0)
+        level = _USUAL_LEVEL / models
+        z = -NormalDist().inv_cdf(level)
+        factors = np.exp(skewness_of_gap * (2 * z**2 + 1) / 6 * NormalDist().pdf(z) / level)
+        raised: Floats = np.minimum(self.pairs * factors, 0.5)
+        return raised
+
+
+def chance_of_any(pvalue: float, correlations: Floats) -> float:
+    """Return the chance that any of several correlated one-sided tests gives this p-value or less.
+
+    It is the sum of their chances, each divided by how many tests reject along with it. Drawing only samples in which a
+    test rejects makes that precise to about 2%, however small the p-value.
+    """
+    tests = len(correlations)
+    normals = _normals(tests)
+    turns = len(normals)
+    correlations = np.where(np.eye(tests), 1, correlations)  # A constant series has none with itself.
+    variances, axes = np.linalg.eigh(correlations)
+    root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
+    # The scores are [turn, rejecting test, test]. In each draw one test is lifted beyond its critical value.
+    scores = (normals.reshape(-1, tests) @ root).reshape(normals.shape)
+    beyond = z_scores(pvalue * (np.arange(turns) + 0.5) / turns)
+    lifts = beyond[:, None] - np.diagonal(scores, axis1=1, axis2=2)
+    scores += lifts[..., None] * correlations
+    rejections = np.count_nonzero(scores > z_scores(np.array([pvalue])), axis=2)
+    return float(pvalue * tests * np.mean(1 / rejections))
+
+
+@lru_cache(maxsize=64)
+def _normals(tests: int) -> Floats:
+    """Draw standard normals from a fixed seed, so that a verdict is the same every time."""
+    return generator(0, "contenders").standard_normal((ceil(_DRAWS / tests), tests, tests))
+
+
+def _significant_skewness(series: Floats, overlap: int) -> float:
+    """Return the series' median skewness if it is two standard errors above zero, and otherwise zero."""
+    number, periods = series.shape
+    median = float(np.median((_standardised(series) ** 3).sum(axis=1))) * np.sqrt(periods)
+    standard_error = np.sqrt(np.pi / 2 * 6 * overlap / (periods * number))
+    return float(median * np.sqrt(periods * (periods - 1)) / (periods - 2)) if median > 2 * standard_error else 0.0
+
+
+def _standardised(series: Floats) -> Floats:
+    """Centre each series and scale it to length one. A constant series becomes zero."""
+    scaled = rescaled(series)
+    centred = scaled - scaled.mean(axis=1, keepdims=True)
+    lengths = np.linalg.norm(centred, axis=1, keepdims=True)
+    standardised: Floats = centred / np.where(lengths > _CONSTANT_BELOW, lengths, np.inf)
+    return standardised
 
 
 def z_scores(pvalues: Floats) -> Floats:

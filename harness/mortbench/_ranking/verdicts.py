@@ -8,7 +8,6 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
-from mortbench._ranking.contenders import contenders
 from mortbench._ranking.mean_tests import MeanTest
 from mortbench._ranking.samples import Sample, check_alpha, sample_of
 from mortbench._support.arrays import Flags, Floats, Integers
@@ -44,10 +43,17 @@ def tiers(sample: Sample, alpha: float) -> "pd.Series[int]":
     if sample.is_one_holdout:
         found = _peel_tiers(partial(_not_outclassed, sample.losses.to_numpy().T), len(models))
     else:
-        found = _peel_tiers(partial(sample.evidence.survivors, alpha=alpha), len(sample.evidence.pairs))[
-            sample.positions
-        ]
+        evidence = sample.evidence
+        found = _peel_tiers(partial(evidence.survivors, alpha=alpha), len(evidence.pairs))[sample.positions]
     return pd.Series(found, index=models, dtype="Int64", name="dm_rank")
+
+
+def contenders(sample: Sample, tiers: "pd.Series[int]", alpha: float) -> "pd.Series[bool]":
+    """Return whether each model could be the best. A truly best one stays with a probability of about 1 - alpha."""
+    if not sample.is_reliable:
+        return pd.Series(pd.NA, index=tiers.index, dtype="boolean")
+    first_tier = np.isin(np.arange(len(sample.evidence.pairs)), sample.positions[tiers == 1])
+    return pd.Series(sample.evidence.contenders(first_tier, alpha)[sample.positions], tiers.index, dtype="boolean")
 
 
 def _peel_tiers(survivors: Callable[[Flags], Flags], models: int) -> Integers:
@@ -128,8 +134,9 @@ class SampleVerdict:
     @cached_property
     def table(self) -> pd.DataFrame:
         """The ``dm_rank`` and the `VERDICT_COLUMNS` of each model, best first."""
-        could_be_best = contenders(self.sample, self.alpha)
-        columns = pd.DataFrame({"dm_rank": tiers(self.sample, self.alpha), "contender": could_be_best})
+        found = tiers(self.sample, self.alpha)
+        could_be_best = contenders(self.sample, found, self.alpha)
+        columns = pd.DataFrame({"dm_rank": found, "contender": could_be_best})
         return columns.join(behind(self.sample, could_be_best, self.alpha)).loc[self.ranks.index]
 
     @property

@@ -15,7 +15,7 @@ def dropped(tables, horizon=1):
     """Who leaves tier 1, [sample, model]. It is `dm_rank` without the checks of input, for speed."""
     found = []
     for values, place in map(distinct_columns, tables):
-        found.append(~PairwiseEvidence(values, horizon).first_tier(0.05)[place])
+        found.append(~PairwiseEvidence(values, horizon).survivors(np.ones(values.shape[1], bool), 0.05)[place])
     return np.array(found)
 
 
