@@ -112,13 +112,13 @@ def reproduction(standings: Standings) -> Reproduction:
     rows = [
         {
             "dataset": record.dataset,
-            "surface": surface.label,
-            "ages": f"{surface.age_labels[0]}-{surface.age_labels[-1]}",
-            "years": f"{surface.years[0]}-{surface.years[-1]}",
+            "surface": record.label,
+            "ages": record.ages,
+            "years": "-".join(map(str, record.years or ())),
             "fingerprint": record.fingerprint,
         }
-        for record, surface in zip(store.manifest.surfaces, store.surfaces.values(), strict=True)
-        if len(store.surfaces) <= MOST_SURFACES
+        for record in store.manifest.surfaces
+        if len(store.manifest.surfaces) <= MOST_SURFACES
     ]
     return Reproduction(suite, {"data", "model"} <= set(run) <= set(declared(RunKeywords)), pd.DataFrame(rows))
 

@@ -31,7 +31,7 @@ from mortbench._ranking.comparison import pairwise
 from mortbench._results.leaderboard.board import distance
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.leaderboard.text import other_tests_in_words
-from mortbench._results.scoring.scores import ScoreArray, band_order, score_store
+from mortbench._results.scoring.scores import ScoreArray, band_order
 from mortbench._results.store.cells import SURFACE_KEYS
 from mortbench._results.store.reader import SurfaceKey
 from mortbench._support.errors import Skip
@@ -77,8 +77,8 @@ def populations_recur(standings: Standings) -> bool:
 def surface_names(standings: Standings) -> dict[SurfaceKey, str]:
     """Name each surface, adding its dataset only if the populations alone would not tell them apart."""
     recur = populations_recur(standings)
-    surfaces = sorted(standings.store.surfaces.items(), key=lambda item: item[0])
-    return {key: f"{surface.label}, {key[0]}" if recur else surface.label for key, surface in surfaces}
+    surfaces = sorted(standings.store.manifest.surfaces, key=lambda surface: surface.key)
+    return {each.key: f"{each.label}, {each.dataset}" if recur else each.label for each in surfaces}
 
 
 def period_length(standings: Standings) -> int:
@@ -100,7 +100,8 @@ def highlighted_entries(standings: Standings) -> Highlights:
     models: dict[str, str] = {}
     for entry in entries:
         models.setdefault(entry.rpartition("+")[0] or entry, entry)
-    wanted = dict.fromkeys([standings.rules.baseline_entry, *models.values(), *entries])
+    focus = standings.settings.focus or next((entry for entry in entries if entry in standings.newcomers), None)
+    wanted = dict.fromkeys([standings.rules.baseline_entry, focus, *models.values(), *entries])
     chosen = [entry for entry in wanted if entry in entries][:_MOST_HIGHLIGHTS]
     return {entry: f"s{number}" for number, entry in enumerate(sorted(chosen, key=entries.index))}
 
@@ -211,11 +212,7 @@ def by_horizon(standings: Standings, highlights: Highlights) -> ReportSection:
 
 def by_age(standings: Standings, highlights: Highlights) -> ReportSection:
     """The section on the ranking metric in each band of ages."""
-    if "age" in standings.settings.by:
-        array = standings.score_array("band")
-    else:  # Scoring every metric by age would be wasted, as nothing else shows them.
-        array = score_store(standings.store, [standings.ranking_scorer], ["band"], standings.settings.excluded)["band"]
-    means = _means(standings, array, "slice")
+    means = _means(standings, standings.ranking_scores("band"), "slice")
     bands = sorted(means.columns, key=band_order)
     return _line_chart_section(
         standings, highlights, "age", means[bands], category_axis("Age (years)", bands), range(len(bands))
@@ -346,12 +343,12 @@ def life_expectancy_section(standings: Standings, highlights: Highlights, means:
     store, complete = standings.store, standings.store.manifest.life_expectancy == "complete"
     names = _drawn_surfaces(standings, means)
     windows = {
-        key: _separate_windows(Window(*each) for each in record.windows)
+        record.key: _separate_windows(Window(*each) for each in record.windows)
         for record in store.manifest.surfaces
-        if (key := (record.dataset, record.population, record.sex, record.cause)) in names
+        if record.key in names
     }
     drawn = {(*key, window.origin) for key, some in windows.items() for window in some}
-    entries = list(highlights)[:_MOST_ENTRIES]
+    entries = [entry for entry in highlights if entry in store.forecast_entries][:_MOST_ENTRIES]
     forecasts: dict[SurfaceKey, list[Series]] = defaultdict(list)
     with np.errstate(all="ignore"):
         for block in store.stored_windows(quantiles=False, only=drawn):
@@ -427,7 +424,7 @@ def report_sections(standings: Standings) -> list[ReportSection]:
         by_age(standings, highlights),
         by_population(standings, means),
         pairwise_section(standings),
-        life_expectancy_section(standings, highlights, means),
+        life_expectancy_section(standings, highlights, means) if standings.store.has_forecasts else None,
         run_time_section(standings, highlights),
     ]
     return [section for section in sections if section is not None]

@@ -30,7 +30,7 @@ from mortbench._demography.notation import (
 from mortbench._support.errors import InputError, unknown
 
 AUTO = "auto"
-BREAKDOWNS = ("dataset", "population", "sex", "cause", "horizon", "age")
+BREAKDOWNS = ("dataset", "population", "sex", "cause", "horizon", "age", "origin", "year")
 PERIOD_LIMITS = {"ge": 1, "le": 1000}
 _COUNT_LIMITS = {"ge": 1, "le": 1_000_000}
 _YEAR_LIMITS = {"ge": 1, "le": 9999}
@@ -332,7 +332,7 @@ class BoardKeywords(BaselineKeywords, total=False):
     by: Annotated[
         Texts,
         Setting(
-            "Also rank by dataset, population, sex, cause, horizon or age.",
+            "Also rank by dataset, population, sex, cause, horizon, age, origin or year.",
             "GROUP",
             repeatable=True,
             convert=_split_words,
@@ -341,6 +341,14 @@ class BoardKeywords(BaselineKeywords, total=False):
     ]
     compare: Annotated[
         bool | None, Setting("Also give the other tests, and the whole caption.", "", bool, default=False)
+    ]
+    focus: Annotated[str | None, Setting("Show where this entry wins and loses against the leader.", "ENTRY")]
+
+
+class AgainstKeywords(TypedDict, total=False):
+    against: Annotated[
+        Place | Sequence[Place] | None,
+        Setting("Rank beside the entries of this results folder, without running them.", "BOARD", repeatable=True),
     ]
 
 
@@ -408,7 +416,7 @@ class SubmissionKeywords(ForecasterKeywords, SimulationKeywords, PluginKeywords)
 
 
 class RunKeywords(ContestKeywords, OmissionKeywords, PoolKeywords, JudgeKeywords, total=False):
-    """The settings of `run`."""
+    """The settings that `run` and `check` share."""
 
     fit_ages: Annotated[
         Texts, Setting("Fit on these ages, and score only --ages.", "RANGE", repeatable=True, check=parse_ages)
@@ -433,7 +441,11 @@ class CheckKeywords(RunKeywords, total=False):
     ]
 
 
-class ReopenKeywords(ScoringKeywords, PluginKeywords):
+class BacktestKeywords(RunKeywords, AgainstKeywords):
+    """The settings of `run`."""
+
+
+class ReopenKeywords(ScoringKeywords, PluginKeywords, AgainstKeywords):
     """The settings of `Results.open` and `report`."""
 
 

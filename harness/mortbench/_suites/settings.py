@@ -88,6 +88,7 @@ class Settings:
     baseline_entry: str | None
     by: tuple[str, ...]
     compare: bool
+    focus: str | None
     title: str
     # These say how the work is done, and where it goes.
     jobs: int | None

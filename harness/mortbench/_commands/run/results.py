@@ -39,7 +39,9 @@ class Results:
         Returns:
             The `Results`.
         """
-        return cls(saving.open_standings(Path(folder).expanduser(), settings))
+        standings = saving.open_standings(Path(folder).expanduser(), settings)
+        standings.check_named_entries()
+        return cls(standings)
 
     @property
     def leaderboard(self) -> pd.DataFrame:
@@ -92,7 +94,7 @@ class Results:
         """Break the leaderboard down.
 
         Args:
-            group: dataset, population, sex, cause, horizon or age.
+            group: dataset, population, sex, cause, horizon, age, origin or year.
             more: Further groups, for a board on each combination.
 
         Returns:

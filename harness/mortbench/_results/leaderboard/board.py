@@ -25,7 +25,7 @@ ScoreSource = Callable[[Resolution], ScoreArray]
 _ENOUGH_POPULATIONS = 6  # From this many, a verdict across populations is given without being asked for.
 _CLEAR_EXCESS = 0.1  # A flag needs this share of the windows to be doubted, beyond the holdouts' own.
 _TIE_DIGITS = 12  # Scores that agree to this many digits differ only by rounding.
-_RESOLUTION_OF_GROUP: dict[str, Resolution] = {"horizon": "horizon", "age": "band"}
+_RESOLUTION_OF_GROUP: dict[str, Resolution] = {"horizon": "horizon", "year": "horizon", "age": "band"}
 
 
 @dataclass(frozen=True)
@@ -152,15 +152,15 @@ def has_enough_populations(array: ScoreArray) -> bool:
 
 def _resolution(groups: Sequence[str]) -> Resolution:
     """Return the resolution of scores that a breakdown by these groups needs."""
-    needed = [_RESOLUTION_OF_GROUP[group] for group in groups if group in _RESOLUTION_OF_GROUP]
+    needed = {_RESOLUTION_OF_GROUP[group] for group in groups if group in _RESOLUTION_OF_GROUP}
     if len(needed) > 1:
-        raise InputError("a board can be broken down by horizon or by age, not by both at once. Ask for each in turn.")
-    return needed[0] if needed else "cell"
+        raise InputError("a board can be broken down by horizon and year or by age, not by both. Ask for each in turn.")
+    return needed.pop() if needed else "cell"
 
 
 def _column(group: str) -> str:
     """Return the column of `ScoreArray.rows` that holds a group's labels."""
-    return "slice" if group in _RESOLUTION_OF_GROUP else group
+    return {"horizon": "slice", "age": "slice", "year": "last_year"}.get(group, group)
 
 
 def _select(array: ScoreArray, labels: Mapping[str, Any]) -> ScoreArray:

@@ -1,32 +1,40 @@
 """Writing a run's results into a folder, and opening them again."""
 
+import hashlib
 import shutil
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import pandas as pd
 
-from mortbench._demography.surface import Surface
 from mortbench._plugins.specs import parse_spec
 from mortbench._ranking.comparison import pairwise
 from mortbench._results.leaderboard.board import Board
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.leaderboard.text import markdown
-from mortbench._results.scoring.metrics import Best, Scorer, scorer
-from mortbench._results.store.cells import CELL_KEYS
-from mortbench._results.store.manifest import MANIFEST, MetricRecord, finish_publishing, publishing, read_manifest
+from mortbench._results.scoring.kept_scores import (
+    BOARD_SCORES,
+    SCORES,
+    FolderScores,
+    encode,
+    is_large,
+    read_kept_scores,
+)
+from mortbench._results.scoring.metrics import AbsentMetric, Scorer, scorer
+from mortbench._results.scoring.scores import Resolution
+from mortbench._results.store.manifest import MANIFEST, RESULTS_FORMAT, Manifest, MetricRecord, publishing
 from mortbench._results.store.reader import FORECASTS, OBSERVED, QUANTILES, Store
 from mortbench._suites.choices import open_registry
 from mortbench._suites.keywords import ReopenKeywords
-from mortbench._suites.settings import SCORING, Choice, parse_settings
-from mortbench._support.arrays import Floats
-from mortbench._support.errors import InputError, Skip, unknown
+from mortbench._suites.settings import SCORING, Choice, Settings, parse_settings
+from mortbench._support.errors import InputError
+from mortbench._support.files import write_atomically
 from mortbench._support.messages import listed, log
-from mortbench._support.text_tables import from_text, to_csv
+from mortbench._support.text_tables import to_csv
 
-SCORES, REPORT, STEPS_PAGE = "scores.csv", "report.html", "steps.md"
-ALWAYS_WRITTEN = ("leaderboard.csv", "leaderboard.md", SCORES, FORECASTS, OBSERVED, REPORT, MANIFEST)
+REPORT, STEPS_PAGE = "report.html", "steps.md"
+ALWAYS_WRITTEN = ("leaderboard.csv", "leaderboard.md", SCORES, BOARD_SCORES, FORECASTS, OBSERVED, REPORT, MANIFEST)
 
 
 def save(
@@ -36,21 +44,51 @@ def save(
 
     ``pages`` are further text files, by name, and ``write_more`` adds any others to the folder that it is given.
     """
-    store = standings.store
-    scoring = standings.recorded_scoring
-    metrics = [MetricRecord(name=s.name, best=s.best, uses_life_table=s.uses_life_table) for s in standings.scorers]
-    others = {name: value for name, value in store.manifest.settings.items() if name not in SCORING}
-    manifest = store.manifest.model_copy(update={"settings": others | scoring, "metrics": metrics})
+    store, board_scores = standings.store, _board_scores(standings)
+    manifest = _manifest(standings, board_scores)
     texts = {name: to_csv(table) for name, table in _tables(standings)} | {"leaderboard.md": markdown(standings)}
-    stored = [name for name in (FORECASTS, OBSERVED, QUANTILES) if (store.folder / name).exists()] + step_files(store)
+    stored = [name for name in (FORECASTS, OBSERVED, QUANTILES) if store.has(name)] + step_files(store)
     in_place = folder.exists() and folder.samefile(store.folder)
     with publishing(folder, manifest, keep=stored if in_place else ()) as staging:
-        for name, text in (texts | dict(pages)).items():
-            (staging / name).write_text(text, encoding="utf-8", errors="replace", newline="\n")
+        for name, content in (texts | dict(pages) | {BOARD_SCORES: board_scores}).items():
+            write_atomically(staging / name, content, durable=False)
         for name in [] if in_place else stored:
             shutil.copyfile(store.folder / name, staging / name)
         if write_more is not None:
             write_more(staging)
+
+
+def _board_scores(standings: Standings) -> bytes:
+    """Return the content of ``board-scores.parquet``. Scores that came from such a file stay, whatever is shown."""
+    large = is_large(standings.store.manifest, len(standings.scorers))
+    sliced = [standings.ranking_scorer] if large else standings.scorers
+    wanted: dict[Resolution, Sequence[Scorer]] = {
+        "cell": standings.scorers,
+        "horizon": sliced,
+        "band": sliced,
+        "age": [standings.ranking_scorer] if standings.settings.across == "ages" else [],
+        "age by year": [standings.age_scorer],
+    }
+    arrays = {each: standings.scores_of(each, scorers, and_kept=True) for each, scorers in wanted.items()}
+    return encode(arrays, standings.rules.rank_by, large=large)
+
+
+def _manifest(standings: Standings, board_scores: bytes) -> Manifest:
+    """Bring the store's manifest up to date with how it was scored."""
+    manifest = standings.store.manifest
+    metrics = {record.name: record for record in manifest.metrics} | {
+        each.name: MetricRecord(name=each.name, best=each.best, uses_life_table=each.uses_life_table)
+        for each in standings.scorers
+    }
+    others = {name: value for name, value in manifest.settings.items() if name not in SCORING}
+    changes = {
+        "format": RESULTS_FORMAT,
+        "settings": others | standings.recorded_scoring,
+        "metrics": list(metrics.values()),
+        "findings": standings.findings,
+        "scores_hash": hashlib.sha256(board_scores).hexdigest(),
+    }
+    return manifest.model_copy(update=changes)
 
 
 def _tables(standings: Standings) -> Iterator[tuple[str, pd.DataFrame]]:
@@ -81,56 +119,62 @@ def step_files(store: Store) -> list[str]:
     return [name for name in named if (store.folder / name).is_file()]
 
 
+def stored_settings(store: Store, names: Collection[str] = (*SCORING, "seed")) -> Settings:
+    """Check and return these of a run's settings."""
+    values = {name: value for name, value in store.manifest.settings.items() if name in names}
+    return parse_settings(values, place=lambda key: f"{store.folder / MANIFEST}: ")
+
+
 def open_standings(folder: Path, keywords: Mapping[str, Any]) -> Standings:
-    """Score stored forecasts again, as the run did unless ``keywords`` say otherwise. No stored name runs any code."""
-    finish_publishing(folder)
-    manifest = read_manifest(folder)
+    """Open stored results, scored as they were unless ``keywords`` say otherwise. No stored name runs any code."""
+    store = Store.open(folder)
     flags = parse_settings(keywords, ReopenKeywords)
-    kept = {name: value for name, value in manifest.settings.items() if name in (*SCORING, "seed")}
-    settings = parse_settings(kept, place=lambda key: f"{folder / MANIFEST}: ").changed(**flags.given())
-    registry, settings = open_registry(settings)
-    texts = dict.fromkeys(choice.text for choice in (*settings.metric, Choice(str(settings.rank_by))))
-    absent = {
-        record.name: record
-        for record in manifest.metrics
-        if record.name in texts and parse_spec(record.name).name not in registry.plugins("metric")
-    }
-    if absent:
-        if settings.excluded != parse_settings(kept).excluded:
-            raise InputError(f"to score {listed(absent)} on other years, give its file with --plugin.")
-        cure = "For one, give the metric's file with --plugin"
-        log.warning("%s: the stored scores are shown, with no breakdown. %s", listed(absent), cure)
-    entries = [entry.name for entry in manifest.entries]
-    if settings.baseline_entry is not None and settings.baseline_entry not in entries:
-        raise InputError(f"baseline-entry is an {unknown('entry', settings.baseline_entry, entries)}")
-    scorers = [_absent_scorer(absent[text]) if text in absent else scorer(registry, text) for text in texts]
-    kept_scores = _read_scores(folder / SCORES, list(absent)) if absent else None
-    return Standings(Store(folder, manifest), scorers, settings, kept_scores)
-
-
-class _AbsentMetric:
-    """A stored metric whose plugin is not at hand. It scores nothing, and its stored scores fill the blanks."""
-
-    batched = True
-
-    def __init__(self, best: Best) -> None:
-        self.best = best
-
-    def __call__(self, forecast: Floats, observed: Surface) -> Floats:
-        raise Skip("the metric's plugin is not at hand")
+    registry, settings = open_registry(stored_settings(store).changed(**flags.given()))
+    records = {record.name: record for record in store.manifest.metrics}
+    scorers = [
+        _absent_scorer(records[text])
+        if text in records and parse_spec(text).name not in registry.plugins("metric")
+        else scorer(registry, text)
+        for text in dict.fromkeys(choice.text for choice in (*settings.metric, Choice(str(settings.rank_by))))
+    ]
+    if absent := [each.name for each in scorers if each.is_absent]:
+        log.warning("%s: the stored scores are shown. To score it again, give its file with --plugin", listed(absent))
+    return rescored(store, scorers, settings)
 
 
 def _absent_scorer(record: MetricRecord) -> Scorer:
-    absent = Scorer(record.name, _AbsentMetric(record.best))
+    absent = Scorer(record.name, AbsentMetric(record.best))
     absent.uses_life_table = record.uses_life_table
     return absent
 
 
-def _read_scores(path: Path, metrics: list[str]) -> pd.DataFrame:
-    """Read these metrics' columns of ``scores.csv``, with the keys of their cells."""
-    try:
-        table = pd.read_csv(path, dtype=str, keep_default_na=False).rename(columns=from_text)
-        keys = table[CELL_KEYS].map(lambda label: from_text(str(label))).astype({"origin": int})
-        return keys.join(table[metrics].map(lambda text: float(str(text) or "nan")))
-    except (OSError, KeyError, ValueError):
-        raise InputError(f"{path} is missing or damaged. Give the metric's file with --plugin.") from None
+def rescored(store: Store, scorers: Sequence[Scorer], settings: Settings) -> Standings:
+    """Score stored results from their forecasts, and take what those cannot give from the scores that were kept."""
+    folder, absent = store.folder, [each.name for each in scorers if each.is_absent]
+    without_forecasts = [each.name for each in store.manifest.entries if each.name not in store.forecast_entries]
+    if not (absent or without_forecasts):
+        return Standings(store, scorers, settings)
+    lack = f"{folder} has no forecasts of {listed(without_forecasts, 3)}"
+    before = stored_settings(store)
+    if settings.excluded != before.excluded:
+        if not without_forecasts:
+            raise InputError(f"to score {listed(absent)} on other years, give its file with --plugin.")
+        years = listed(before.exclude_years) or "none"
+        raise InputError(f"{lack}, so the years to exclude must be its own: {years}. Change --exclude-years.")
+    kept = read_kept_scores(store, before.excluded)
+    metrics = {each: kept[each].metrics if each in kept else () for each in get_args(Resolution)}
+    if settings.rank_by not in metrics["cell"] and (without_forecasts or settings.rank_by in absent):
+        raise InputError(f"{lack}, and no scores of {settings.rank_by}. Rank by one of {listed(metrics['cell'])}.")
+    blank = [each.name for each in scorers if each.name not in metrics["cell"]]
+    if without_forecasts:
+        asked = {"horizon": {"horizon", "year", "years"}, "band": {"age"}, "age": {"ages"}}
+        has_one_holdout = all(len(surface.windows) == 1 for surface in store.manifest.surfaces)
+        wanted = {*settings.by, settings.across or ("years" if has_one_holdout else "origins")}
+        blank += [
+            f"{settings.rank_by} by {min(words & wanted).removesuffix('s')}"
+            for resolution, words in asked.items()
+            if words & wanted and settings.rank_by not in metrics[resolution]
+        ]
+    if blank and without_forecasts:
+        log.warning("%s, and did not keep their %s, so those are blank", lack, listed(blank))
+    return Standings(store, scorers, settings, [FolderScores(store, settings.excluded, kept)])

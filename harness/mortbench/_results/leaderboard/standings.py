@@ -20,16 +20,17 @@ from mortbench._results.leaderboard.board import (
     make_board,
 )
 from mortbench._results.leaderboard.grid import Grid, make_grid
+from mortbench._results.scoring.kept_scores import FolderScores, Scores, combined
 from mortbench._results.scoring.metrics import Scorer
-from mortbench._results.scoring.noise_floor import NoiseFloor, noise_floor
-from mortbench._results.scoring.scores import Resolution, ScoreArray, score_store
+from mortbench._results.scoring.noise_floor import noise_floor
+from mortbench._results.scoring.scores import Resolution, ScoreArray, zeros_warning
 from mortbench._results.store.cells import CELL_KEYS, WINDOW_KEYS
 from mortbench._results.store.implausible import HOLDOUTS, implausible_cells
-from mortbench._results.store.manifest import READ_THE_DATA
+from mortbench._results.store.manifest import READ_THE_DATA, Findings
 from mortbench._results.store.reader import Store
 from mortbench._suites.keywords import Across
 from mortbench._suites.settings import SCORING, Settings
-from mortbench._support.errors import InputError
+from mortbench._support.errors import InputError, unknown
 
 _BELOW_THE_FLOOR = "it beats the noise floor by more than chance, so it has seen the answers"
 
@@ -41,11 +42,11 @@ class Standings:
         store: The run's forecasts.
         scorers: The metrics, one of which is ``settings.rank_by``.
         settings: The settings of scoring and ranking.
-        kept_scores: Rows of ``scores.csv``, for the metrics of stored results whose plugin is not at hand.
+        sources: Where the scores come from, if not just from the store's forecasts. The first to have one counts.
     """
 
     def __init__(
-        self, store: Store, scorers: Sequence[Scorer], settings: Settings, kept_scores: pd.DataFrame | None = None
+        self, store: Store, scorers: Sequence[Scorer], settings: Settings, sources: Sequence[Scores] = ()
     ) -> None:
         self.store, self.scorers, self.settings = store, scorers, settings
         self.ranking_scorer = next(each for each in scorers if each.name == settings.rank_by)
@@ -61,25 +62,49 @@ class Standings:
             raise InputError(
                 "there is one holdout, so there is no sample of origins. Give --origins, or drop --across."
             )
-        self._kept_scores = kept_scores
-        self._arrays: dict[Resolution, ScoreArray] = {}
+        self.sources = sources or [FolderScores(store, settings.excluded)]
+        joined = store.manifest.joined_entries
+        own = [entry.name for entry in store.manifest.entries if not entry.joined_from]
+        self.newcomers = own if len(own) <= len(joined) else []
+        """The entries that have joined a board. The best of them gets the focus, unless another is named."""
+        self._arrays: dict[tuple[str, ...], ScoreArray] = {}
         self._boards: dict[Across, Board] = {}
+
+    def check_named_entries(self) -> None:
+        """Refuse a baseline or a focus that is not on the board."""
+        entries = [entry.name for entry in self.store.manifest.entries]
+        for key, name in (("baseline-entry", self.settings.baseline_entry), ("focus", self.settings.focus)):
+            if name is not None and name not in entries:
+                raise InputError(f"{key} is an {unknown('entry', name, entries)}")
 
     @property
     def recorded_scoring(self) -> dict[str, Any]:
         """The settings of scoring as they now stand, as plain values for JSON."""
         return self.settings.changed(metric=[each.name for each in self.scorers]).recorded(SCORING)
 
+    def scores_of(self, resolution: Resolution, scorers: Sequence[Scorer], *, and_kept: bool = False) -> ScoreArray:
+        """Return these metrics' scores, and with ``and_kept`` any others that could not be worked out again."""
+        metrics = [each.name for each in scorers]
+        if and_kept or (resolution, *metrics) not in self._arrays:
+            arrays = [array for source in self.sources for array in source(resolution, scorers)]
+            metrics = list(dict.fromkeys([*metrics, *(name for each in arrays if and_kept for name in each.metrics)]))
+            self._arrays[resolution, *metrics] = combined(arrays, self.store.manifest, metrics)
+        return self._arrays[resolution, *metrics]
+
     def score_array(self, resolution: Resolution = "cell") -> ScoreArray:
-        """Return the scores at this resolution, scoring the store the first time."""
-        if resolution not in self._arrays:
-            # Means of losses give the scores by cell and by horizon in one pass, and most runs need both.
-            gives_both = resolution in ("cell", "horizon") and all(each.is_mean_loss for each in self.scorers)
-            resolutions: list[Resolution] = ["cell", "horizon"] if gives_both else [resolution]
-            self._arrays |= score_store(self.store, self.scorers, resolutions, self.settings.excluded)
-            if "cell" in resolutions and self._kept_scores is not None:
-                self._arrays["cell"] = _with_kept_scores(self._arrays["cell"], self._kept_scores)
-        return self._arrays[resolution]
+        """Return the scores of every metric at this resolution. One that a joined board did not keep is NaN."""
+        return self.scores_of(resolution, self.scorers)
+
+    def ranking_scores(self, resolution: Resolution) -> ScoreArray:
+        """Return the scores of the ranking metric alone, which takes less time."""
+        return self.scores_of(resolution, [self.ranking_scorer])
+
+    @cached_property
+    def age_scorer(self) -> Scorer:
+        """The ranking metric if it has a score at each age and year, or else the first metric that has."""
+        candidates = (self.ranking_scorer, *self.scorers)
+        found = (each for each in candidates if np.isfinite(self.scores_of("age by year", [each]).values).any())
+        return next(found, self.ranking_scorer)
 
     @cached_property
     def problems(self) -> pd.DataFrame:
@@ -92,27 +117,36 @@ class Standings:
         """The table of ``scores.csv``, which has a row for each cell."""
         array = self.score_array()
         table = _cell_keys(array)
-        found = {tuple(getattr(cell, key) for key in CELL_KEYS): cell.status for cell in self.store.manifest.problems}
+        found = {(cell.entry, *cell.window): cell.status for cell in self.store.manifest.problems}
         table["status"] = [found.get(keys, "ok") for keys in table.itertuples(index=False, name=None)]
         table[list(array.metrics)] = array.values.reshape(len(table), -1)
         return table.sort_values(CELL_KEYS, ignore_index=True)
 
     @cached_property
-    def noise_floor(self) -> NoiseFloor | None:
-        return noise_floor(self.store, self.ranking_scorer, self.score_array(), self.settings.excluded)
+    def findings(self) -> Findings:
+        """What the forecasts and observations show, with what was recorded of the entries that have none here."""
+        store, metric = self.store, self.rules.rank_by
+        if not store.has_forecasts:
+            return store.manifest.findings
+        floor = noise_floor(store, self.ranking_scorer, self.score_array(), self.settings.excluded)
+        found = Findings(
+            implausible=implausible_cells(store),
+            below_noise_floor=list(floor.beaten_by) if floor else [],
+            noise_floor={metric: floor.score} if floor and floor.score is not None else {},
+            zeros_warning={metric: warning} if (warning := zeros_warning(store, self.ranking_scorer)) else {},
+        )
+        return found.with_entries(store.manifest.findings, store.manifest.joined_entries)
 
     @cached_property
     def flags(self) -> list[Flag]:
         """Every flag of the run, starting with those that keep an entry out of the verdict."""
+        readers = [record.name for record in self.store.manifest.entries if READ_THE_DATA in record.notes]
+        too_good = self.findings.below_noise_floor
         return [
-            *_find_flags(self.store, self.noise_floor),
-            *implausible_flags(self.implausible, len(self.store.windows)),
+            *(Flag(entry, "read the data", READ_THE_DATA, keeps_out=True) for entry in readers),
+            *(Flag(entry, "below the noise floor", _BELOW_THE_FLOOR, keeps_out=True) for entry in too_good),
+            *implausible_flags(self.findings.implausible, len(self.store.windows)),
         ]
-
-    @cached_property
-    def implausible(self) -> dict[str, tuple[int, str]]:
-        """The number of implausible forecasts and their usual fault, for each entry that has any and for `HOLDOUTS`."""
-        return implausible_cells(self.store)
 
     @cached_property
     def board(self) -> Board:
@@ -123,7 +157,7 @@ class Standings:
         """Return the board of the cells with these labels, such as ``{"sex": "male", "horizon": 5}``."""
         # A count of implausible forecasts and a mark of hindsight are of the whole run, so would mislead on a part.
         flags = [flag for flag in self.flags if flag.keeps_out or not labels]
-        counts = {entry: cells for entry, (cells, _) in self.implausible.items() if entry != HOLDOUTS}
+        counts = {entry: cells for entry, (cells, _) in self.findings.implausible.items() if entry != HOLDOUTS}
         marks = None if labels else {"implausible": counts, "hindsight": hindsight.marks(self.store.manifest)}
         return make_board(self.score_array, self.rules, flags, labels, across, marks)
 
@@ -171,25 +205,8 @@ class Standings:
         return self.compare()
 
 
-def _find_flags(store: Store, floor: NoiseFloor | None) -> Iterator[Flag]:
-    """Flag the entries that read the data or that beat the noise floor."""
-    for record in store.manifest.entries:
-        if READ_THE_DATA in record.notes:
-            yield Flag(record.name, "read the data", READ_THE_DATA, keeps_out=True)
-    for entry in floor.beaten_by if floor else ():
-        yield Flag(entry, "below the noise floor", _BELOW_THE_FLOOR, keeps_out=True)
-
-
 def _cell_keys(array: ScoreArray) -> pd.DataFrame:
     """Return the keys of every cell, in the order of the array's values."""
     table = array.rows[WINDOW_KEYS].take(np.repeat(np.arange(len(array.rows)), len(array.entries)))
     table.insert(0, "entry", list(array.entries) * len(array.rows))
     return table.reset_index(drop=True)
-
-
-def _with_kept_scores(array: ScoreArray, kept_scores: pd.DataFrame) -> ScoreArray:
-    """Return the scores with those of some metrics taken from a table that has a row for each cell."""
-    kept, values = _cell_keys(array).merge(kept_scores, how="left", on=CELL_KEYS), array.values.copy()
-    for name in kept_scores.columns.drop(CELL_KEYS):
-        values[:, :, array.metrics.index(name)] = kept[name].to_numpy().reshape(array.has_forecast.shape)
-    return replace(array, values=values)

@@ -7,17 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mortbench._demography.surface import Surface
 from mortbench._ranking.comparison import FEWEST_PERIODS, describe_test
 from mortbench._ranking.published import ELIMINATION_WARNING, eliminate, mariano_preve
 from mortbench._ranking.verdicts import MOST_NAMED, POPULATIONS_CAVEAT, readable
 from mortbench._results.leaderboard.board import Board, Flag, kept_out
 from mortbench._results.leaderboard.standings import Standings
-from mortbench._results.scoring.metrics import Scorer
-from mortbench._results.scoring.scores import band_label
 from mortbench._results.store.cells import NO_INTERVALS
 from mortbench._results.store.manifest import READ_THE_DATA
-from mortbench._suites.auto_settings import MANY_ZEROS, share_of_zeros
 from mortbench._support.messages import count, listed, pvalue_text
 from mortbench._support.text_tables import markdown_table, markdown_text
 
@@ -92,12 +88,13 @@ def verdict_lines(standings: Standings) -> list[str]:
 def headline(standings: Standings) -> list[str]:
     """Return the sentences of the verdict, of which the first says who leads."""
     board, metric = standings.board, standings.rules.rank_by
+    zeros = filter(None, [standings.findings.zeros_warning.get(metric)])
     some_are_out = bool(kept_out(standings.flags))
     if len(board.ranked) > 1:
-        return [*board.verdict.headline(metric), *_zeros_warning(standings)]
+        return [*board.verdict.headline(metric), *zeros]
     if board.ranked:
         left = " left in the verdict" if some_are_out else ""
-        return [f"{board.leader} is the only ranked entry{left}.", *_zeros_warning(standings)]
+        return [f"{board.leader} is the only ranked entry{left}.", *zeros]
     if some_are_out:
         return ["Every ranked entry is flagged, so none leads."]
     return [f"No entry has a {metric} on every cell, so none is ranked."]
@@ -105,7 +102,7 @@ def headline(standings: Standings) -> list[str]:
 
 def caveats(standings: Standings) -> list[str]:
     """Say whether the verdict holds across populations, and who is kept out of it."""
-    return [*_across_populations(standings), *_kept_out_lines(standings.flags)]
+    return [*_across_populations(standings), *_kept_out_lines(standings.flags), *standings.store.manifest.join_notes]
 
 
 def _across_populations(standings: Standings) -> Iterator[str]:
@@ -121,34 +118,6 @@ def _across_populations(standings: Standings) -> Iterator[str]:
         only = "only " if len(names) == 1 else ""
         who = "any entry" if names == other.ranked else only + listed(names, MOST_NAMED)
         yield f"Across the {other.sample.size}, {who} could be the best. {POPULATIONS_CAVEAT}"
-
-
-def _zeros_warning(standings: Standings) -> Iterator[str]:
-    """Warn if many rates are zero and the ranking metric leaves them out.
-
-    The remaining rates are then the unlucky ones, so such a metric rewards a forecast that is too high.
-    """
-    store, metric = standings.store, standings.rules.rank_by
-    held_out = [(store.surfaces[keys[:-1]], window) for keys, window in store.windows.items()]
-    if (share := share_of_zeros(held_out)) < MANY_ZEROS:
-        return
-    holdouts = (window.holdout(surface) for surface, window in held_out)
-    mixed = next((each for each in holdouts if (each.rates == 0).any() and (each.rates > 0).any()), None)
-    zeros = f"{share:.0%} of the held-out rates are zero"
-    if mixed is not None and _ignores_zeros(standings.ranking_scorer, mixed):
-        has_counts = all(surface.deaths is not None for surface in store.surfaces.values())
-        cure = "Use --rank-by deviance" if has_counts else "Give deaths and exposures, or use --rank-by mse"
-        yield f"Warning: {zeros} and {metric} leaves them out, which favours forecasts that are too high. {cure}."
-    elif metric == "deviance":
-        yield f"The ranks are by deviance, which counts zeros: {zeros}."
-
-
-def _ignores_zeros(scorer: Scorer, observed: Surface) -> bool:
-    """Return whether the score stays the same whatever is forecast where no one died."""
-    rates = np.exp(observed.log_rates)
-    both = np.array([rates, np.where(observed.rates == 0, 10 * rates, rates)])
-    first, second = scorer.score(both, observed, complete=False)
-    return bool(first == second)
 
 
 def _kept_out_lines(flags: Iterable[Flag]) -> Iterator[str]:
@@ -179,10 +148,10 @@ def _brief_caption(standings: Standings) -> list[str]:
 def _scope(standings: Standings) -> str:
     """Say what was scored."""
     store = standings.store
-    surfaces, windows = list(store.surfaces.values()), store.windows
+    surfaces, windows = store.manifest.surfaces, store.windows
     origins = sorted({window.origin for window in windows.values()})
     populations = listed(dict.fromkeys(surface.population for surface in surfaces))
-    ages = listed(dict.fromkeys(map(_age_range, surfaces)))
+    ages = listed(dict.fromkeys(surface.ages for surface in surfaces))
     when = f"origin {origins[0]}" if len(origins) == 1 else f"{len(origins)} origins from {origins[0]} to {origins[-1]}"
     ahead = count(max(window.last - window.origin for window in windows.values()), "year")
     excluded = standings.settings.exclude_years
@@ -190,13 +159,6 @@ def _scope(standings: Standings) -> str:
         f"Means over {count(len(windows), 'cell')}: {count(len(surfaces), 'surface')} ({populations}), ages {ages}, "
         f"{when}, up to {ahead} ahead{f', leaving out {listed(excluded)}' if excluded else ''}."
     )
-
-
-def _age_range(surface: Surface) -> str:
-    """Name a surface's ages as ``--ages`` takes them, as in ``0-89`` or ``0-85+``."""
-    if np.isinf(surface.widths[-1]) and len(surface.ages) > 1:
-        return f"{surface.ages[0]}-{surface.ages[-1]}+"
-    return band_label(surface)
 
 
 def _legend(standings: Standings, *, brief: bool = False) -> Iterator[str]:
@@ -233,9 +195,8 @@ def sample_caveat(why: str, losses: pd.DataFrame) -> str:
 
 
 def _noise_floor(standings: Standings) -> Iterator[str]:
-    floor = standings.noise_floor
-    if floor is not None and floor.score is not None:
-        yield f"Noise floor: even the true rates would score about {floor.score:.3g} on {standings.rules.rank_by}."
+    if (floor := standings.findings.noise_floor.get(standings.rules.rank_by)) is not None:
+        yield f"Noise floor: even the true rates would score about {floor:.3g} on {standings.rules.rank_by}."
 
 
 def _life_table_columns(standings: Standings) -> Iterator[str]:

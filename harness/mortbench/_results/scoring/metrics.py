@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from mortbench._plugins.options import call, is_plain_metric, parameters
 from mortbench._plugins.registry import Registry
 from mortbench._plugins.specs import parse_spec
 from mortbench._results.store.cells import CELL_KEYS
-from mortbench._support.arrays import Floats
+from mortbench._support.arrays import Flags, Floats
 from mortbench._support.errors import InputError, Skip, describe_exception
 from mortbench._support.messages import log
 
@@ -19,6 +20,16 @@ Best = str | float
 """A metric's best value: "lowest", "highest", or a number to be near."""
 
 _RESERVED_NAMES = (*CELL_KEYS, "status", "rank", "dm_rank", "cells", "failed", "horizon", "age", "win_rate", "skill")
+
+
+@dataclass(frozen=True)
+class AbsentMetric:
+    """A stored metric whose plugin is not at hand. It scores nothing, so its scores are those that were kept."""
+
+    best: Best
+
+    def __call__(self, forecast: Floats, observed: Surface) -> Floats:
+        raise Skip("the metric's plugin is not at hand")
 
 
 class Scorer:
@@ -42,6 +53,7 @@ class Scorer:
         self.probabilistic = "quantiles" in arguments
         self.uses_life_table = "complete" in arguments
         self.uses_earlier_forecast = "earlier_forecast" in arguments
+        self.is_absent = isinstance(metric, AbsentMetric)
         self._has_warned = False
 
     def evaluate(self, rates: Floats, observed: Surface, **offers: Callable[[], Any]) -> Any:
@@ -82,15 +94,15 @@ class Scorer:
             return np.array(self.evaluate(rates, observed, **offers), dtype=float).reshape(rates.shape[:-2])
         return np.full(rates.shape[:-2], np.nan)
 
-    def yearly_totals(self, rates: Floats, observed: Surface, **optional: Any) -> tuple[Floats, Floats]:
-        """For a mean of losses, return their sums over ages ``[entry, year]`` and how many each year has."""
+    def losses(self, rates: Floats, observed: Surface, **optional: Any) -> tuple[Floats, Flags]:
+        """For a mean of losses, return them ``[entry, age, year]`` and which count. Those that do not are zero.
+
+        A metric that needs all ages at once, as life expectancy does, has one row in place of the ages.
+        """
         with self._tolerating_failure():
             losses, counted = call(self._metric.losses_by_year, rates, observed, **_offers(**optional))
-            kept = losses if counted.all() else np.where(counted, losses, 0.0)
-            # Along a contiguous axis, a sum is rounded the same way however many entries and years come with it.
-            ages_last = np.ascontiguousarray(kept.swapaxes(-1, -2))
-            return ages_last.sum(axis=-1), counted.sum(axis=0, dtype=float)
-        return np.full((len(rates), rates.shape[-1]), np.nan), np.zeros(rates.shape[-1])
+            return losses if counted.all() else np.where(counted, losses, 0.0), counted
+        return np.full((len(rates), 1, rates.shape[-1]), np.nan), np.zeros((1, rates.shape[-1]), dtype=bool)
 
     def from_totals(self, totals: Floats, counts: Floats) -> Floats:
         """For a mean of losses, turn sums of losses and their numbers into scores."""

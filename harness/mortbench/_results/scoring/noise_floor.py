@@ -91,10 +91,8 @@ def _sample_by_size(surfaces: dict[SurfaceKey, Surface]) -> dict[SurfaceKey, Sur
 def _redrawn_windows(store: Store, surfaces: dict[SurfaceKey, Surface], draws: int) -> Iterator[StoredWindow]:
     """Yield every holdout with deaths drawn afresh from known rates. The draw's number ends the dataset's name."""
     for record in store.manifest.surfaces:
-        key = record.dataset, record.population, record.sex, record.cause
-        if key not in surfaces:
+        if (surface := surfaces.get(record.key)) is None:
             continue
-        surface = surfaces[key]
         assert surface.exposures is not None
         truth = _underlying_rates(surface)
         expected = np.nan_to_num(truth * surface.exposures)

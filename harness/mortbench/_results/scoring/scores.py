@@ -4,7 +4,7 @@ Windows of one shape are laid side by side in batches, so that a built-in metric
 """
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -20,13 +20,16 @@ from mortbench._results.scoring.metrics import Scorer
 from mortbench._results.store.cells import WINDOW_KEYS, StoredWindow
 from mortbench._results.store.manifest import Manifest
 from mortbench._results.store.reader import Store, WindowKey
+from mortbench._suites.auto_settings import MANY_ZEROS, share_of_zeros
 from mortbench._support.arrays import Flags, Floats, Integers, frozen_copy
 from mortbench._support.errors import InputError
 from mortbench._support.messages import Progress
 
-Resolution = Literal["cell", "horizon", "band", "age"]
-"""What one score covers: a whole window, or one horizon, age band or age of it."""
+Resolution = Literal["cell", "horizon", "band", "age", "age by year"]
+"""What one score covers: a whole window, one horizon, age band or age of it, or one age and year of all windows."""
 
+ROW_KEYS = [*WINDOW_KEYS, "slice", "last_year"]
+ALL_YEARS = 0  # By age and year, each age also has a score for all years together, under this year.
 _BAND_STARTS = (0, 15, 40, 65, 85, 1000)
 _BATCH_VALUES = 100_000  # A batch of this many numbers hides Python's overhead and still takes little memory.
 _ALL_COLUMNS = slice(None)
@@ -60,17 +63,60 @@ class ScoreArray:
         """Return one metric's scores ``[row, entry]``."""
         return self.values[:, :, self.metrics.index(metric)]
 
+    def only(self, entries: Collection[str] | None = None, metrics: Sequence[str] | None = None) -> "ScoreArray":
+        """Return the scores of those of these entries and metrics that the array has."""
+        names = [name for name in self.entries if entries is None or name in entries]
+        columns = [name for name in (self.metrics if metrics is None else metrics) if name in self.metrics]
+        if (names, columns) == (self.entries, self.metrics):
+            return self
+        kept = [self.entries.index(name) for name in names]
+        values = self.values[:, kept][:, :, [self.metrics.index(name) for name in columns]]
+        return ScoreArray(self.rows, names, columns, values, self.has_forecast[:, kept])
+
 
 def score_store(
     store: Store, scorers: Sequence[Scorer], resolutions: Sequence[Resolution], excluded: frozenset[int]
 ) -> dict[Resolution, ScoreArray]:
     """Score all the forecasts of a store, leaving out the ``excluded`` years."""
-    entries = [entry.name for entry in store.manifest.entries]
+    entries = store.forecast_entries
     needs_earlier = any(each.uses_earlier_forecast for each in scorers)
     earlier = _origins_before(store.stored_windows(quantiles=False) if needs_earlier else ())
     with Progress(len(store.windows), "holdouts scored") as progress:
         windows = progress.over(store.stored_windows(quantiles=any(each.probabilistic for each in scorers)))
-        return score_windows(without_years(windows, excluded), store.manifest, entries, scorers, resolutions, earlier)
+        scored = without_years(windows, excluded)
+        if "age by year" in resolutions:
+            return {"age by year": _by_age_and_year(scored, store.manifest, entries, scorers, earlier)}
+        return score_windows(scored, store.manifest, entries, scorers, resolutions, earlier)
+
+
+def _by_age_and_year(
+    windows: Iterable[StoredWindow],
+    manifest: Manifest,
+    entries: Sequence[str],
+    scorers: Sequence[Scorer],
+    earlier: Mapping[WindowKey, StoredWindow],
+) -> ScoreArray:
+    """Pool the losses of all windows at each age and year. Only a metric that has a loss at each age gets scores."""
+    sums: dict[tuple[int, bytes], Floats] = {}  # For a year and a set of ages, [entry or the count, age, metric].
+    for alike in _batches(windows):
+        batch, ages = _Batch(alike, manifest, earlier), alike[0].observed.ages
+        years = np.concatenate([window.observed.years for window in alike])
+        losses = np.stack([batch.losses_by_age(scorer, entries) for scorer in scorers], axis=-1)
+        for column, year in enumerate(years.tolist()):
+            sums[year, ages.tobytes()] = sums.get((year, ages.tobytes()), 0.0) + losses[:, :, column]
+    pooled: dict[tuple[int, int], Any] = defaultdict(float)
+    for (year, packed), totals in sums.items():
+        for row, age in enumerate(np.frombuffer(packed, dtype=np.int64).tolist()):
+            pooled[age, year] += totals[:, row]
+            pooled[age, ALL_YEARS] += totals[:, row]
+    places = sorted(pooled)
+    totals = np.array([pooled[place] for place in places])
+    values = np.full((len(places), len(entries), len(scorers)), np.nan)
+    for metric, scorer in enumerate(scorers):
+        if scorer.is_mean_loss:
+            values[..., metric] = scorer.from_totals(totals[:, :-1, metric], totals[:, -1:, metric])
+    rows = pd.DataFrame([("", "", "", "", 0, *place) for place in places], columns=ROW_KEYS)
+    return ScoreArray(rows, entries, [each.name for each in scorers], values, np.ones(values.shape[:2], dtype=bool))
 
 
 def score_windows(
@@ -101,12 +147,38 @@ def score_windows(
         raise InputError("every holdout year is excluded, so nothing is left to score. Exclude fewer years.")
     arrays, metrics = {}, [each.name for each in scorers]
     for resolution in resolutions:
-        keys = pd.DataFrame(rows[resolution], columns=[*WINDOW_KEYS, "slice", "last_year"])
+        keys = pd.DataFrame(rows[resolution], columns=ROW_KEYS)
         array = ScoreArray(
             keys, entries, metrics, np.concatenate(values[resolution]), np.concatenate(has_forecast[resolution])
         )
         arrays[resolution] = array.take(keys.sort_values(WINDOW_KEYS, kind="stable").index.to_numpy())
     return arrays
+
+
+def zeros_warning(store: Store, ranking: Scorer) -> str:
+    """Warn if many rates are zero and the ranking metric leaves them out, or return an empty string.
+
+    The remaining rates are then the unlucky ones, so such a metric rewards a forecast that is too high.
+    """
+    metric, held_out = ranking.name, [(store.surfaces[keys[:-1]], window) for keys, window in store.windows.items()]
+    if (share := share_of_zeros(held_out)) < MANY_ZEROS:
+        return ""
+    holdouts = (window.holdout(surface) for surface, window in held_out)
+    mixed = next((each for each in holdouts if (each.rates == 0).any() and (each.rates > 0).any()), None)
+    zeros = f"{share:.0%} of the held-out rates are zero"
+    if mixed is not None and _ignores_zeros(ranking, mixed):
+        has_counts = all(surface.deaths is not None for surface in store.surfaces.values())
+        cure = "Use --rank-by deviance" if has_counts else "Give deaths and exposures, or use --rank-by mse"
+        return f"Warning: {zeros} and {metric} leaves them out, which favours forecasts that are too high. {cure}."
+    return f"The ranks are by deviance, which counts zeros: {zeros}." if metric == "deviance" else ""
+
+
+def _ignores_zeros(scorer: Scorer, observed: Surface) -> bool:
+    """Return whether the score stays the same whatever is forecast where no one died."""
+    rates = np.exp(observed.log_rates)
+    both = np.array([rates, np.where(observed.rates == 0, 10 * rates, rates)])
+    first, second = scorer.score(both, observed, complete=False)
+    return bool(first == second)
 
 
 def without_years(windows: Iterable[StoredWindow], excluded: frozenset[int]) -> Iterator[StoredWindow]:
@@ -214,13 +286,12 @@ class _Batch:
         edges = {each: np.arange(self._edges[-1] + 1) if each == "horizon" else self._edges for each in resolutions}
         values = {each: np.full((len(edges[each]) - 1, len(entries), len(scorers)), np.nan) for each in resolutions}
         for metric, scorer in enumerate(scorers):
-            scored = [
-                entries.index(name) for name in (self._simulated_entries if scorer.probabilistic else self.entries)
-            ]
-            if not scored:
+            if not (scored := self._positions(scorer, entries)):
                 continue
             if scorer.is_mean_loss:
-                yearly = scorer.yearly_totals(observed=observed, **self._arguments(scorer, ages, _ALL_COLUMNS))
+                losses, counted = scorer.losses(observed=observed, **self._arguments(scorer, ages, _ALL_COLUMNS))
+                # Along a contiguous axis, a sum is rounded the same way however many entries and years come with it.
+                yearly = np.ascontiguousarray(losses.swapaxes(-1, -2)).sum(axis=-1), counted.sum(axis=0, dtype=float)
                 for each in resolutions:
                     totals, counts = (np.add.reduceat(by_year, edges[each][:-1], axis=-1) for by_year in yearly)
                     values[each][:, scored, metric] = scorer.from_totals(totals, counts).T
@@ -229,6 +300,20 @@ class _Batch:
                     spans = pairwise(edges[each])
                     values[each][:, scored, metric] = [self._score_columns(scorer, ages, *span) for span in spans]
         return values
+
+    def losses_by_age(self, scorer: Scorer, entries: Sequence[str]) -> Floats:
+        """Return each entry's losses, and after the last entry a 1 where they count, as ``[entry, age, column]``."""
+        ages = np.ones(len(self._windows[0].observed.ages), dtype=bool)
+        found = np.full((len(entries) + 1, len(ages), self._edges[-1]), np.nan)
+        if scorer.is_mean_loss and (scored := self._positions(scorer, entries)):
+            losses, counted = scorer.losses(observed=self.observed(ages), **self._arguments(scorer, ages, _ALL_COLUMNS))
+            if len(counted) == len(ages):
+                found[scored], found[-1] = losses, counted
+        return found
+
+    def _positions(self, scorer: Scorer, entries: Sequence[str]) -> list[int]:
+        """Return the positions among ``entries`` of those that the batch can score with this metric."""
+        return [entries.index(name) for name in (self._simulated_entries if scorer.probabilistic else self.entries)]
 
     def _score_columns(self, scorer: Scorer, ages: Flags, start: int, end: int) -> Floats:
         """Score some years of one window, showing the metric that window's own surface."""

@@ -12,16 +12,16 @@ import platform
 import secrets
 import shutil
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ValidationError, model_validator
 
 from mortbench._support.errors import InputError
-from mortbench._support.files import check_format, flush_to_disk
+from mortbench._support.files import check_format, failing_as, flush_to_disk, write_atomically
 from mortbench._support.messages import listed
 
 RESULTS_FORMAT = 3
@@ -46,6 +46,19 @@ class SurfaceRecord(BaseModel):
     """Each window's first training year, origin and last holdout year."""
     covariates: dict[str, list[float | None]] = {}
     """Each covariate's value in each of the surface's years, or None."""
+    ages: str = ""
+    """As ``--ages`` takes them. Formats 1 and 2 lack this and the next two, unless their observations tell."""
+    age_groups: int | None = None
+    years: tuple[int, int] | None = None
+
+    @property
+    def key(self) -> tuple[str, str, str, str]:
+        return self.dataset, self.population, self.sex, self.cause
+
+    @property
+    def label(self) -> str:
+        """The same as the surface's own label."""
+        return f"{self.population} {self.sex}" + ("" if self.cause == "all" else f" ({self.cause})")
 
 
 class EntryRecord(BaseModel):
@@ -60,6 +73,8 @@ class EntryRecord(BaseModel):
     """With ``model``, its place in the grid of models by forecasters. A direct model has no forecaster."""
     seen_through: int | Literal["unknown"] | None = None
     """The last year of mortality data behind its plugins' weights or constants."""
+    joined_from: str = ""
+    """The results that its scores were copied from, if it was not run here. Its forecasts stayed there."""
 
 
 class MetricRecord(BaseModel):
@@ -78,6 +93,27 @@ class CellRecord(BaseModel):
     status: Literal["failed", "skipped", "unconverged"]
     reason: str
 
+    @property
+    def window(self) -> tuple[str, str, str, str, int]:
+        return self.dataset, self.population, self.sex, self.cause, self.origin
+
+
+class Findings(BaseModel):
+    """What only forecasts and observations can show, recorded for a board that is handed on without them."""
+
+    implausible: dict[str, tuple[int, str]] = {}
+    below_noise_floor: list[str] = []
+    noise_floor: dict[str, float] = {}
+    zeros_warning: dict[str, str] = {}
+    """This and ``noise_floor`` hold only for one ranking metric, which is their key."""
+
+    def with_entries(self, other: "Findings", names: Collection[str]) -> "Findings":
+        """Take what was found about these entries from ``other``."""
+        implausible = {name: each for name, each in self.implausible.items() if name not in names}
+        implausible |= {name: each for name, each in other.implausible.items() if name in names}
+        below = {*self.below_noise_floor}.difference(names) | {*other.below_noise_floor}.intersection(names)
+        return self.model_copy(update={"implausible": implausible, "below_noise_floor": sorted(below)})
+
 
 class Manifest(BaseModel):
     """The content of ``run.json``."""
@@ -95,8 +131,36 @@ class Manifest(BaseModel):
     problems: list[CellRecord] = []
     """Each failed or skipped cell."""
     unconverged: list[CellRecord] = []
+    findings: Findings = Findings()
+    join_notes: list[str] = []
+    """What joining other results showed: how far their data differed, and whether entries on both sides agreed."""
+    scores_hash: str = ""
+    """The SHA-256 of ``board-scores.parquet``."""
     files: list[str] = []
     """The files in the folder that are mortbench's, and that it may therefore replace."""
+
+    @model_validator(mode="after")
+    def _check_names(self) -> Self:
+        names = {entry.name for entry in self.entries}
+        if not (self.surfaces and all(each.windows for each in self.surfaces)):
+            raise ValueError("it lists no windows")
+        if not 0 < len(names) == len(self.entries) or not names.issuperset(cell.entry for cell in self.problems):
+            raise ValueError("an entry is missing, or is listed twice")
+        return self
+
+    @property
+    def joined_entries(self) -> list[str]:
+        """The entries that were run elsewhere."""
+        return [entry.name for entry in self.entries if entry.joined_from]
+
+    def entry_text(self, name: str) -> tuple[str, str | None]:
+        """Return the text that runs an entry, and the ages that it was fitted on if those were not the scored ones."""
+        ages = next((span for span in self.settings.get("fit_ages", ()) if name.endswith(f" on {span}")), None)
+        name = name.removesuffix(f" on {ages}")
+        for model in self.settings.get("model", ()):
+            if isinstance(model, dict) and f"{name}+".startswith(f"{model.get('label')}+"):
+                return f"{model.get('entry')}{name.removeprefix(model['label'])}", ages
+        return name, ages
 
     def text(self) -> str:
         """JSON with a line for each record, so that it reads well in a diff."""
@@ -147,9 +211,8 @@ def read_manifest(folder: Path) -> Manifest:
         return Manifest.model_validate(content)
     except ValidationError as error:
         problem = error.errors()[0]
-        raise InputError(
-            f"{path} is damaged at {'.'.join(map(str, problem['loc']))}: {problem['msg']}. {cure}"
-        ) from None
+        place = f" at {'.'.join(map(str, problem['loc']))}" if problem["loc"] else ""
+        raise InputError(f"{path} is damaged{place}: {problem['msg'].removeprefix('Value error, ')}. {cure}") from None
 
 
 _STAGING, _COMMITTED = ".mortbench-staging-", ".mortbench-committed"
@@ -225,14 +288,15 @@ def publishing(folder: Path, manifest: Manifest, *, keep: Iterable[str] = ()) ->
     staging = folder / f"{_STAGING}{secrets.token_hex(8)}"
     staging.mkdir()  # On Windows, files that left a folder from mkdtemp would keep its private permissions.
     try:
-        yield staging
-        written = [path.name for path in staging.iterdir()]
-        check_destination(folder, written, keep)
-        final = manifest.model_copy(update={"files": sorted({*written, *keep, MANIFEST})})
-        (staging / MANIFEST).write_text(final.text(), encoding="utf-8", newline="\n")
-        for path in staging.iterdir():
-            flush_to_disk(path)  # A full disk must show before the commit, not after it.
-        staging.rename(folder / _COMMITTED)
+        with failing_as(folder, staging):
+            yield staging
+            written = [path.name for path in staging.iterdir()]
+            check_destination(folder, written, keep)
+            final = manifest.model_copy(update={"files": sorted({*written, *keep, MANIFEST})})
+            write_atomically(staging / MANIFEST, final.text(), durable=False)
+            for path in staging.iterdir():
+                flush_to_disk(path)  # A full disk must show before the commit, not after it.
+            staging.rename(folder / _COMMITTED)
     finally:
         shutil.rmtree(staging, ignore_errors=True)
         finish_publishing(folder)

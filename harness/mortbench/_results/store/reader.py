@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 from mortbench._data.windows import Window
 from mortbench._demography.surface import Surface, fingerprint
 from mortbench._results.store.cells import CELL_KEYS, SURFACE_KEYS, StoredWindow
-from mortbench._results.store.manifest import Manifest, SurfaceRecord
+from mortbench._results.store.manifest import Manifest, SurfaceRecord, finish_publishing, read_manifest
 from mortbench._support.errors import InputError
 
 FORECASTS, OBSERVED, QUANTILES = "forecasts.parquet", "observed.parquet", "quantiles.parquet"
@@ -30,10 +30,6 @@ _MOST_RATES_KEPT = 20_000_000  # Up to this many stay in memory, for the several
 
 SurfaceKey = tuple[str, str, str, str]
 WindowKey = tuple[str, str, str, str, int]
-
-
-def _key(record: SurfaceRecord) -> SurfaceKey:
-    return record.dataset, record.population, record.sex, record.cause
 
 
 def _row_groups(file: Any, columns: Sequence[str] | None = None) -> Iterator[Any]:
@@ -57,6 +53,32 @@ class Store:
     def __init__(self, folder: Path, manifest: Manifest, owner: object = None) -> None:
         self.folder, self.manifest, self._owner = folder, manifest, owner
 
+    @classmethod
+    def open(cls, folder: Path) -> "Store":
+        """Open stored results, and add to the manifest of an older format what it can be told of the surfaces."""
+        finish_publishing(folder)
+        store = cls(folder, read_manifest(folder))
+        for record in store.manifest.surfaces:
+            if not record.ages:
+                surface, ages = store.surfaces.get(record.key), str(store.manifest.settings.get("ages", "unknown"))
+                for name, value in (extent(surface) if surface else {"ages": ages}).items():
+                    setattr(record, name, value)
+        return store
+
+    def has(self, name: str) -> bool:
+        """Whether this file is there, and is not left over from earlier results."""
+        return (name in self.manifest.files or not self.manifest.files) and (self.folder / name).is_file()
+
+    @cached_property
+    def has_forecasts(self) -> bool:
+        """A published board has neither forecasts nor observations, but only scores."""
+        return self.has(FORECASTS)
+
+    @property
+    def forecast_entries(self) -> list[str]:
+        """The entries whose forecasts are here."""
+        return [entry.name for entry in self.manifest.entries if self.has_forecasts and not entry.joined_from]
+
     @contextmanager
     def _reading(self, name: str) -> Iterator[Any]:
         path = self.folder / name
@@ -76,8 +98,10 @@ class Store:
 
     @cached_property
     def surfaces(self) -> dict[SurfaceKey, Surface]:
-        """Each surface over all its years."""
-        records = {_key(record): record for record in self.manifest.surfaces}
+        """Each surface over all its years, or none if the observations were not handed on."""
+        if not (self.has_forecasts or self.has(OBSERVED)):
+            return {}
+        records = {record.key: record for record in self.manifest.surfaces}
         found = {}
         with self._reading(OBSERVED) as file:
             for table in _row_groups(file):
@@ -90,7 +114,7 @@ class Store:
     def windows(self) -> dict[WindowKey, Window]:
         """Every window of the run."""
         return {
-            (*_key(record), years[1]): Window(*years) for record in self.manifest.surfaces for years in record.windows
+            (*record.key, years[1]): Window(*years) for record in self.manifest.surfaces for years in record.windows
         }
 
     def _cells(
@@ -112,6 +136,8 @@ class Store:
         self, *, quantiles: bool = True, only: Container[WindowKey] | None = None
     ) -> Iterator[StoredWindow]:
         """The forecasts of every window, or of ``only`` some. Windows that no entry forecast come last."""
+        if not self.has_forecasts:
+            return iter(())
         if (quantiles and self.manifest.quantile_levels) or self._kept_in_memory is None:
             return self._read_files(quantiles, only)
         return (stored for stored in self._kept_in_memory if only is None or stored.keys in only)
@@ -137,11 +163,20 @@ class Store:
             yield StoredWindow(
                 keys[0], keys[-1], holdout, {entry: grid[0] for entry, grid in grids.items()}, own_quantiles
             )
-        cells = len(self.windows) * len(self.manifest.entries)
-        if only is None and forecast_cells + len(self.manifest.problems) != cells:
+        entries = set(self.forecast_entries)
+        failed_cells = sum(cell.entry in entries for cell in self.manifest.problems)
+        if only is None and forecast_cells + failed_cells != len(self.windows) * len(entries):
             raise InputError(f"{self.folder / FORECASTS} is not of this run. Run the suite again with --out.")
         for keys, window in unseen.items():
             yield StoredWindow(keys[0], keys[-1], window.holdout(self.surfaces[keys[:-1]]))
+
+
+def extent(surface: Surface) -> dict[str, Any]:
+    """Return the fields of a `SurfaceRecord` that say which ages and years the surface has."""
+    ages, end = surface.ages, surface.ages[-1] + surface.widths[-1] - 1
+    open_range = f"{ages[0]}-{ages[-1]}+" if len(ages) > 1 else f"{ages[0]}+"
+    text = open_range if np.isinf(end) else f"{ages[0]}-{end:g}"
+    return {"ages": text, "age_groups": len(ages), "years": (int(surface.years[0]), int(surface.years[-1]))}
 
 
 def _surface(record: SurfaceRecord, table: Mapping[str, Any]) -> Surface:

@@ -20,8 +20,9 @@ from mortbench._demography.life_table import has_life_expectancy
 from mortbench._demography.surface import Dataset, Surface, fingerprint, identity
 from mortbench._results.store import manifest as records
 from mortbench._results.store.cells import CELL_KEYS, SURFACE_KEYS, StoredWindow, WindowOutcomes
-from mortbench._results.store.reader import FORECASTS, OBSERVED, QUANTILES, Store, level_column
+from mortbench._results.store.reader import FORECASTS, OBSERVED, QUANTILES, Store, extent, level_column
 from mortbench._support.arrays import Integers
+from mortbench._support.files import failing_as
 
 _ROWS_IN_A_GROUP = 100_000
 
@@ -104,7 +105,7 @@ class _GridFile:
 
 
 class _StoreWriter:
-    """Writes the Parquet files of a store. Use it in a ``with`` stored."""
+    """Writes the Parquet files of a store. Use it in a ``with`` block."""
 
     def __init__(self, folder: Path, levels: Sequence[float] = ()) -> None:
         self._observed = _GridFile(folder / OBSERVED, SURFACE_KEYS, ["width", "deaths", "exposure", "rate"], np.float64)
@@ -147,7 +148,8 @@ def _stored_window(finished: WindowOutcomes, entries: Iterable[str]) -> StoredWi
     return StoredWindow(finished.windowed.dataset, window.origin, holdout, rates, quantiles)
 
 
-def _surface_record(windowed: WindowedSurface) -> records.SurfaceRecord:
+def surface_record(windowed: WindowedSurface) -> records.SurfaceRecord:
+    """Describe a surface and its windows for the manifest."""
     surface = windowed.surface
     return records.SurfaceRecord(
         dataset=windowed.dataset,
@@ -161,6 +163,7 @@ def _surface_record(windowed: WindowedSurface) -> records.SurfaceRecord:
             name: [None if math.isnan(value) else value for value in values.tolist()]
             for name, values in surface.covariates.items()
         },
+        **extent(surface),
     )
 
 
@@ -182,7 +185,7 @@ def record(
     seconds: dict[str, float] = defaultdict(float)
     notes: dict[str, Counter[str]] = defaultdict(Counter)
     troubled = []
-    with _StoreWriter(folder, levels) as writer:
+    with failing_as(folder, folder), _StoreWriter(folder, levels) as writer:
         for windowed in windowed_surfaces:
             writer.add_surface(windowed.dataset, windowed.surface)
         for each in finished:
@@ -207,7 +210,7 @@ def record(
         datasets=[
             records.DatasetRecord(name=each.name, credit=each.credit, notes=list(each.notes)) for each in datasets
         ],
-        surfaces=list(map(_surface_record, windowed_surfaces)),
+        surfaces=list(map(surface_record, windowed_surfaces)),
         entries=[
             entry.model_copy(update={"seconds": round(seconds[name], 4), "notes": dict(notes[name])})
             for name, entry in entries.items()

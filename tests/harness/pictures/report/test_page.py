@@ -222,7 +222,7 @@ def test_the_suite_in_the_report_repeats_the_run_even_without_a_stored_metric_s_
     first = mb.run(model=models, plugin="worst.py", out="out", **settings)
     mb.report("out")
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
-    assert "No entry has a worst for each horizon" in words(page)
+    assert "No entry has a worst for each horizon" not in words(page)
     assert all(each.fingerprint in page for each in standings_of(first).store.manifest.surfaces)
     (tmp_path / "suite.toml").write_text(html.unescape(re.search('id="suite">(.*?)</pre>', page, re.DOTALL)[1]))
     pd.testing.assert_frame_equal(mb.run("suite.toml", jobs=1).leaderboard, first.leaderboard)

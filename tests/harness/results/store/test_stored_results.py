@@ -133,11 +133,12 @@ def test_a_kill_while_files_are_moved_is_finished_by_the_next_reader(first, seco
     moved, replace = [], Path.replace
 
     def killed_after_two(source, target):
-        if source == target:  # only asking whether it is locked
-            return
+        if source.parent.name != ".mortbench-committed":
+            return replace(source, target)
         if len(moved) == 2:
             raise KeyboardInterrupt
-        moved.append(replace(source, target))
+        moved.append(source)
+        return replace(source, target)
 
     first.save(tmp_path)
     with monkeypatch.context() as patch:
