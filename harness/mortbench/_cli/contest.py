@@ -62,17 +62,19 @@ def create(
 
 @app.command()
 def validate(files: Annotated[list[Path], typer.Argument(help="Submissions to check.")], pack: Pack) -> None:
-    """List missing, duplicated and impossible rows, and rates in the wrong unit. It needs only the pack."""
-    from mortbench._commands.contest.submissions import SubmissionValidator, summarise_problems
+    """List a file's problems, and warn of likely slips such as swapped sexes. It needs only the pack."""
+    from mortbench._commands.contest.submissions import summarise_problems, validator
 
-    validator, valid = SubmissionValidator(pack), True
+    read, valid = validator(pack), True
     for file in files:
-        found = validator.validate(file)
+        found = read(file)
         problems = list(summarise_problems(found.problems))
-        for line in (*problems, *found.notes):
+        for line in (*problems, *(f"warning: {slip}" for slip in found.slips), *found.notes):
             show_text(f"{file}: {line}.")
         if problems:
             show_text(f"{file} is not valid: {count(len(problems), 'problem')}.")
+        elif found.slips:
+            show_text(f"{file} would be scored as it is, but look into {count(len(found.slips), 'warning')} first.")
         else:
             quantiles = f", each with {count(len(found.quantiles), 'quantile')}" if found.quantiles else ""
             show_text(f"{file} is valid: {count(len(found.rates), 'forecast')}{quantiles}.")

@@ -15,6 +15,7 @@ import jinja2
 
 from mortbench._plugins.registry import KINDS, Registry
 from mortbench._support.errors import InputError, unknown
+from mortbench._support.files import write_together
 from mortbench._support.messages import log
 from mortbench._support.system import git
 from mortbench._support.version import __version__
@@ -123,10 +124,8 @@ def new(name: str | PathLike[str], kind: Kind = "model", *, out: str | PathLike[
         loader=loader, keep_trailing_newline=True, trim_blocks=True, undefined=jinja2.StrictUndefined
     )
     source = _install_source()
-    for path, template in files.items():
-        (folder / path).parent.mkdir(parents=True, exist_ok=True)
-        text = templates.get_template(f"{template}.jinja").render(values, source=source)
-        (folder / path).write_text(text, encoding="utf-8")
+    texts = (templates.get_template(f"{template}.jinja").render(values, source=source) for template in files.values())
+    write_together({folder / path: text for path, text in zip(files, texts, strict=True)})
     if source.advice:
         log.warning("%s", source.advice)
     return folder

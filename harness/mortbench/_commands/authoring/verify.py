@@ -72,7 +72,7 @@ def _kind_of(target: Any) -> str:
     if hasattr(target, "forecast"):
         is_forecaster = _arguments(target.forecast)[:1] == ["series"] or hasattr(target, "has_drift")
         return "forecaster" if is_forecaster else "model"
-    if hasattr(target, "fit"):
+    if hasattr(target, "fit") or hasattr(target, "quantiles"):
         return "model"
     is_callable = (
         any("__call__" in vars(base) for base in target.__mro__) if inspect.isclass(target) else callable(target)

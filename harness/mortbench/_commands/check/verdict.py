@@ -248,8 +248,8 @@ def _overall_result(found: Sequence[Change], rules: GateRules) -> Iterator[str]:
         yield f"Overall on {rules.lead}, {listed(moves, 3)}."
     explained = {each.entry for each in found if each.fails and rules.leads(each)}
     if others := [each for each in found if each.fails and each.metric and each.entry not in explained]:
-        more = f", and in {count(len(others) - 1, 'more score')}" if len(others) > 1 else ""
-        yield f"The regression is that {_sentence(max(others, key=lambda each: each.change), brief=True)}{more}."
+        more = f", among {count(len(others), 'failing score')}" if len(others) > 1 else ""
+        yield f"What fails: {_sentence(max(others, key=lambda each: each.change), brief=True)}{more}."
 
 
 def _score_table(changes: Iterable[Change], rules: GateRules) -> pd.DataFrame:

@@ -13,7 +13,7 @@ import pandas as pd
 from mortbench._commands.contest.observed import ObservedData, read_observed
 from mortbench._commands.contest.pack import ContestRules, SurfaceLayout, read_pack, year_span
 from mortbench._commands.contest.seals import current_seals, read_entrants
-from mortbench._commands.contest.submissions import Submission, SubmissionSource, with_unit_note
+from mortbench._commands.contest.submissions import Submission, SubmissionSource, with_slips
 from mortbench._commands.contest.tables import with_unknown_years
 from mortbench._commands.forecast.step_files import SideTables
 from mortbench._commands.run.results import Results, save_with_report
@@ -121,13 +121,14 @@ def _submission_outcome(
     window: Window,
 ) -> Outcome:
     """Turn a submission into the outcome that an entry would have given for this window."""
-    if submission.problems:
-        return Outcome("failed", reason=submission.reason)
+    if submission.rejection:
+        return Outcome("failed", reason=submission.rejection)
     holdout = window.holdout(windowed.surface)
     rows, steps = holdout_rows[identity(holdout)], rules.steps(holdout.years)
     rates: Floats = np.full((len(holdout.ages), steps[-1]), np.nan)
     rates[:, steps - 1] = submission.rates[rows]
-    outcome = Outcome("ok", rates=rates, notes=submission.notes)
+    doubts = (f"scored as it is, but {doubt}" for doubt in (*submission.problems, *submission.slips))
+    outcome = Outcome("ok", rates=rates, notes=(*submission.notes, *doubts))
     given = {level: values[rows] for level, values in submission.quantiles.items()}
     if len(given) < 2 or rules.quantiles == "unused":
         return outcome
@@ -208,7 +209,7 @@ def score_contest(
     observed = read_observed(folder, contest, None if truth is None else Path(truth).expanduser(), registry, flags)
     plan = _baseline_plan(rules, observed, split, registry, chosen)
     entrants = read_entrants(submissions, rules, current_seals(folder, contest))
-    entrants = {name: with_unit_note(each, rules, observed.trains) for name, each in entrants.items()}
+    entrants = {name: with_slips(each, rules, observed.trains) for name, each in entrants.items()}
     standings = _run_with_entrants(plan, entrants, rules, observed.trains)
     tables = [] if observed.revisions is None else [SideTables({"revisions": observed.revisions})]
     if out is not None:

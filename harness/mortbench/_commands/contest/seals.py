@@ -21,10 +21,10 @@ from mortbench._commands.contest.submissions import (
     SUFFIXES,
     Submission,
     SubmissionSource,
-    SubmissionValidator,
     existing_source,
     read_submission,
     unreadable_submission,
+    validator,
 )
 from mortbench._support.errors import InputError
 from mortbench._support.files import FileKind, Record, write_atomically
@@ -216,10 +216,11 @@ def seal_submissions(
             added.append(seal)
         rows.append((name, status, format_timestamp(seal.received), seal.sha256))
     if added:
-        validator = SubmissionValidator(folder)
+        validate = validator(folder)
         for seal in added:
-            if validator.validate(files[seal.file]).problems:
-                log.warning("%s is not valid; 'mortbench contest validate' says why", seal.file)
+            if (found := validate(files[seal.file])).problems or found.slips:
+                fault = "is not valid" if found.problems else "seems to have a slip"
+                log.warning("%s %s; 'mortbench contest validate' says why", seal.file, fault)
         extended = SealLog(commitment=record.commitment, seals=record.seals + added)
         write_atomically(folder / SEALS_FILE, SEALS_FORMAT.text(extended))
     return pd.DataFrame(rows, columns=["file", "status", "received", "sha256"])

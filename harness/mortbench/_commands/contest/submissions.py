@@ -2,17 +2,17 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from mortbench._commands.contest.pack import KEY_COLUMNS, LABEL_COLUMNS, TRAINING_FILE, ContestRules, read_pack
+from mortbench._commands.contest.slips import find_slips
 from mortbench._commands.contest.tables import (
     as_numbers,
     cell_text,
@@ -22,9 +22,8 @@ from mortbench._commands.contest.tables import (
     with_plain_column_names,
 )
 from mortbench._data.tables.table import read_table
-from mortbench._demography.plausibility import unit_fault
 from mortbench._demography.surface import Surface
-from mortbench._support.arrays import Flags, Floats
+from mortbench._support.arrays import Flags, Floats, Integers
 from mortbench._support.errors import InputError, describe_exception
 from mortbench._support.messages import count, listed, log
 
@@ -69,12 +68,9 @@ def _by_mistake(problems: Sequence[SubmissionProblem]) -> list[list[SubmissionPr
     if _WRONG_UNIT in groups:
         groups.pop(_TOO_HIGH, None)
     # If as many rows are missing as are mislabelled, the mislabelled rows are the missing ones.
-    mislabelled = sum(
-        _rows_affected(group)
-        for mistake, group in groups.items()
-        if mistake.startswith(_UNEXPECTED_ROW) and len(group) > _MOST_LISTED
-    )
-    if _MISSING_ROW in groups and _rows_affected(groups[_MISSING_ROW]) == mislabelled:
+    unexpected = (group for mistake, group in groups.items() if mistake.startswith(_UNEXPECTED_ROW))
+    mislabelled = {problem.line for group in unexpected if len(group) > _MOST_LISTED for problem in group}
+    if _MISSING_ROW in groups and _rows_affected(groups[_MISSING_ROW]) == len(mislabelled):
         del groups[_MISSING_ROW]
     return list(groups.values())
 
@@ -93,21 +89,24 @@ def summarise_problems(problems: Sequence[SubmissionProblem]) -> Iterator[str]:
 
 @dataclass(frozen=True)
 class Submission:
-    """A submission that has been read. It is rejected if it has any problems.
+    """A submission that has been read.
 
     ``rates`` has a value for each row of the template, or NaN where the row is missing. ``quantiles`` maps each
-    probability, in rising order, to such an array.
+    probability, in rising order, to such an array. ``slips`` are likely mistakes, which leave it valid.
     """
 
     problems: list[SubmissionProblem]
     notes: tuple[str, ...] = ()
     rates: Floats = field(default_factory=lambda: np.empty(0))
     quantiles: dict[float, Floats] = field(default_factory=dict)
+    slips: Sequence[str] = ()
     provenance: str = "submission"
 
-    @cached_property
-    def reason(self) -> str:
-        """Say in one line why the submission is rejected."""
+    @property
+    def rejection(self) -> str:
+        """Why it cannot be scored, or nothing. A unit that seems wrong is only a judgement, and rejects no file."""
+        if all(problem.problem == "implausible" for problem in self.problems):
+            return ""
         first, *others = summarise_problems(self.problems)
         return f"{first} (and {count(len(others), 'more problem')})" if others else first
 
@@ -123,74 +122,79 @@ def _describe_year(keys: Any) -> str:
 
 
 def _describe_cell(keys: Any) -> str:
-    return f"{_describe_year(keys)}, age {cell_text(keys.age)}"
-
-
-def _quantile_columns(table: pd.DataFrame, rules: ContestRules) -> dict[float, str]:
-    """Map each probability, in rising order, to its column. Columns that are left blank do not count."""
-    levels: dict[float, str] = {}
-    for name in table.columns:
-        if re.fullmatch(r"q\d*[.,]?\d+", name) and table[name].notna().any():
-            level = float(name[1:].replace(",", "."))
-            if not 1e-6 <= level <= 1 - 1e-6 or levels.setdefault(level, name) != name:
-                raise InputError(f"the column {cell_text(name)} needs a probability of its own, as in q0.05 or q0.95.")
-    if len(levels) < 2 and rules.quantiles == "required":
-        raise InputError("this contest is ranked on quantiles. Add two or more columns, such as q0.05 and q0.95.")
-    if len(levels) == 1 and 0.5 not in levels and rules.quantiles == "optional":
-        raise InputError("one quantile says nothing of the spread. Give two or more, such as q0.05 and q0.95.")
-    return dict(sorted(levels.items()))
+    return f"{_describe_year(keys)}, age {cell_text(keys.age)}" if len(keys) == len(KEY_COLUMNS) else "the row"
 
 
 class _SubmissionParser:
-    """Matches the rows of one table to those of the template, and finds the problems in them."""
+    """Matches the rows of one table to those of the template, and finds every problem that it can.
+
+    A fault in the columns does not end the search, so that an entrant need not mend one problem to learn of the next.
+    """
 
     def __init__(self, table: pd.DataFrame, rules: ContestRules, template: pd.DataFrame) -> None:
-        self._table, self._rules, self._template = table, rules, template
-        self._keys = row_keys(table, template)
-        self._quantile_columns = _quantile_columns(table, rules)
-        self._valid_keys = {name: listed(template[name].unique(), 4) for name in KEY_COLUMNS}
-        has_rates = "rate" in table and table["rate"].notna().any()
-        self._rate_column = "rate" if has_rates else self._quantile_columns.get(0.5, "rate")
-        if self._rate_column not in table or table[self._rate_column].isna().all():
-            raise InputError("there are no forecasts in it. Fill in the column rate, or the median, q0.5.")
-        self._values = {name: as_numbers(table[name]) for name in (self._rate_column, *self._quantile_columns.values())}
-        self._positions = row_positions(self._keys, template)
-        is_known = row_positions(self._keys, template[[*LABEL_COLUMNS, "age"]].drop_duplicates()) >= 0
-        years = self._keys["year"].to_numpy()
-        with np.errstate(invalid="ignore"):
-            is_ahead = (years > rules.origin) & ((years - rules.origin) % rules.period == 0)
-        # A forecast may go further ahead than the template does. Those rows are ignored, and are no mistake.
-        self._beyond_template = (self._positions < 0) & is_known & is_ahead
+        is_repeat = table.columns.duplicated()
+        self._faults = [f"two columns are called '{cell_text(name)}'. Keep one" for name in table.columns[is_repeat]]
+        self._table = table = table.loc[:, ~is_repeat]
+        self._rules, self._template, self._keys = rules, template, row_keys(table, template)
+        self._filled = [name for name in table.columns if table[name].notna().any()]
+        self._quantile_columns = self._find_quantile_columns()
+        self._rate_column = "rate" if "rate" in self._filled else self._quantile_columns.get(0.5)
+        if self._rate_column is None:
+            self._faults.append("there are no forecasts in it. Fill in the column rate, or the median, q0.5")
+        scored = filter(None, (self._rate_column, *self._quantile_columns.values()))
+        self._values = {name: as_numbers(table[name]) for name in scored}
+
+    def _find_quantile_columns(self) -> dict[float, str]:
+        """Map each probability, in rising order, to its column. Columns that are left blank do not count."""
+        names, levels = [name for name in self._filled if re.fullmatch(r"q\d*[.,]?\d+", name)], dict[float, str]()
+        for name in names:
+            level = float(name[1:].replace(",", "."))
+            if not 1e-6 <= level <= 1 - 1e-6 or levels.setdefault(level, name) != name:
+                self._faults.append(
+                    f"the column {cell_text(name)} needs a probability of its own, as in q0.05 or q0.95"
+                )
+        if len(names) < 2 and self._rules.quantiles == "required":
+            self._faults.append("this contest is ranked on quantiles. Add two or more columns, such as q0.05 and q0.95")
+        if len(names) == len(levels) == 1 and 0.5 not in levels and self._rules.quantiles == "optional":
+            self._faults.append("one quantile says nothing of the spread. Give two or more, such as q0.05 and q0.95")
+        return dict(sorted(levels.items()))
 
     def _marked_rows(self, marked: Flags) -> Iterator[tuple[int, int, str]]:
         """Yield each marked row's position, its line in the file, and the words for its cell."""
-        for row, keys in zip(np.flatnonzero(marked).tolist(), self._keys[marked].itertuples(), strict=True):
+        for row, keys in zip(np.flatnonzero(marked).tolist(), self._keys[marked].itertuples(False), strict=True):
             yield row, int(self._table.index[row]), _describe_cell(keys)
 
-    def _why_unexpected(self, name: str, row: int, cell: str) -> str:
-        """Say why the template has no such row. ``name`` is the key column at fault, if a single one is."""
-        if not name:
-            return f"the template has no row for {cell}"
-        if not (value := cell_text(self._table[name].iloc[row])):
-            return f"its {name} is blank"
-        return f"the template has no {name} '{value}', only {self._valid_keys[name]}"
+    def _beyond_template(self, positions: Integers) -> Flags:
+        """Mark the rows that go further ahead than the template does. They are ignored, and are no mistake."""
+        is_known = row_positions(self._keys, self._template[[*LABEL_COLUMNS, "age"]].drop_duplicates()) >= 0
+        ahead = self._keys["year"] - self._rules.origin
+        return np.asarray((positions < 0) & is_known & (ahead > 0) & (ahead % self._rules.period == 0))
 
-    def _key_problems(self) -> Iterator[SubmissionProblem]:
-        """Find the rows that the template does not have, and those that are given twice."""
-        unexpected = (self._positions < 0) & ~self._beyond_template
-        unknown = {name: ~self._keys[name].isin(self._template[name]).to_numpy() for name in KEY_COLUMNS}
-        for row, line, cell in self._marked_rows(unexpected):
-            name = next((name for name in KEY_COLUMNS if unknown[name][row] and name in self._table), "")
-            why = self._why_unexpected(name, row, cell)
-            yield SubmissionProblem(line, "impossible", f"the row is impossible: {why}", f"{_UNEXPECTED_ROW}: {name}")
-        first_lines = dict(zip(self._positions[::-1].tolist(), self._table.index[::-1], strict=True))
-        for row, line, cell in self._marked_rows((self._positions >= 0) & pd.Index(self._positions).duplicated()):
-            detail = f"{cell} is duplicated, from line {first_lines[self._positions[row]]}"
+    def _unexpected_rows(self, unexpected: Flags) -> Iterator[SubmissionProblem]:
+        """Say why the template has no such rows, naming each key column that is at fault."""
+        explained = np.zeros_like(unexpected)
+        for name in KEY_COLUMNS:
+            unknown = unexpected & ~self._keys[name].isin(self._template[name]).to_numpy()
+            explained |= unknown
+            valid = listed(self._template[name].unique(), 4)
+            for row, line, _ in self._marked_rows(unknown):
+                value = cell_text(self._table[name].iloc[row])
+                why = f"the template has no {name} '{value}', only {valid}" if value else f"its {name} is blank"
+                yield SubmissionProblem(
+                    line, "impossible", f"the row is impossible: {why}", f"{_UNEXPECTED_ROW}: {name}"
+                )
+        for _, line, cell in self._marked_rows(unexpected & ~explained):
+            detail = f"the row is impossible: the template has no row for {cell}"
+            yield SubmissionProblem(line, "impossible", detail, _UNEXPECTED_ROW)
+
+    def _duplicated_rows(self, positions: Integers) -> Iterator[SubmissionProblem]:
+        first_lines = dict(zip(positions[::-1].tolist(), self._table.index[::-1], strict=True))
+        for row, line, cell in self._marked_rows((positions >= 0) & pd.Index(positions).duplicated()):
+            detail = f"{cell} is duplicated, from line {first_lines[positions[row]]}"
             yield SubmissionProblem(line, "duplicated", detail, "duplicated")
 
-    def _value_problems(self) -> Iterator[SubmissionProblem]:
+    def _value_problems(self, wanted: Flags) -> Iterator[SubmissionProblem]:
         """Find the values that cannot be rates, and the quantiles that fall as their probability rises."""
-        wanted = self._positions >= 0
         for name, values in self._values.items():
             highest = HIGHEST_RATE if name == self._rate_column else np.finfo(float).max
             cells = self._table[name].to_numpy()
@@ -209,39 +213,53 @@ class _SubmissionParser:
                 detail = f"{cell} has impossible quantiles: {upper} is below {lower}"
                 yield SubmissionProblem(line, "impossible", detail, "falling quantiles")
 
-    def _missing_rows(self) -> Iterator[SubmissionProblem]:
+    def _missing_rows(self, positions: Integers) -> Iterator[SubmissionProblem]:
         """Find the template's rows that are missing. A year that is missing at every age is one problem."""
         year_columns = [*LABEL_COLUMNS, "year"]
-        rows = self._template.assign(absent=~np.isin(np.arange(len(self._template)), self._positions))
-        years = rows.groupby(year_columns)["absent"]
-        rows = rows.assign(whole_year=years.transform("all"), ages=years.transform("size"))
-        already_reported = rows["whole_year"] & rows.duplicated(year_columns)
-        for keys in rows[rows["absent"] & ~already_reported].itertuples():
-            if keys.whole_year:
+        absent = pd.Series(~np.isin(np.arange(len(self._template)), positions))
+        years = absent.groupby([self._template[name] for name in year_columns])
+        whole_year, ages = years.transform("all"), years.transform("size")
+        shown = absent & ~(whole_year & self._template.duplicated(year_columns))
+        for row, keys in zip(np.flatnonzero(shown), self._template[shown].itertuples(False), strict=True):
+            if whole_year[row]:
                 detail = f"{_describe_year(keys)} is missing at every age"
-                yield SubmissionProblem(None, "missing", detail, _MISSING_ROW, rows=cast(int, keys.ages))
+                yield SubmissionProblem(None, "missing", detail, _MISSING_ROW, rows=int(ages[row]))
             else:
                 yield SubmissionProblem(None, "missing", f"{_describe_cell(keys)} is missing", _MISSING_ROW)
 
-    def _notes(self) -> Iterator[str]:
+    def _notes(self, beyond_template: int) -> Iterator[str]:
         """Name the rows and columns that are allowed, but are not scored."""
-        if extra := int(self._beyond_template.sum()):
-            yield f"not scored: {count(extra, 'row')} for years that the template does not have"
-        filled = [name for name in self._table.columns if self._table[name].notna().any()]
-        if ignored := [name for name in filled if name not in (*KEY_COLUMNS, *self._values)]:
+        if beyond_template:
+            yield f"not scored: {count(beyond_template, 'row')} for years that the template does not have"
+        if ignored := [name for name in self._filled if name not in (*KEY_COLUMNS, *self._values)]:
             hint = "; a quantile's column is named as in q0.05" if self._rules.quantiles != "unused" else ""
             yield f"not scored: the column{'s' * (len(ignored) > 1)} {listed(map(cell_text, ignored))}{hint}"
 
-    def _in_template_order(self, name: str) -> Floats:
-        values, wanted = np.full(len(self._template), np.nan), self._positions >= 0
-        values[self._positions[wanted]] = self._values[name][wanted]
+    def _in_template_order(self, name: str | None, positions: Integers) -> Floats:
+        values, wanted = np.full(len(self._template), np.nan), positions >= 0
+        if name is not None:
+            values[positions[wanted]] = self._values[name][wanted]
         return values
 
     def parse(self) -> Submission:
-        problems = sorted([*self._key_problems(), *self._value_problems()], key=lambda each: each.line or 0)
-        problems += self._missing_rows()
-        quantiles = {level: self._in_template_order(name) for level, name in self._quantile_columns.items()}
-        return Submission(problems, tuple(self._notes()), self._in_template_order(self._rate_column), quantiles)
+        problems = [SubmissionProblem(None, "unreadable", fault, fault) for fault in self._faults]
+        if absent := [name for name in KEY_COLUMNS if name not in self._keys]:
+            among = listed(map(cell_text, self._table.columns)) or "none"
+            fault = f"there is no column {listed(absent)}, among {among}. Use the template's: {', '.join(KEY_COLUMNS)}"
+            every_row = np.ones(len(self._table), dtype=bool)
+            return Submission(
+                [SubmissionProblem(None, "unreadable", fault), *problems, *self._value_problems(every_row)]
+            )
+        if self._table.empty:
+            return Submission(problems)
+        positions = row_positions(self._keys, self._template)
+        beyond = self._beyond_template(positions)
+        of_rows = [*self._unexpected_rows((positions < 0) & ~beyond), *self._duplicated_rows(positions)]
+        problems += sorted([*of_rows, *self._value_problems(~beyond)], key=lambda each: each.line or 0)
+        problems += self._missing_rows(positions)
+        quantiles = {level: self._in_template_order(name, positions) for level, name in self._quantile_columns.items()}
+        rates = self._in_template_order(self._rate_column, positions)
+        return Submission(problems, tuple(self._notes(int(beyond.sum()))), rates, quantiles)
 
 
 def _read_source(source: SubmissionSource, rows: int) -> pd.DataFrame:
@@ -279,65 +297,28 @@ def existing_source(source: SubmissionSource) -> SubmissionSource:
     return path
 
 
-def _describe_wrong_unit(values: Floats, rules: ContestRules, trains: Sequence[Surface]) -> str | None:
-    """Compare the level of the values with each surface's training rates, and describe the first mismatch."""
-    possible = np.where(np.isfinite(values) & (values >= 0), values, np.nan)
-    faults = {
-        train.label: fault
-        for rows, train in zip(rules.template_positions(), trains, strict=True)
-        if (fault := unit_fault(possible[rows], train))
-    }
-    if not faults:
-        return None
-    (label, fault), *others = faults.items()
-    alike = f" and {count(len(others), 'other surface')}" if others else ""
-    return f"for {label}{alike}, {fault.rstrip('.')}"
-
-
-def _unit_problem(submission: Submission, rules: ContestRules, trains: Sequence[Surface]) -> SubmissionProblem | None:
-    """Return one problem for the whole file if its rates or its quantiles seem to be in another unit."""
-    if not len(submission.rates):
-        return None
-    fault = _describe_wrong_unit(submission.rates, rules, trains)
-    if fault is None and len(quantiles := list(submission.quantiles.values())) > 1:
-        # A wide interval is no mistake, so each interval is judged by its point nearest to the rate.
-        in_quantiles = _describe_wrong_unit(np.clip(submission.rates, quantiles[0], quantiles[-1]), rules, trains)
-        fault = in_quantiles and f"in the quantiles {in_quantiles}"
-    return SubmissionProblem(None, "implausible", fault, _WRONG_UNIT) if fault else None
-
-
-def with_unit_note(submission: Submission, rules: ContestRules, trains: Sequence[Surface]) -> Submission:
-    """Point out a unit that seems wrong, for scoring. That is only a judgement, so it never rejects a valid file."""
-    problem = _unit_problem(submission, rules, trains)
-    if problem is None:
+def with_slips(submission: Submission, rules: ContestRules, trains: Sequence[Surface]) -> Submission:
+    """Add what the training data show to be amiss. A wrong unit counts among the problems."""
+    if not (len(submission.rates) and trains):
         return submission
-    if submission.problems:
-        return replace(submission, problems=[problem, *submission.problems])
-    return replace(submission, notes=(*submission.notes, f"scored as it is, but {problem}"))
+    unit, slips = find_slips(submission.rates, submission.quantiles, rules, trains)
+    found = [SubmissionProblem(None, "implausible", unit, _WRONG_UNIT)] if unit else []
+    return replace(submission, problems=[*found, *submission.problems], slips=slips)
 
 
-class SubmissionValidator:
-    """Validates any number of submissions against one pack, which it reads once."""
-
-    def __init__(self, pack: str | PathLike[str]) -> None:
-        folder = Path(pack).expanduser()
-        self._rules = read_pack(folder).rules
-        try:
-            self._trains = read_training(folder, self._rules)
-        except InputError as error:
-            log.warning("units are not checked, because the pack's %s cannot be used: %s", TRAINING_FILE, error)
-            self._trains = []
-
-    def validate(self, source: SubmissionSource) -> Submission:
-        """Read a submission, and count a unit that seems wrong among its problems."""
-        submission = read_submission(existing_source(source), self._rules)
-        if self._trains and (problem := _unit_problem(submission, self._rules, self._trains)):
-            return replace(submission, problems=[problem, *submission.problems])
-        return submission
+def validator(pack: str | PathLike[str]) -> Callable[[SubmissionSource], Submission]:
+    """Read a pack, and return a function that validates a submission against it."""
+    folder, trains = Path(pack).expanduser(), []
+    rules = read_pack(folder).rules
+    try:
+        trains = read_training(folder, rules)
+    except InputError as error:
+        log.warning("units and slips are not checked, because the pack's %s cannot be used: %s", TRAINING_FILE, error)
+    return lambda source: with_slips(read_submission(existing_source(source), rules), rules, trains)
 
 
 def validate_submission(submission: SubmissionSource, *, pack: str | PathLike[str]) -> pd.DataFrame:
-    """Find what is wrong with a submission.
+    """Find what is wrong with a submission. A likely slip that leaves it valid, such as swapped sexes, is logged.
 
     Args:
         submission: A file or a DataFrame.
@@ -346,8 +327,8 @@ def validate_submission(submission: SubmissionSource, *, pack: str | PathLike[st
     Returns:
         A row for each problem, with the columns ``line, problem, detail``. A valid submission has no rows.
     """
-    found = SubmissionValidator(pack).validate(submission)
-    for note in found.notes:
+    found = validator(pack)(submission)
+    for note in (*found.slips, *found.notes):
         log.warning("%s", note)
     rows = [(each.line, each.problem, each.detail) for each in found.problems]
     return pd.DataFrame(rows, columns=["line", "problem", "detail"]).astype({"line": "Int64"})

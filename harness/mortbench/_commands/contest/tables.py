@@ -5,7 +5,7 @@ Spreadsheets and R reorder rows and respell labels, so rows are matched by their
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -23,16 +23,18 @@ from mortbench._commands.contest.pack import (
     text_hash,
 )
 from mortbench._data.covariates import covariates_frame, with_covariates
+from mortbench._data.sources import load
 from mortbench._data.tables.numbers import MISSING, clean
 from mortbench._data.tables.table import read_table
 from mortbench._demography.surface import Dataset, Surface, identity
+from mortbench._plugins.registry import Registry
 from mortbench._support.arrays import Floats, Integers
 from mortbench._support.errors import InputError
 from mortbench._support.files import read_text
-from mortbench._support.messages import listed
 from mortbench._support.text_tables import to_csv
 
 _LONGEST_QUOTE = 40
+_MOST_SEXES = 12  # A column with more labels than this holds something else.
 _GRID_OF_COLUMN = {"rate": "rates", "deaths": "deaths", "exposure": "exposures"}
 
 
@@ -66,12 +68,29 @@ def _normalised_label(label: object) -> str:
     return "" if text in MISSING else text
 
 
-def _matched_labels(column: "pd.Series[Any]", valid: Iterable[str]) -> list[Any]:
+def _as_readers_spell_sexes(labels: Sequence[str]) -> dict[str, str]:
+    """Map labels to female, male or total, by having the readers of data read a row for each.
+
+    The labels are read together, since M is a man beside F and a woman beside H. One that is no sex is left out.
+    """
+    names = {f"row {number}": label for number, label in enumerate(labels)}
+    rows = pd.DataFrame({"population": list(names), "sex": labels, "year": 2000, "age": 60, "rate": 0.01})
+    try:
+        return {names[surface.population]: surface.sex for surface in load([rows], Registry(), {})[0]}
+    except InputError:
+        alone = (_as_readers_spell_sexes([label]) for label in labels if len(labels) > 1)
+        return {label: sex for found in alone for label, sex in found.items()}
+
+
+def _matched_labels(column: "pd.Series[Any]", valid: Collection[str]) -> list[Any]:
     """Replace each cell by the valid label that it stands for. A cell that matches none keeps its own text."""
     alike = Counter(map(_normalised_label, valid))
     loose = {_normalised_label(label): label for label in valid if alike[_normalised_label(label)] == 1}
     codes, cells = pd.factorize(column, use_na_sentinel=False)
     found = [cell if cell in valid else loose.get(_normalised_label(cell), cell_text(cell)) for cell in cells]
+    if column.name == "sex" and not set(found) <= set(valid):
+        sexes = _as_readers_spell_sexes(list(filter(None, found))[:_MOST_SEXES])
+        found = [sexes[label] if sexes.get(label) in valid else label for label in found]
     return [found[code] for code in codes]
 
 
@@ -86,24 +105,19 @@ def with_plain_column_names(table: pd.DataFrame) -> pd.DataFrame:
     """Put the column names in lower case, and drop columns that have no name, such as R's row names."""
     names = [" ".join(str(name).split()).lower() for name in table.columns]
     kept = [place for place, name in enumerate(names) if name and not name.startswith("unnamed: ")]
-    if twice := [name for name, times in Counter(names[place] for place in kept).items() if times > 1]:
-        raise InputError(f"two columns are called '{cell_text(twice[0])}'. Keep one.")
     return table.set_axis(names, axis=1).iloc[:, kept]
 
 
 def row_keys(table: pd.DataFrame, expected: pd.DataFrame) -> pd.DataFrame:
-    """Return the table's key columns as the contest spells them. A label that never varies may be left out."""
-    valid = {name: set(expected[name]) for name in LABEL_COLUMNS}
-    if absent := [name for name in KEY_COLUMNS if name not in table and len(valid.get(name, ())) != 1]:
-        raise InputError(
-            f"there is no column {listed(absent)}, among {listed(map(cell_text, table.columns)) or 'none'}. "
-            f"Use the template's columns: {', '.join(KEY_COLUMNS)}, rate."
-        )
-    labels: dict[str, Any] = {}
-    for name in LABEL_COLUMNS:
-        is_left_out = len(valid[name]) == 1 and (name not in table or table[name].isna().all())
-        labels[name] = min(valid[name]) if is_left_out else _matched_labels(table[name], valid[name])
-    return pd.DataFrame(labels | {name: _lower_bounds(table[name]) for name in ("year", "age")})
+    """Return those key columns that the table has, as the contest spells them. A label that never varies is implied."""
+    keys = pd.DataFrame(index=range(len(table)))
+    for name in KEY_COLUMNS:
+        valid = set(expected[name])
+        if name in LABEL_COLUMNS and len(valid) == 1 and (name not in table or table[name].isna().all()):
+            keys[name] = min(valid)
+        elif name in table:
+            keys[name] = _matched_labels(table[name], valid) if name in LABEL_COLUMNS else _lower_bounds(table[name])
+    return keys
 
 
 def row_positions(keys: pd.DataFrame, expected: pd.DataFrame) -> Integers:
@@ -138,14 +152,12 @@ def _check_unchanged(folder: Path, rules: ContestRules) -> None:
 
 def _parse_training(path: Path, rules: ContestRules) -> Iterator[Surface]:
     """Read ``training.csv`` into surfaces, taking from the rules the widths and periods that a CSV lacks."""
-    table = read_table(path)
+    table = with_plain_column_names(read_table(path))
     expected_by_surface = [layout.rows(layout.training_years) for layout in rules.surfaces]
     expected = pd.concat(expected_by_surface, ignore_index=True)
-    try:
-        table = with_plain_column_names(table)
-        found_at = row_positions(row_keys(table, expected), expected)
-    except InputError:
-        raise PACK_FORMAT.damaged(path, "it does not have the pack's columns") from None
+    if table.columns.has_duplicates or list(keys := row_keys(table, expected)) != KEY_COLUMNS:
+        raise PACK_FORMAT.damaged(path, "it does not have the pack's columns")
+    found_at = row_positions(keys, expected)
     needed = list(_GRID_OF_COLUMN) if any(layout.counts for layout in rules.surfaces) else ["rate"]
     is_numeric = all(name in table and table[name].dtype.kind in "fiu" for name in needed)
     if not is_numeric or not np.array_equal(np.sort(found_at), np.arange(len(expected))):

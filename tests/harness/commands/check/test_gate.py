@@ -126,6 +126,11 @@ def test_it_names_the_population_and_horizon_and_tests_old_against_new(check):
     assert len(untested) == 2 and untested["pvalue"].isna().all() and set(untested["detail"]) == {""}
 
 
+def test_a_score_that_got_better_names_the_horizon_that_gained_most(check):
+    check("toy:factor=1.3,step=2", update=True)
+    assert set(check().changes[["outcome", "horizon"]].itertuples(index=False, name=None)) == {("better", 2)}
+
+
 def test_one_population_fails_it_even_when_the_mean_is_within_tolerance(check):
     check(update=True, metric="mae_log")
     moved = check("toy:factor=1.03,where=North", metric="mae_log", tolerance=0).changes["change"]

@@ -117,6 +117,16 @@ def test_quantiles_score_as_in_a_run_exactly_on_rates_and_within_simulation_erro
     assert np.isnan(scores(found, "point", SPREAD)).all() and found.leaderboard["rank"].notna().all()
 
 
+def test_where_deaths_are_many_the_stored_quantiles_are_the_entrants_own(tmp_path):
+    contest = create(tmp_path, data=made_up(size=1e12), holdout=2, metric="crps", model="naive", paths=199)
+    table = mb.make_submission("naive", pack=contest["pack"])
+    table = table.assign(**{"q0.05": table["rate"] / 2, "q0.95": table["rate"] * 2})
+    mb.score_contest({"ada": table}, split="all", out=tmp_path / "out", jobs=1, **contest)
+    stored = pd.read_parquet(tmp_path / "out" / "quantiles.parquet").sort_values(["year", "age"])
+    given = table.rename(columns={"rate": "q0.5"})[["q0.05", "q0.5", "q0.95"]]
+    np.testing.assert_allclose(stored[given.columns], given, rtol=2**-6)  # The store keeps at least six bits.
+
+
 def test_the_pack_does_not_depend_on_any_holdout_value(tmp_path):
     """Not even through a longer series of the same people, which is cut in the same year."""
     data = [made_up(), made_up(sex="total", years=range(1990, 2020))]

@@ -51,7 +51,7 @@ def test_each_missing_duplicated_and_impossible_row_is_listed_with_its_line(pack
         (lambda table: table.iloc[:0], "no forecasts"),
         (lambda table: table.rename(columns={"q0.9": "q90"}), "q90 needs a probability"),
         (lambda table: table.rename(columns={"q0.9": "q0.10"}), "q0.10 needs a probability of its own"),
-        (lambda table: table.rename(columns={"q0.9": "Rate"}), "two columns are called 'rate'"),
+        (lambda table: table.assign(Rate=1), "two columns are called 'rate'"),
         (lambda table: table.drop(columns="q0.9"), "one quantile"),
     ],
 )
