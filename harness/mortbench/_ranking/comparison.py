@@ -8,14 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mortbench._ranking.max_t import PairwiseEvidence, rounding_margins, varies, z_scores
-from mortbench._ranking.published import (
-    ELIMINATION_WARNING,
-    STATISTIC_OF_METHOD,
-    TestResult,
-    eliminate,
-    harvey_leybourne_newbold,
-    mariano_preve,
-)
+from mortbench._ranking.published import ELIMINATION_WARNING, eliminate, harvey_leybourne_newbold, mariano_preve
 from mortbench._ranking.samples import Sample, check_alpha, sample_of
 from mortbench._ranking.verdicts import POPULATIONS_CAVEAT, VERDICT_COLUMNS, readable, verdict_of
 from mortbench._support.arrays import Floats, Integers
@@ -31,6 +24,7 @@ _PUBLISHED_TESTS = {
     "hln": partial(harvey_leybourne_newbold, bartlett=False),
     "hln-bartlett": partial(harvey_leybourne_newbold, bartlett=True),
 }
+_STATISTIC_OF_ELIMINATION = {"mdm": "Sc", "mdm-S": "S"}
 
 Alternative = Literal["two-sided", "less", "greater"]
 
@@ -80,12 +74,12 @@ def compare_sample(
 ) -> Comparison:
     """Run `compare` on a sample that has been checked already."""
     check_alpha(alpha)
-    losses, methods = sample.losses, [DEFAULT_METHOD, *_PUBLISHED_TESTS, *STATISTIC_OF_METHOD]
+    losses, methods = sample.losses, [DEFAULT_METHOD, *_PUBLISHED_TESTS, *_STATISTIC_OF_ELIMINATION]
     if baseline is not None and baseline not in losses:
         raise InputError(unknown("baseline", str(baseline), map(str, losses.columns)))
     if method not in methods:
         raise InputError(unknown("method", str(method), methods))
-    test = overall_test(sample, STATISTIC_OF_METHOD.get(method, method), alternative)
+    test = overall_test(sample, _STATISTIC_OF_ELIMINATION.get(method, method), alternative)
     verdict, means = verdict_of(sample, alpha), losses.mean()
     table = pd.DataFrame(index=verdict.ranks.index).assign(
         mean_loss=means,
@@ -100,10 +94,10 @@ def compare_sample(
     sentences = verdict.headline("mean loss") if losses.shape[1] > 1 and len(losses) else []
     if sample.across == "populations" and sample.is_reliable:
         sentences.append(POPULATIONS_CAVEAT)
-    if method not in STATISTIC_OF_METHOD:
+    if method not in _STATISTIC_OF_ELIMINATION:
         sentences.append(describe_test(test, sample, alpha, alternative))
     else:
-        elimination = eliminate(sample, alpha, STATISTIC_OF_METHOD[method])
+        elimination = eliminate(sample, alpha, _STATISTIC_OF_ELIMINATION[method])
         table["mdm_rank"] = elimination.ranks
         sentences.append(elimination.description)
         log.warning("Method '%s' is for reproducing papers. %s", method, ELIMINATION_WARNING)
@@ -135,12 +129,15 @@ def overall_test(sample: Sample, method: str = DEFAULT_METHOD, alternative: Alte
     _check_choices(method, alternative, models)
     if models < 2:
         return DMTest(None, None, periods, method, "a test needs at least two models")
-    if method == DEFAULT_METHOD:
-        statistic, pvalue, note = _max_t(sample)
-    else:
+    if method != DEFAULT_METHOD:
         statistic, pvalue, note = _PUBLISHED_TESTS[method](sample.losses.to_numpy(), sample.overlap)
         if note:
             log.warning("Method '%s' is not valid here: %s. Prefer '%s'.", method, note, DEFAULT_METHOD)
+    elif sample.why_no_test:
+        return DMTest(None, None, periods, method, sample.why_no_test)
+    else:
+        statistic, pvalue = sample.evidence.overall() if sample.positions.any() else (0.0, 1.0)
+        note = "" if sample.positions.any() else "the models' losses are identical"
     if pvalue is not None and alternative != "two-sided":
         first, second = sample.losses.mean()
         points_that_way = first < second if alternative == "less" else first > second
@@ -158,14 +155,6 @@ def _check_choices(method: str, alternative: str, models: int) -> None:
         raise InputError(f"method '{method}' compares two models, not {models}. Pick two, or use '{DEFAULT_METHOD}'.")
     if alternative != "two-sided" and models != 2:
         raise InputError(f"a one-sided test compares two models, not {models}. Pick two, or leave alternative out.")
-
-
-def _max_t(sample: Sample) -> TestResult:
-    if sample.why_no_test:
-        return TestResult(None, None, sample.why_no_test)
-    if not sample.positions.any():
-        return TestResult(0.0, 1.0, "the models' losses are identical")
-    return TestResult(*sample.evidence.overall())
 
 
 def describe_test(test: DMTest, sample: Sample, alpha: float, alternative: Alternative = "two-sided") -> str:

@@ -12,14 +12,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from mortbench._ranking.mean_tests import (
-    IndependentTest,
-    MeanTest,
-    SerialTest,
-    null_processes,
-    rescaled,
-    standard_deviations,
-)
+from mortbench._ranking.mean_tests import IndependentTest, MeanTest, SerialTest, rescaled, standard_deviations
 from mortbench._support.arrays import Flags, Floats, Integers
 from mortbench._support.seeds import generator
 
@@ -47,7 +40,7 @@ class PairwiseEvidence:
     def __init__(self, values: Floats, horizon: int, *, independent: bool = False) -> None:
         self.losses, self._margins = values.T, rounding_margins(values)
         self._overlap = horizon
-        periods, models = values.shape
+        models = len(self.losses)
         worse, better = np.tril_indices(models, -1)
         gaps = self.losses[worse] - self.losses[better]
         self.test: MeanTest = IndependentTest()
@@ -55,7 +48,7 @@ class PairwiseEvidence:
             informative = varies(gaps, self._margins[worse] + self._margins[better])
             nearest = np.full(models, np.inf)
             np.minimum.at(nearest, worse, np.where(informative, standard_deviations(gaps), 0))
-            self.test = SerialTest(null_processes(periods, horizon), gaps[informative], nearest[1:])
+            self.test = SerialTest(horizon, gaps[informative], nearest[1:])
         self.pairs = np.full((models, models), 0.5)
         self.pairs[worse, better] = self.test.pvalues(gaps)
 

@@ -91,10 +91,8 @@ class NullProcesses:
         return noise, -0.5 * (waves.shape[1] * np.log(noise) + np.log(self._scales).sum(axis=1))
 
 
-@lru_cache(maxsize=16)
-def null_processes(periods: int, horizon: int) -> NullProcesses:
-    """Build the processes once for each size of sample, since a report ranks hundreds of samples of one size."""
-    return NullProcesses(periods, horizon)
+# The processes are built once for each size of sample, since a report ranks hundreds of samples of one size.
+null_processes = lru_cache(maxsize=16)(NullProcesses)
 
 
 class SerialTest(MeanTest):
@@ -104,14 +102,15 @@ class SerialTest(MeanTest):
     nothing about the gap between two families.
 
     Args:
-        processes: The null processes for the table's length and overlap.
+        horizon: How many consecutive rows overlap.
         gaps: The differences between the table's models, ``[pair, period]``, without the constant ones.
         nearest: For each model, the standard deviation of its difference from the closest better model. Each of these
             counts as one independent series.
     """
 
-    def __init__(self, processes: NullProcesses, gaps: Floats, nearest: Floats) -> None:
-        self._processes, self._nearest = processes, np.sort(nearest)
+    def __init__(self, horizon: int, gaps: Floats, nearest: Floats) -> None:
+        self._processes = processes = null_processes(gaps.shape[1], horizon)
+        self._nearest = np.sort(nearest)
         order = np.argsort(sizes := standard_deviations(gaps))
         fits = np.log(_softmax(processes.fit(rescaled(gaps[order]))[1]) @ processes.mixtures.T + _TINY)
         means_from_here_up = fits[::-1].cumsum(axis=0)[::-1] / np.arange(len(fits), 0, -1)[:, None]

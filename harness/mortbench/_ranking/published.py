@@ -19,7 +19,6 @@ from mortbench._support.messages import listed, pvalue_text
 # Below this many non-overlapping periods for each difference, the published p-values are far too lenient.
 _AMPLE_PERIODS = 15
 
-STATISTIC_OF_METHOD = {"mdm": "Sc", "mdm-S": "S"}
 ELIMINATION_WARNING = (
     "The elimination compares only neighbouring columns, so it depends on their order, and it does not allow for "
     "repeated tests. In short samples it removes equal models far too often."
@@ -39,12 +38,8 @@ def mariano_preve(values: Floats, horizon: int, *, corrected: bool) -> TestResul
     differences = -np.diff(values, axis=1)
     periods, freedom = differences.shape
     if periods <= max(freedom, horizon) or _is_degenerate(differences, values):
-        return TestResult(
-            None,
-            None,
-            "the covariance is singular. It needs at least as many periods as models, more than the horizon, and no "
-            "model that repeats or combines others",
-        )
+        needs = "as many periods as models, more than the horizon, and no model that repeats or combines others"
+        return TestResult(None, None, f"the covariance is singular. It needs {needs}")
     differences /= np.abs(differences).max(axis=0)
     covariance = _long_run_covariance(differences, np.ones(horizon - 1))
     variances, axes = np.linalg.eigh(covariance)
@@ -55,9 +50,8 @@ def mariano_preve(values: Floats, horizon: int, *, corrected: bool) -> TestResul
         statistic *= _correction(periods, horizon)
     if variances[0] < 0:
         return TestResult(statistic, None, "the covariance is not positive definite, so the statistic has no p-value")
-    return TestResult(
-        statistic, float(scipy.special.chdtrc(freedom, statistic)), _short_sample_note(periods, freedom, horizon)
-    )
+    pvalue = float(scipy.special.chdtrc(freedom, statistic))
+    return TestResult(statistic, pvalue, _short_sample_note(periods, freedom, horizon))
 
 
 def harvey_leybourne_newbold(values: Floats, horizon: int, *, bartlett: bool) -> TestResult:

@@ -214,10 +214,7 @@ class SampleVerdict:
             return f"An entry drops a tier if it has twice another's loss in each of the {sample.size}."
         if sample.indicative:
             return f"It comes from {sample.size}."
-        return (
-            f"The tests use {sample.size}, at {self.confidence} confidence. Splitting a tier takes stronger evidence "
-            "than ruling out a contender."
-        )
+        return f"The tests use {sample.size}, at {self.confidence} confidence."
 
 
 def verdict_of(sample: Sample, alpha: float) -> SampleVerdict:

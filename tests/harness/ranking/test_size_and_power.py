@@ -58,11 +58,12 @@ def test_a_best_model_is_rarely_dragged_down_by_another_ones_beaten_twin():
     assert left[:, 2:].mean() <= 0.05
 
 
-def test_with_independence_known_the_pvalue_is_students():
+def test_with_independence_known_the_pvalue_is_students(monkeypatch):
     series = np.random.default_rng(0).standard_normal((40, 6))
     series = np.hstack([series, -series]) + np.linspace(0.5, 6, 40)[:, None]  # no skew to allow for
     known = NullProcesses(12, 1)
     known.log_prior = np.where(np.arange(len(known.log_prior)) == 0, 0, -np.inf)
+    monkeypatch.setattr("mortbench._ranking.mean_tests.null_processes", lambda periods, horizon: known)
     students = scipy.stats.ttest_1samp(series, 0, axis=1, alternative="greater").pvalue
-    assert SerialTest(known, series[:0], np.zeros(0)).pvalues(series) == pytest.approx(students, rel=0.01)
+    assert SerialTest(1, series[:0], np.zeros(0)).pvalues(series) == pytest.approx(students, rel=0.01)
     assert IndependentTest().pvalues(series) == pytest.approx(students)

@@ -185,3 +185,13 @@ def test_pairs_are_signed_and_corrected_as_statsmodels_does():
 def test_bad_settings_are_refused(keywords, message):
     with pytest.raises(mb.InputError, match=message):
         mb.compare(noisy(naive=1, lc=1), **keywords)
+
+
+def test_entries_that_are_ruled_out_together_do_not_shield_each_other():
+    """Each of twenty loses to the leader at p = 0.001, which would not count among 22 x 21 independent pairs."""
+    half = np.random.default_rng(0).standard_normal((6, 22))
+    noise = np.vstack([half, -half]) / np.sqrt((half**2).sum(axis=0) * 2 / 11 / 12)  # Each has a standard error of 1.
+    losses = pd.DataFrame(104.1 + noise[:, :1] + 0.001 * noise[:, 2:]).rename_axis("population")
+    result = mb.compare(losses.assign(leader=100.0, erratic=101 + 20 * noise[:, 1]))
+    assert result.pairwise["pvalue_holm"].min() > 0.05
+    assert result.table["dm_rank"].tolist() == [1, 1] + [2] * 20

@@ -122,11 +122,11 @@ def make_board(
     if rules.baseline_entry is not None:
         table = table.assign(**_against_baseline(array, means, is_ranked, rules))
     table = table.assign(cells=array.has_forecast.sum(axis=0), failed=(~array.has_forecast).sum(axis=0))
-    last_columns = tests[VERDICT_COLUMNS]
     columns = {name: pd.Series(values).convert_dtypes() for name, values in (marks or {}).items() if values}
     if flags or "implausible" in columns:
-        last_columns = last_columns.assign(flag=_flag_column(flags, table.index))
-    last_columns = last_columns.assign(**columns)
+        texts = {name: "; ".join(flag.label for flag in flags if flag.entry == name) or None for name in table.index}
+        columns = {"flag": pd.Series(texts)} | columns
+    last_columns = tests[VERDICT_COLUMNS].assign(**columns)
     # If a user's metric has the name of one of these columns, the metric keeps it.
     table = table.join(last_columns.drop(columns=table.columns, errors="ignore"))
     return Board(table.reset_index().sort_values(["rank", "failed", "entry"], ignore_index=True), verdict)
@@ -139,11 +139,7 @@ def breakdown_labels(scores: ScoreSource, groups: Sequence[str]) -> list[dict[st
             raise InputError(unknown("breakdown", str(group), BREAKDOWNS))
     rows = scores(_resolution(groups)).rows[[_column(group) for group in groups]]
     found = [dict(zip(groups, values, strict=True)) for values in set(rows.itertuples(index=False, name=None))]
-    return sorted(found, key=lambda labels: [_sort_key(*each) for each in labels.items()])
-
-
-def _sort_key(group: str, label: Any) -> Any:
-    return band_order(label) if group == "age" else label
+    return sorted(found, key=lambda each: [band_order(each[key]) if key == "age" else each[key] for key in groups])
 
 
 def has_enough_populations(array: ScoreArray) -> bool:
@@ -213,12 +209,6 @@ def implausible_flags(counts: Mapping[str, tuple[int, str]], windows: int) -> li
 def kept_out(flags: Iterable[Flag]) -> list[str]:
     """List the entries that a flag keeps out of the verdict."""
     return [flag.entry for flag in flags if flag.keeps_out]
-
-
-def _flag_column(flags: Sequence[Flag], entries: Iterable[str]) -> "pd.Series[str]":
-    """Return each entry's flags as one text, or None if it has none."""
-    labels = {entry: "; ".join(flag.label for flag in flags if flag.entry == entry) for entry in entries}
-    return pd.Series({entry: label or None for entry, label in labels.items()})
 
 
 def _sample(

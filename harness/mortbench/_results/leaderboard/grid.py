@@ -16,27 +16,12 @@ from mortbench._support.messages import listed
 
 @dataclass(frozen=True)
 class Grid:
-    """The ``scores`` of the crossed entries as ``[model, forecaster]``, and a board for each side."""
+    """The ``scores`` of the crossed entries as ``[model, forecaster]``, a board for each side, and their verdict."""
 
     scores: pd.DataFrame
     models: Board
     forecasters: Board
-
-    @property
-    def sentence(self) -> str:
-        """Which model and which forecaster could be the best, and how much the choice of forecaster matters."""
-        sentence = f"Of {_best(self.models, 'models')}; of {_best(self.forecasters, 'forecasters')}"
-        if (spread := self.forecasters.table["behind"].max()) >= 0:
-            sentence += f", and the choice of forecaster moves the mean error by up to {percent_text(spread)}%"
-        return f"{sentence}."
-
-
-def _best(board: Board, kind: str) -> str:
-    names, among = board.verdict.contenders, f"the {len(board.ranked)} {kind}"
-    if not names:
-        return f"{among}, {board.leader} leads"
-    who = "any" if names == board.ranked else f"only {listed(names, 4)}"
-    return f"{among}, {who} could be the best"
+    sentence: str
 
 
 def make_grid(board: Board, records: Sequence[EntryRecord], metrics: Sequence[str], rank_by: str) -> Grid | None:
@@ -60,9 +45,17 @@ def make_grid(board: Board, records: Sequence[EntryRecord], metrics: Sequence[st
     by_model = _averaged(board, table, pd.concat([inside["model"], apart.to_series()]))
     by_forecaster = _averaged(board, table, inside["forecaster"])
     scores = table.loc[inside.index, rank_by].set_axis(pd.MultiIndex.from_frame(inside)).unstack()
-    return Grid(
-        scores.loc[[each for each in by_model.ranked if each in models], by_forecaster.ranked], by_model, by_forecaster
-    )
+    scores = scores.loc[[each for each in by_model.ranked if each in models], by_forecaster.ranked]
+    spread = by_forecaster.verdict.table["behind"].max()
+    moves = f", which move the mean {rank_by} by up to {percent_text(spread)}%" if spread >= 0 else ""
+    sentence = f"Of the models, {_best(by_model)}; of the forecasters{moves}, {_best(by_forecaster)}."
+    return Grid(scores, by_model, by_forecaster, sentence)
+
+
+def _best(board: Board) -> str:
+    if not (names := board.verdict.contenders):
+        return f"{board.leader} leads"
+    return f"{'any' if names == board.ranked else 'only ' + listed(names, 4)} could be the best"
 
 
 def _halves(record: EntryRecord) -> tuple[str, str]:

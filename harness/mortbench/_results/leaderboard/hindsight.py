@@ -1,12 +1,14 @@
 """Hindsight: which entries were built on some of the scored years, and the verdict on the years after those."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from math import inf
 
 import numpy as np
 import pandas as pd
 
-from mortbench._results.leaderboard.board import Board, Flag, RankingRules, ScoreSource, make_board
+from mortbench._results.leaderboard.board import Board, RankingRules, ScoreSource, make_board
 from mortbench._results.scoring.scores import Resolution, ScoreArray
 from mortbench._results.store.manifest import Manifest
 from mortbench._support.messages import listed
@@ -18,63 +20,61 @@ class LaterVerdict:
 
     origin: int
     board: Board
-    left_out: Sequence[str]
-
-    @property
-    def sentence(self) -> str:
-        verdict, without = self.board.verdict, f" and without {listed(self.left_out, 4)}" if self.left_out else ""
-        sample = f", across the {verdict.sample.size}" if verdict.sample.across == "populations" else ""
-        rivals = [name for name in verdict.contenders if name != self.board.leader]
-        rest = f"{listed(rivals, 4)} could also be the best" if rivals else "no other entry could be the best"
-        return (
-            f"Free of hindsight, from origin {self.origin} on{without}{sample}, {self.board.leader} leads and {rest}."
-        )
+    sentence: str
 
 
-def seen_years(manifest: Manifest) -> dict[str, int | None]:
-    """Map each entry that may have seen a scored year to its last such year, or to None if that is unknown."""
+def _seen_years(manifest: Manifest) -> dict[str, float]:
+    """Map each entry that may have seen a scored year to the last year that it has seen. An unknown one is infinite."""
     first = min(origin + surface.period for surface in manifest.surfaces for _, origin, _ in surface.windows)
-    years = {each.name: each.seen_through for each in manifest.entries if each.seen_through is not None}
-    return {
-        name: None if year == "unknown" else year for name, year in years.items() if year == "unknown" or year >= first
-    }
+    years = {each.name: inf if each.seen_through == "unknown" else each.seen_through or 0 for each in manifest.entries}
+    return {name: year for name, year in years.items() if year >= first}
 
 
 def marks(manifest: Manifest) -> dict[str, str]:
     """Return the text of the column ``hindsight``, for each entry that has one."""
-    return {name: "unknown" if year is None else f"to {year}" for name, year in seen_years(manifest).items()}
+    return {name: "unknown" if year == inf else f"to {year}" for name, year in _seen_years(manifest).items()}
 
 
 def sentences(table: pd.DataFrame) -> list[str]:
     """Name the marked entries of a board's table in one sentence, if there are any."""
     if "hindsight" not in table or table["hindsight"].dtype.kind == "f":  # A user's metric may have the name.
         return []
-    names = [f"{entry} ({mark})" for entry, mark in table[["entry", "hindsight"]].dropna().to_numpy()]
-    return [f"Hindsight may flatter {listed(names)}, built with data from the scored years."]
+    names = [f"{entry} (data {mark})" for entry, mark in table[["entry", "hindsight"]].dropna().to_numpy()]
+    return [f"Hindsight may flatter {listed(names)}, built on some of the scored years."]
 
 
 def later_verdict(
     scores: ScoreSource, rules: RankingRules, manifest: Manifest, ranked: Sequence[str]
 ) -> LaterVerdict | None:
     """Give the verdict after the latest year that a ranked entry has seen and that leaves enough origins for a test."""
-    seen = {name: year for name, year in seen_years(manifest).items() if name in ranked}
-    for year in sorted(set(filter(None, seen.values())), reverse=True):
-        left_out = [name for name in ranked if name in seen and (seen[name] or np.inf) > year]
-        # A period is labelled by its first year, so a five-year one reaches four years beyond its origin.
-        start = year - min(surface.period for surface in manifest.surfaces) + 1
-        origins = scores("cell").rows["origin"]
-        if origins.max() < start or len(ranked) - len(left_out) < 2:
+    seen, origins = _seen_years(manifest), scores("cell").rows["origin"]
+    period = min(surface.period for surface in manifest.surfaces)
+    for year in sorted({seen[name] for name in ranked if name in seen}, reverse=True):
+        kept = [name for name in ranked if seen.get(name, 0) <= year]
+        later = origins[origins + period > year]
+        if later.empty or len(kept) < 2:
             continue
-
-        def later_scores(resolution: Resolution, start: int = start) -> ScoreArray:
-            return scores(resolution).take(np.flatnonzero(scores(resolution).rows["origin"] >= start))
-
-        out = [
-            Flag(name, "hindsight", "", keeps_out=True)
-            for name in scores("cell").entries
-            if name not in ranked or name in left_out
-        ]
-        board = make_board(later_scores, rules, out, {})
+        board = make_board(
+            partial(_later_scores, scores, later.min(), kept), replace(rules, baseline_entry=None), (), {}
+        )
         if board.sample.is_reliable:
-            return LaterVerdict(int(origins[origins >= start].min()), board, left_out)
+            left_out = listed((name for name in ranked if name not in kept), 4)
+            return LaterVerdict(later.min(), board, _sentence(board, later.min(), left_out))
     return None
+
+
+def _later_scores(scores: ScoreSource, origin: int, entries: Sequence[str], resolution: Resolution) -> ScoreArray:
+    array = scores(resolution)
+    array, kept = (
+        array.take(np.flatnonzero(array.rows["origin"] >= origin)),
+        pd.Index(array.entries).get_indexer(entries),
+    )
+    return replace(array, entries=entries, values=array.values[:, kept], has_forecast=array.has_forecast[:, kept])
+
+
+def _sentence(board: Board, origin: int, left_out: str) -> str:
+    without = f" and without {left_out}" if left_out else ""
+    across = f", across the {board.sample.size}" if board.sample.across == "populations" else ""
+    rivals = listed((name for name in board.verdict.contenders if name != board.leader), 4)
+    rest = f"{rivals} could also be the best" if rivals else "no other entry could be the best"
+    return f"From origin {origin} on{without}{across}, {board.leader} leads, and {rest}."
