@@ -3,29 +3,27 @@
 import re
 import shutil
 import subprocess
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 import mortbench as mb
 from mortbench_plugins._arrays import Floats
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+Train = mb.Surface | Sequence[mb.Surface]
 _SKIP_STATUS = 77  # A program exits with this status to skip, as tests do under Automake and Meson.
 _QUOTED_CHARACTERS = 400  # An error message quotes this much of the end of the program's output.
 
 
 class CommandFailed(Exception):
-    """Any program: training data out as CSV, the forecast back as CSV.
-
-    Args:
-        args: The program and its arguments. These may hold ``{train}``, ``{forecast}``, ``{horizon}``, ``{period}`` and
-            ``{seed}``. If they hold none, the first three are added at the end.
-        timeout: The seconds that the program may take for one forecast.
-        suite_folder: The folder in which relative paths are looked up, which the harness supplies.
-    """
+    """The program failed, or wrote no forecast that can be used."""
 
 
 def _kill_with_children(process: "subprocess.Popen[bytes]") -> None:
@@ -40,43 +38,76 @@ def _kill_with_children(process: "subprocess.Popen[bytes]") -> None:
     process.wait()
 
 
-def _training_table(train: mb.Surface) -> str:
-    """Return the surface's rows as CSV, with a further column for each covariate."""
-    rows = train.to_frame()
-    for name, values in train.covariates.items():
-        rows[f"covariate_{name}" if name in rows else name] = np.repeat(values, len(train.ages))
-    return mb.to_csv(rows)
-
-
-def _read_forecast(path: Path, train: mb.Surface, horizon: int) -> Floats:
-    """Read the program's rates ``[age, step]``, and insist on exactly one for each age and year."""
+def _training_table(trains: Sequence[mb.Surface]) -> str:
+    """Return the surfaces' rows as CSV, with a further column for each covariate."""
     import pandas as pd
 
-    wanted = "Write CSV with the columns year, age and rate to the forecast path"
+    tables = [train.to_frame() for train in trains]
+    for rows, train in zip(tables, trains, strict=True):
+        for name, values in train.covariates.items():
+            rows[f"covariate_{name}" if name in rows else name] = np.repeat(values, len(train.ages))
+    return mb.to_csv(pd.concat(tables))
+
+
+def _read_forecasts(path: Path, trains: Sequence[mb.Surface], horizon: int) -> list[dict[str, Floats]]:
+    """Read each surface's grids ``[age, step]`` by column: ``rate``, and any quantiles, such as ``q0.05``."""
+    import pandas as pd
+
+    # A label is needed only if it tells the surfaces apart.
+    labels = [name for name in ("population", "sex") if len({getattr(train, name) for train in trains}) > 1]
+    wanted = f"Write CSV with the columns {', '.join([*labels, 'year'])}, age and rate to the forecast path"
     try:
-        rows = pd.read_csv(path, dtype=str, index_col=False)
-        ages = rows["age"].str.rstrip("+").astype(float)
-        rates = pd.Series(rows["rate"].to_numpy(float), pd.MultiIndex.from_arrays([ages, rows["year"].astype(float)]))
+        rows = pd.read_csv(path, dtype=str, index_col=False, keep_default_na=False)
+        names = ["rate", *(name for name in rows if re.fullmatch(r"q0\.\d+", name))]
+        cells = [rows["age"].str.rstrip("+").astype(float), rows["year"].astype(float)]
+        values = rows[names].replace(["", "NA"], "nan").astype(float).set_index(cells)
+        owned = [(rows[labels] == [getattr(train, name) for name in labels]).all(axis=1).to_numpy() for train in trains]
     except (FileNotFoundError, pd.errors.EmptyDataError):
         raise CommandFailed(f"the program wrote no forecast. {wanted}") from None
     except (KeyError, ValueError) as error:
         raise CommandFailed(f"the forecast cannot be read ({type(error).__name__}: {error}). {wanted}") from None
+    return [
+        _grids(values[own], train, horizon, f" of {train.label}" if labels else "")
+        for own, train in zip(owned, trains, strict=True)
+    ]
+
+
+def _grids(values: "pd.DataFrame", train: mb.Surface, horizon: int, whose: str) -> dict[str, Floats]:
+    """Lay out each column as ``[age, step]``, and insist on exactly one rate for each age and year."""
+    import pandas as pd
+
     years = train.years[-1] + train.period * np.arange(1, horizon + 1)
     cells = pd.MultiIndex.from_product([train.ages.astype(float), years.astype(float)])
     for what, found in (
-        ("two rows", rates.index[rates.index.duplicated()]),
-        ("no rate", cells[~cells.isin(rates.dropna().index)]),
+        ("two rows", values.index[values.index.duplicated()]),
+        ("no rate", cells[~cells.isin(values["rate"].dropna().index)]),
     ):
         if len(found):
             age, year = found[0]
-            raise CommandFailed(f"the forecast has {what} for age {age:g} in {year:g}. Write one for each age and year")
-    return np.asarray(rates.reindex(cells), dtype=float).reshape(len(train.ages), horizon)
+            raise CommandFailed(
+                f"the forecast{whose} has {what} for age {age:g} in {year:g}. Write one for each age and year"
+            )
+    return {str(name): each.to_numpy().reshape(-1, horizon) for name, each in values.reindex(cells).items()}
 
 
 class Command:
-    """Any program: training data out as CSV, the forecast back as CSV."""
+    """Any program: training data out as CSV, the forecast back as CSV.
 
-    def __init__(self, args: list[str], timeout: float = 600, suite_folder: Path = Path()) -> None:
+    Args:
+        args: The program and its arguments. These may hold ``{train}``, ``{forecast}``, ``{horizon}``, ``{period}`` and
+            ``{seed}``. If they hold none, the first three are added at the end.
+        timeout: The seconds that the program may take for one forecast.
+        suite_folder: The folder in which relative paths are looked up, which the harness supplies.
+        scope: What the program gets at a time: one surface, the sexes of a population, or all the populations.
+    """
+
+    def __init__(
+        self,
+        args: list[str],
+        timeout: float = 600,
+        suite_folder: Path = Path(),
+        scope: Literal["surface", "population", "dataset"] = "surface",
+    ) -> None:
         if not args or timeout <= 0:
             raise ValueError(
                 'give the program and its arguments, as in args=["Rscript","model.R"], and a positive timeout'
@@ -88,7 +119,8 @@ class Command:
         if "/" not in args[0] and shutil.which(args[0]):  # A bare program name means the one on the PATH.
             files.pop(args[0], None)
         self.args = [str(files.get(text, text)) for text in args]
-        self.timeout = timeout
+        self.timeout, self.scope = timeout, scope
+        self._latest: tuple[Train, int, list[dict[str, Floats]]] = ([], 0, [])
         # The cache follows every file named, even inside an argument: --weights=w.csv or -e 'source("model.R")'.
         names = [part for text in self.args[1:] for part in dict.fromkeys([text, *re.split("[=\"']", text)])]
         named = [str(self.folder / name) for name in names if _is_file(self.folder / name)]
@@ -131,14 +163,34 @@ class Command:
                 f"{Path(arguments[0]).name} exited with {status}: {last_output or 'it printed nothing'}"
             )
 
-    def forecast(self, train: mb.Surface, horizon: int, rng: np.random.Generator) -> Floats:
+    def _output(self, train: Train, horizon: int, rng: np.random.Generator) -> list[dict[str, Floats]]:
+        """Run the program on one surface or several, and return what it wrote for each."""
+        trains = [train] if isinstance(train, mb.Surface) else train
         with TemporaryDirectory(prefix="mortbench-") as name:
             folder = Path(name)
             paths = {"train": folder / "train.csv", "forecast": folder / "forecast.csv"}
-            paths["train"].write_text(_training_table(train), encoding="utf-8")
-            numbers = {"horizon": horizon, "period": train.period, "seed": rng.integers(2**31 - 1)}
+            paths["train"].write_text(_training_table(trains), encoding="utf-8")
+            numbers = {"horizon": horizon, "period": trains[0].period, "seed": rng.integers(2**31 - 1)}
             self._run(self._fill_arguments({**paths, **numbers}), folder / "output.txt")
-            return _read_forecast(paths["forecast"], train, horizon)
+            return _read_forecasts(paths["forecast"], trains, horizon)
+
+    def forecast(self, train: Train, horizon: int, rng: np.random.Generator) -> Floats | list[Floats]:
+        output = self._output(train, horizon, rng)
+        self._latest = (train, horizon, output)  # This saves `quantiles` from running the program again.
+        rates = [grids["rate"] for grids in output]
+        return rates[0] if isinstance(train, mb.Surface) else rates
+
+    def quantiles(
+        self, train: Train, horizon: int, levels: Floats, rng: np.random.Generator
+    ) -> dict[float, Floats] | list[dict[float, Floats]]:
+        """Return the quantiles that the program wrote, at levels of its own choice."""
+        last_train, last_horizon, output = self._latest
+        if last_horizon != horizon or last_train != train:
+            output = self._output(train, horizon, rng)
+        found = [{float(name[1:]): grid for name, grid in grids.items() if name != "rate"} for grids in output]
+        if len(found[0]) < 2:
+            raise mb.Skip("the program wrote no quantiles; write two or more columns such as q0.05 and q0.95")
+        return found[0] if isinstance(train, mb.Surface) else found
 
 
 def _is_file(path: Path) -> bool:

@@ -84,3 +84,30 @@ def test_covariates_are_further_columns(tmp_path):
 
 def test_it_conforms(tmp_path):
     assert set(mb.verify(entry(tmp_path)).status) == {"passed"}
+
+
+POOLING = """
+import csv, sys
+rows = list(csv.DictReader(open(sys.argv[1])))
+open(sys.argv[0] + ".calls", "a").write("x")
+last = [row for row in rows if row["year"] == rows[-1]["year"]]
+out = csv.writer(open(sys.argv[2], "w"))
+out.writerow(["population", "year", "age", "rate", "q0.1", "q0.9"])
+for row in reversed(last):
+    peers = [float(each["rate"]) for each in last if each["age"] == row["age"]]
+    rate = float(row["rate"]) + sum(peers)
+    out.writerow([row["population"], int(row["year"]) + 1, row["age"], rate, rate / 2, rate * 2])
+"""
+
+
+def test_a_program_may_pool_populations_and_give_quantiles_from_one_call(tmp_path):
+    (tmp_path / "model.py").write_text(POOLING)
+    text = f"command:args={json.dumps([sys.executable, '-S', str(tmp_path / 'model.py')])},scope=dataset"
+    data = [made_up("NA"), made_up("ZA")]
+    rates = mb.forecast(text, data=data, horizon=1, level=80, paths=2000).rates.query("population == 'NA'")
+    expected = 2 * data[0].rates[:, -1] + data[1].rates[:, -1]
+    assert rates["rate"].to_numpy() == pytest.approx(expected)
+    assert rates["upper"].to_numpy() == pytest.approx(2 * expected, rel=0.01)
+    assert (tmp_path / "model.py.calls").read_text() == "x"
+    with pytest.raises(CommandFailed, match="columns sex, year, age and rate"):
+        central(text, [made_up(), made_up(sex="male")], 1)

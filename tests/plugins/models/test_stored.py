@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import mortbench as mb
@@ -79,3 +80,39 @@ def test_a_projection_with_intervals_and_years_to_come_takes_its_options_as_text
 def test_a_missing_file_stops_the_run_before_it_starts():
     with pytest.raises(mb.InputError, match=r"there is no file .*nowhere\.csv"):
         mb.run(data=DATA, model="stored:file=nowhere.csv")
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        DATA,
+        [replace(made_up(ages=[0, 1, 5, 15, 25, 35]), widths=[1, 4, 10, 10, 10, np.inf])],
+        [replace(made_up(years=range(1960, 2016, 5)), period=5)],
+    ],
+    ids=["single years", "open last group", "five-year periods"],
+)
+def test_a_runs_own_forecasts_score_as_they_did(tmp_path, monkeypatch, data):
+    settings = {"data": data, "origins": "2000,2005", "horizon": 2, "min_train_years": 10, "jobs": 1}
+    first = mb.run(model=["naive", "lc+rwd"], out=tmp_path / "out", **settings).scores.query("entry == 'lc+rwd'")
+    (tmp_path / "suites").mkdir()
+    (tmp_path / "suites" / "suite.toml").write_text("seed = 0")
+    monkeypatch.chdir(tmp_path)
+    again = mb.run("suites/suite.toml", model="stored:file=out/forecasts.parquet,entry='lc+rwd'", **settings).scores
+    np.testing.assert_allclose(again["mae_log"], first["mae_log"], rtol=1e-12, equal_nan=False)
+    with pytest.raises(mb.InputError, match=r"has the entries lc\+rwd, naive. Name one"):
+        mb.run(model="stored:file=out/forecasts.parquet", **settings)
+
+
+def test_a_column_of_origins_says_which_it_has_and_must_be_filled_in(tmp_path):
+    path = tmp_path / "editions.csv"
+    rows = pd.concat(pd.read_csv(edition(tmp_path, origin)).assign(Origin=origin) for origin in (2005, 2009))
+    rows.to_csv(path, index=False, sep=";")
+    expected = Stored(str(tmp_path / "2009.csv")).forecast(until(2009), 3)
+    np.testing.assert_allclose(Stored(str(path)).forecast(until(2009), 3), expected, rtol=1e-12)
+    with pytest.raises(mb.Skip, match=r"give --origins 2005,2009$"):
+        Stored(str(path)).forecast(until(2007), 3)
+    with pytest.raises(mb.Skip, match="no forecast for East female"):
+        Stored(str(path)).forecast(until(2009, made_up("East")), 3)
+    path.write_text(path.read_text().replace(";2005\n", ";\n", 1))
+    with pytest.raises(ValueError, match="line 2: the origin is not a year"):
+        Stored(str(path))
