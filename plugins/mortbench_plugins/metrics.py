@@ -92,14 +92,20 @@ def _life_expectancy_errors(forecast: Floats, observed: mb.Surface, complete: bo
 
 
 class Mape(MeanLoss):
-    """Mean absolute percentage error."""
+    """Mean absolute percentage error.
+
+    It is 100 times the mean of |forecast - observed| / observed. Observed zeros are left out.
+    """
 
     def losses_by_year(self, forecast: Floats, observed: mb.Surface) -> Losses:
         return _percentage_errors(forecast, observed).absolute()
 
 
 class Mpe(MeanLoss):
-    """Mean percentage error."""
+    """Mean percentage error.
+
+    It is 100 times the mean of (forecast - observed) / observed. Observed zeros are left out.
+    """
 
     best = "zero"
 
@@ -131,11 +137,18 @@ class Mse(MeanLoss):
 
 
 class Rmse(Mse, RootMeanLoss):
-    """Root mean squared error of rates."""
+    """Root mean squared error of rates.
+
+    The oldest ages dominate it, since their rates are the highest.
+    """
 
 
 class MaeLog(MeanLoss):
-    """Mean absolute error of log rates."""
+    """Mean absolute error of log rates.
+
+    It is the mean of |ln forecast - ln observed|, so every age counts alike, and 0.05 is a typical miss of about 5%.
+    Observed zeros are left out.
+    """
 
     def losses_by_year(self, forecast: Floats, observed: mb.Surface) -> Losses:
         return _log_errors(forecast, observed).absolute()
@@ -149,11 +162,18 @@ class MseLog(MeanLoss):
 
 
 class RmseLog(MseLog, RootMeanLoss):
-    """Root mean squared error of log rates."""
+    """Root mean squared error of log rates.
+
+    Every age counts alike, and large misses count most. Observed zeros are left out.
+    """
 
 
 class Deviance(MeanLoss):
-    """Mean Poisson deviance of the holdout's deaths; blank without counts."""
+    """Mean Poisson deviance of the holdout's deaths; blank without counts.
+
+    With d observed deaths and e expected at the forecast rate, it is the mean of 2 (d ln(d / e) - d + e). The true
+    rates score about 1.
+    """
 
     def losses_by_year(self, forecast: Floats, observed: mb.Surface) -> Losses:
         if observed.deaths is None or observed.exposures is None:
@@ -164,7 +184,10 @@ class Deviance(MeanLoss):
 
 
 class LifeExpectancyError(MeanLoss):
-    """Mean absolute error, in years, of life expectancy at the first scored age."""
+    """Mean absolute error, in years, of life expectancy at the first scored age.
+
+    Without all causes and an open last age, it is of the years lived within the scored ages.
+    """
 
     def losses_by_year(self, forecast: Floats, observed: mb.Surface, complete: bool) -> Losses:
         return _yearly(_life_expectancy_errors(forecast, observed, complete)).absolute()
@@ -269,7 +292,10 @@ class IntervalScore(_Interval):
 
 
 class Crps(MeanLoss):
-    """Continuous ranked probability score."""
+    """Continuous ranked probability score.
+
+    It is the absolute error extended to a whole distribution, and rewards quantiles that are both narrow and right.
+    """
 
     def __init__(self, scale: Scale = "rate") -> None:
         self.scale = scale

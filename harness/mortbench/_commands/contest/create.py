@@ -266,7 +266,7 @@ def _split_descriptions(rules: ContestRules) -> dict[str, str]:
     }
 
 
-def _rules_page(pack: Pack, baselines: Sequence[str]) -> str:
+def _rules_page(pack: Pack, plan: Plan) -> str:
     """Write ``RULES.md``, which is the contest as entrants read it."""
     rules, settings = pack.rules, pack.rules.settings
     surfaces = [
@@ -283,9 +283,9 @@ def _rules_page(pack: Pack, baselines: Sequence[str]) -> str:
         **_split_descriptions(rules),
         "years left unscored": ", ".join(settings.get("exclude_years", ())) or "none",
         "ranked by": settings["rank_by"],
-        "metrics": ", ".join(settings["metric"]),
-        "baselines": ", ".join(baselines),
+        "baselines": ", ".join(entry.name for entry in plan.entries),
     }
+    meanings = {name: scorer(plan.registry, name).meaning for name in (settings["rank_by"], *settings["metric"])}
     source = Path(__file__).with_name("RULES.md.jinja").read_text(encoding="utf-8")
     template = jinja2.Environment(trim_blocks=True, undefined=jinja2.StrictUndefined).from_string(source)
     return template.render(
@@ -295,6 +295,7 @@ def _rules_page(pack: Pack, baselines: Sequence[str]) -> str:
         highest_rate=f"{HIGHEST_RATE:g}",
         deadline=rules.deadline and format_timestamp(rules.deadline),
         scoring=markdown_table(pd.DataFrame(scoring.items(), columns=["rule", "value"])),
+        metrics=markdown_table(pd.DataFrame(meanings.items(), columns=["metric", "meaning"])),
         commitment=pack.commitment,
         credits=[markdown_text(f"Data ({name}): {credit}") for name, credit in rules.credits.items()],
     )
@@ -388,7 +389,7 @@ def create_contest(
     published = Pack(commitment=commitment, rules=rules)
     texts |= {
         folder / TEMPLATE_FILE: to_csv(_template(rules)),
-        folder / RULES_FILE: _rules_page(published, [entry.name for entry in plan.entries]),
+        folder / RULES_FILE: _rules_page(published, plan),
         folder / CONTEST_FILE: PACK_FORMAT.text(published),
     }
     _write_all(texts, truth_path)

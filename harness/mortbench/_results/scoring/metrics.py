@@ -1,5 +1,6 @@
 """Calling a metric plugin: which optional arguments it takes, and what happens when it fails."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -55,6 +56,13 @@ class Scorer:
         self.uses_earlier_forecast = "earlier_forecast" in arguments
         self.is_absent = isinstance(metric, AbsentMetric)
         self._has_warned = False
+
+    @property
+    def meaning(self) -> str:
+        """What the metric measures, from its docstring up to any section, and which value is best."""
+        text = "" if self.is_absent else re.split(r"\n\s*(?:\w+:|-{3,})\n", self._metric.__doc__ or "")[0]
+        best = {"lowest": "Lower is better.", "highest": "Higher is better."}.get(str(self.best))
+        return " ".join([*text.split(), best or f"The nearer to {self.best:g}, the better."])
 
     def evaluate(self, rates: Floats, observed: Surface, **offers: Callable[[], Any]) -> Any:
         """Return the metric's own answer, or raise its own exception. ``offers`` make its optional arguments."""

@@ -10,7 +10,7 @@ import pytest
 
 import mortbench as mb
 from mortbench._demography.surface import fingerprint
-from support import ROOT, made_up, made_up_csv, mortbench
+from support import ROOT, made_up, made_up_csv, mortbench, plugin_file
 
 SAMPLE = ROOT / "tests" / "fixtures" / "contest-v1"
 POINT = ["mape", "rmse", "mae_log", "le_error"]
@@ -175,6 +175,16 @@ def test_a_suite_gives_its_last_origin_and_its_models(tmp_path):
     contest = create(tmp_path, suite=ROOT / "tests" / "fixtures" / "baseline-v1")
     rules = (contest["pack"] / "RULES.md").read_text()
     assert "years after 2003" in rules and "naive, lc+rwd" in rules and "Human Mortality Database" in rules
+
+
+def test_the_rules_define_every_metric(tmp_path):
+    source = 'def worst(forecast, observed):\n    """The largest miss.\n\n    Args:\n        forecast: Rates.\n    """'
+    plugin = plugin_file(tmp_path, source, metrics={"worst": "worst"})
+    contest = create(tmp_path, data=made_up(), holdout=2, plugin=plugin, metric=["worst", "coverage:level=80"])
+    rows = re.findall(r"^\| (\S+) +\| ([A-Z].*?) +\|$", (contest["pack"] / "RULES.md").read_text(), re.M)
+    meanings = dict(rows)
+    assert meanings["worst"] == "The largest miss. Lower is better." and "ln forecast" in meanings["mae_log"]
+    assert meanings["coverage:level=80"].endswith("inside the central interval. The nearer to 80, the better.")
 
 
 def test_a_suite_with_a_title_can_be_given_other_data(tmp_path):
