@@ -2,9 +2,7 @@
 
 import json
 import os
-import shutil
 import sys
-import textwrap
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -13,7 +11,15 @@ import typer
 
 from mortbench._support.errors import InputError
 from mortbench._support.messages import log
-from mortbench._support.text_tables import plain_table, printable, to_csv
+from mortbench._support.text_tables import (
+    LONGEST_LINE,
+    fitted_table,
+    fold,
+    plain_table,
+    printable,
+    terminal_width,
+    to_csv,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,36 +29,42 @@ if TYPE_CHECKING:
 OutFile = Annotated[Path | None, typer.Option("--out", metavar="FILE", help="Write the table to this file, as CSV.")]
 
 
-def show_text(text: str, indent: int = 0, *, bold: bool = False) -> None:
-    """Print a paragraph. It is wrapped for a terminal, and left plain and on one line for a program."""
-    if sys.stdout.isatty():
-        width = min(shutil.get_terminal_size().columns, 120)
-        wrapper = textwrap.TextWrapper(width, subsequent_indent=" " * indent, break_on_hyphens=False)
-        text = "\n".join(map(wrapper.fill, text.split("\n")))
-    if bold and sys.stdout.isatty() and not os.environ.get("NO_COLOR"):
-        typer.secho(printable(text), bold=True)
-    else:
-        print(printable(text))
+def show_text(text: str, indent: int = 0) -> None:
+    """Print paragraphs. They are wrapped for a terminal, and each left on one line for a program."""
+    lines = printable(text).split("\n")
+    if width := terminal_width():
+        lines = [part for line in lines for part in fold(line, min(width, LONGEST_LINE), indent)]
+    print(*lines, sep="\n")
 
 
-def show_table(frame: "pd.DataFrame", title: str | None = None) -> None:
+def show_table(frame: "pd.DataFrame") -> None:
     """Print a table for people, with a blank line after it."""
-    if title:
-        show_text(f"{title}\n")
-    print(plain_table(frame), end="\n\n")
-
-
-def show_section(section: "Section") -> None:
-    """Print a titled table, followed by its verdict in bold and by its caption."""
-    if section.table.empty and section.lines:
-        show_text(f"{section.title}\n")
+    if width := terminal_width():
+        _show_lines(fitted_table(frame, width))
     else:
-        show_table(section.table, section.title)
-    if section.verdict:
-        show_text("\n".join(section.verdict), bold=True)
-        print()
-    if section.lines:
-        show_text("\n".join(section.lines) + "\n")
+        print(plain_table(frame), end="\n\n")
+
+
+def show_section(*sections: "Section") -> None:
+    """Print titled tables with their verdicts and captions: fitted to a terminal, or in full for a program."""
+    from mortbench._results.leaderboard.screen import terminal_lines
+
+    if width := terminal_width():
+        _show_lines(terminal_lines(sections, width))
+        return
+    for section in sections:
+        table = plain_table(section.table) if section.table.columns.size else ""
+        for text in filter(None, [section.title, table, "\n".join(section.verdict), "\n".join(section.lines)]):
+            show_text(f"{text}\n")
+
+
+def _show_lines(lines: Iterable[tuple[str, str]]) -> None:
+    """Print lines that fit the terminal, each in its style. With NO_COLOR there are no styles, not even bold."""
+    from rich.console import Console
+    from rich.text import Text
+
+    console = Console(color_system=None if os.environ.get("NO_COLOR") else "auto")
+    console.print(Text("\n").join(Text(line, style) for line, style in lines), soft_wrap=True)
 
 
 def check_out(out: Path | None, *inputs: object) -> None:

@@ -1,12 +1,12 @@
 """What the report's charts show, as plain data: axes, lines, intervals and coloured tables.
 
-Nothing here says how they are drawn. The module `html` draws them as SVG, which needs no matplotlib and so keeps a run
-quick.
+The module `html` draws them as SVG, which needs no matplotlib and so keeps a run quick. The module `figures.report`
+draws them with matplotlib, for a paper.
 """
 
 import math
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from mortbench._ranking.verdicts import interval_text, percent_text
 from mortbench._support.arrays import Floats
+from mortbench._support.text_tables import text_columns
 
 MOST_COLUMNS = 60  # A wider matrix is split into several.
 _MOST_COLUMNS_WITH_TEXT = 12
@@ -24,8 +25,22 @@ _FARTHEST = 1e4  # Browsers lose a line that ends much more than this many perce
 _LARGEST = 1e300
 _REACH = 3  # An axis of intervals reaches to this multiple of their typical end, so one far entry cannot flatten it.
 
+# The colours of a matrix run in one hue from dark to light, or set blue against orange, which suits the colour-blind.
+SHADES = {
+    "g0": "#14568c", "g1": "#5a9fd0", "g2": "#8dbfe0", "g3": "#b5d5ea", "g4": "#d5e7f4", "g5": "#e9f2f9",
+    "g6": "#f3f3f1", "won": "#14568c", "well-ahead": "#5a9fd0", "ahead": "#b5d5ea", "level": "#f3f3f1",
+    "behind": "#fbd9ae", "well-behind": "#f3ad5c", "lost": "#d96f0b",
+}  # fmt: skip
+DARK_SHADES = ("g0", "won")
+
 Key = Sequence[tuple[str, str]]
 """A chart's legend: each style, with the text that explains it."""
+
+# A score is shaded by how far it is behind the best one, as a share of that.
+_GAPS = (1e-9, 0.02, 0.05, 0.1, 0.25, 0.5)
+_GAP_NAMES = ("best", "within 2%", "5%", "10%", "25%", "50%", "further behind")
+GAP_SHADES = [(f"g{number}", name) for number, name in enumerate(_GAP_NAMES)]
+BLANK = "blank"
 
 
 @dataclass(frozen=True)
@@ -44,6 +59,13 @@ class Axis:
             scaled = np.log10(values) if self.log else np.asarray(values, dtype=float)
             share = _MARGIN + (1 - 2 * _MARGIN) * (scaled - self.low) / (self.high - self.low)
             return np.asarray(np.clip(100 * share, -_FARTHEST, _FARTHEST).round(2), dtype=np.float64)
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The values at the two ends, margins included."""
+        room = (self.high - self.low) * _MARGIN / (1 - 2 * _MARGIN)
+        low, high = self.low - room, self.high + room
+        return (10**low, 10**high) if self.log else (low, high)
 
     @property
     def marks(self) -> list[tuple[float, str]]:
@@ -135,15 +157,41 @@ class MatrixCell(NamedTuple):
 
 @dataclass(frozen=True)
 class Matrix:
-    """A table of coloured cells, with a name for each column and each row."""
+    """A table of coloured cells, with a name for each column and each row.
+
+    If ``map_axes`` names what runs across and down, it is drawn as a heat map, with small cells and few labels.
+    """
 
     columns: Sequence[str]
     rows: Sequence[tuple[str, Sequence[MatrixCell]]]
+    title: str = ""
+    map_axes: Sequence[str] = ()
+
+    @property
+    def labelled(self) -> tuple[list[int], list[int]]:
+        """The positions of the columns, and of the rows, whose names are shown. A map shows round numbers."""
+
+        def positions(names: Sequence[str]) -> list[int]:
+            step = 1 if not self.map_axes or len(names) <= 12 else 5 if len(names) <= 50 else 10
+            return [at for at, name in enumerate(names) if step == 1 or int(name) % step == 0] or [0]
+
+        return positions(self.columns), positions([name for name, _ in self.rows])
 
     @property
     def dense(self) -> bool:
         """Whether the columns are so many that their numbers show only as tooltips."""
-        return len(self.columns) > _MOST_COLUMNS_WITH_TEXT
+        return bool(self.map_axes) or len(self.columns) > _MOST_COLUMNS_WITH_TEXT
+
+
+def shaded_rows(scores: pd.DataFrame, losses: Floats, best: ArrayLike) -> list[tuple[str, list[MatrixCell]]]:
+    """Make the rows of a matrix of ``scores``, shaded by how far their ``losses`` are behind the ``best``."""
+    with np.errstate(all="ignore"):
+        steps = np.searchsorted(_GAPS, np.where(losses == best, 0, (losses - best) / np.abs(best)))
+    texts = zip(*(column for _, column, _ in text_columns(scores)), strict=True)
+    return [
+        (name, [MatrixCell(text, f"g{step}" if text else BLANK) for text, step in zip(row, shades, strict=True)])
+        for name, row, shades in zip(scores.index, texts, steps.tolist(), strict=True)
+    ]
 
 
 class IntervalRow(NamedTuple):
@@ -171,11 +219,14 @@ class IntervalChart:
     note: str = ""
 
 
-def interval_chart(label: str, spans: pd.DataFrame, stressed: Collection[str]) -> IntervalChart:
-    """Make a chart of ``spans``, which has a row for each entry and the columns value, low end and high end."""
+def interval_chart(label: str, spans: pd.DataFrame, stressed: Collection[str], *, whole: bool = False) -> IntervalChart:
+    """Make a chart of ``spans``, which has a row for each entry and the columns value, low end and high end.
+
+    Far values run off the axis, unless it is to show the ``whole`` range.
+    """
     values = spans.to_numpy()
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-    reach = _REACH * float(np.quantile(sizes, 0.6)) if sizes.size else 1.0
+    reach = _REACH * float(np.quantile(sizes, 0.6)) if sizes.size and not whole else np.inf
     axis = number_axis(label, np.append(values[np.abs(values) <= reach], [0, 0.01]), most_ticks=5)
     rows = [IntervalRow(name, name in stressed, *span) for name, span in zip(spans.index, values.tolist(), strict=True)]
     return IntervalChart(axis, rows)
@@ -185,7 +236,8 @@ def interval_chart(label: str, spans: pd.DataFrame, stressed: Collection[str]) -
 class ReportSection:
     """A titled section of the report. ``key`` explains the charts' styles, and ``shades`` the matrices' colours.
 
-    If there is a ``fold``, the matrices are hidden behind that text until it is clicked.
+    If there is a ``fold``, the matrices are hidden behind that text until it is clicked. The names of the
+    ``intervals`` tell their figures apart.
     """
 
     anchor: str
@@ -195,5 +247,5 @@ class ReportSection:
     key: Key = ()
     matrices: Sequence[Matrix] = ()
     shades: Key = ()
-    intervals: IntervalChart | None = None
+    intervals: Mapping[str, IntervalChart] = field(default_factory=dict)
     fold: str = ""

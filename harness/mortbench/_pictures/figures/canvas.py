@@ -143,8 +143,10 @@ def graded_lines(figure: Figure, axes: Axes, x: Any, lines: Floats, grades: Any,
 
 
 def legend(figure: Figure, panels: Sequence[Axes]) -> None:
-    """Put one legend under the panels, with every label that they use."""
+    """Put one legend under the panels, with every label that they use, if there are any."""
     found = {label: handle for axes in panels for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)}
+    if not found:
+        return
     inches = [0.65 + 0.07 * max(map(len, label.split("\n"))) for label in found]
     columns = len(found) if sum(inches) < figure.get_figwidth() else max(int(figure.get_figwidth() / max(inches)), 1)
     figure.legend(found.values(), found, loc="outside lower center", ncols=columns, frameon=False, fontsize=9)
