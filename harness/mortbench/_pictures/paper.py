@@ -10,10 +10,10 @@ import pandas as pd
 
 from mortbench._pictures.html import template_text
 from mortbench._plugins.citations import bibtex_entries, cited_by
+from mortbench._ranking.verdicts import readable
 from mortbench._results.leaderboard import screen
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.leaderboard.text import CONTENDER, Section, grid_table, scope
-from mortbench._ranking.verdicts import readable
 from mortbench._support.messages import listed
 from mortbench._support.text_tables import Column, column_blocks, printable, text_columns
 
@@ -53,8 +53,8 @@ def _latex_cell(text: str, is_number: bool, is_bold: bool = False) -> str:
     cell = rf"\textbf{{{cell}}}" if is_bold and cell else cell
     if (
         len(text) <= (_LONGEST_NAME if text.isascii() else _LONGEST_NAME // 4)
-        or cell.count("Umathcode") == 0
-        and len(text) <= _LONGEST_NAME
+        or (cell.count("Umathcode") == 0
+        and len(text) <= _LONGEST_NAME)
     ):
         return cell
     breakable = re.sub(r"(?<!\[U)[,:+=]|\\fi\{\}|\\_", r"\g<0>\\allowbreak{}", cell)

@@ -11,14 +11,16 @@ from typing import Any
 
 import pandas as pd
 
+from mortbench._pictures.charts import DARK_SHADES, SHADES, ReportSection
 from mortbench._pictures.html import render, template_text
 from mortbench._pictures.report_filters import filtering, shown_board
 from mortbench._pictures.report_sections import (
     MOST_SURFACES,
-    behind_the_leader,
     report_sections,
     surface_names,
 )
+from mortbench._pictures.report_verdicts import behind_the_leader, focus_section, grid_section
+from mortbench._results.leaderboard.focus import focus_of
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.leaderboard.text import Section, caption, caveats, headline
 from mortbench._results.store.manifest import CellRecord
@@ -128,9 +130,25 @@ def _policy_hash(source: str) -> str:
     return f"'sha256-{base64.b64encode(hashlib.sha256(source.encode()).digest()).decode()}'"
 
 
+def _opening_sections(standings: Standings) -> list[ReportSection]:
+    """Return the chart of the verdict, and then the other sections that come before the leaderboard."""
+    focus = focus_of(standings)
+    chart = behind_the_leader(standings.board, standings.rules.rank_by, focus.entry if focus else "")
+    verdict = ReportSection("behind", "", (), intervals={"": chart} if chart else {})
+    return [verdict, *filter(None, [focus and focus_section(focus), grid_section(standings)])]
+
+
+def every_section(standings: Standings) -> list[ReportSection]:
+    """Return all the sections that have pictures, in the page's order."""
+    return [*_opening_sections(standings), *report_sections(standings)]
+
+
 def report_page(standings: Standings, lead: Sequence[Section] = ()) -> str:
     """Render the page. The sections in ``lead``, from a gate or a contest, come first."""
     style, script = template_text("report.css"), template_text("report.js")
+    for shade, colour in SHADES.items():
+        style += f".{shade} {{ background: {colour};{' color: #fff;' * (shade in DARK_SHADES)} }}\n"
+    verdict, *opening = _opening_sections(standings)
     scope, *caption_lines = caption(standings)
     return render(
         "report.html",
@@ -143,7 +161,8 @@ def report_page(standings: Standings, lead: Sequence[Section] = ()) -> str:
         lead=lead,
         headline=headline(standings),
         caveats=caveats(standings),
-        picture=behind_the_leader(standings),
+        picture=verdict.intervals.get(""),
+        opening=opening,
         scope=scope,
         caption=caption_lines,
         board=shown_board(standings),

@@ -3,44 +3,120 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from mortbench._ranking.comparison import FEWEST_PERIODS, describe_test
 from mortbench._ranking.published import ELIMINATION_WARNING, eliminate, mariano_preve
-from mortbench._ranking.verdicts import MOST_NAMED, POPULATIONS_CAVEAT, readable
+from mortbench._ranking.verdicts import MOST_NAMED, POPULATIONS_CAVEAT, percent_text, readable
+from mortbench._results.leaderboard import hindsight
 from mortbench._results.leaderboard.board import Board, Flag, kept_out
+from mortbench._results.leaderboard.focus import Focus, focus_of
+from mortbench._results.leaderboard.grid import Grid
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.store.cells import NO_INTERVALS
 from mortbench._results.store.manifest import READ_THE_DATA
 from mortbench._support.messages import count, listed, pvalue_text
-from mortbench._support.text_tables import markdown_table, markdown_text
+from mortbench._support.text_tables import format_numbers, markdown_table, markdown_text
 
+Medium = Literal["page", "pipe", "screen"]
+"""Where sections go: into a file, to a program, or to a terminal or a notebook."""
+
+RANK, CONTENDER = "#", "*"
 _MOST_NOTES = 6
 _MOST_FAULTS = 2
 
 
 @dataclass(frozen=True)
 class Section:
-    """A titled table with ``lines`` of text under it. The ``verdict`` is shown apart from those lines."""
+    """A titled table with ``lines`` of text under it. The ``verdict`` is shown apart from those lines.
+
+    A table that is a board names the column that it is ranked by, so that a screen can shorten it. The entry in
+    ``focus`` is then pointed out.
+    """
 
     title: str
     table: pd.DataFrame
     lines: Sequence[str] = ()
     verdict: Sequence[str] = ()
+    rank_by: str = ""
+    focus: str = ""
 
 
-def sections(standings: Standings, *, brief: bool = False) -> Iterator[Section]:
-    """Yield the board, and whatever else the settings ask for. The setting ``compare`` overrides ``brief``."""
-    settings, board = standings.settings, standings.board
-    lines = _brief_caption(standings) if brief and not settings.compare else caption(standings)
-    yield Section(settings.title, readable(board.table), lines, verdict_lines(standings))
+def sections(standings: Standings, medium: Medium = "page") -> Iterator[Section]:
+    """Yield the board, and whatever else the settings ask for. With ``compare``, every medium gets all of a page."""
+    settings, board, rank_by = standings.settings, standings.board, standings.rules.rank_by
+    medium = "page" if settings.compare else medium
+    lines = {"page": caption, "pipe": _pipe_caption, "screen": _screen_caption}[medium](standings)
+    focus = focus_of(standings)
+    pointed = focus.entry if focus else ""
+    yield Section(settings.title, readable(board.table), lines, verdict_lines(standings), rank_by, pointed)
+    if standings.grid and medium != "pipe":  # Programs that read a pipe expect an entry's name in one row only.
+        yield Section(f"Models by forecasters ({rank_by})", grid_table(standings.grid, rank_by))
     for group in settings.by:
         for labels, part in standings.boards([group]):
-            yield Section(f"{group.capitalize()} {labels[group]} ({sample_size(part)})", readable(part.table))
+            title = f"{group.capitalize()} {labels[group]} ({sample_size(part)})"
+            yield Section(title, readable(part.table), rank_by=rank_by, focus=pointed)
     if settings.compare and len(board.ranked) > 1 and len(board.sample.losses):
         yield from _other_tests(standings)
+    if focus:
+        yield Section(f"{focus.entry} against {focus.rival}", _focus_summary(focus), focus.sentences)
+        for group, gaps in focus.gaps.items() if medium == "page" else ():
+            scores = gaps[["entry", "rival"]].set_axis([focus.entry, focus.rival], axis=1)
+            scores.insert(2, "behind", gap_texts(gaps["gap"]), allow_duplicates=True)
+            title = f"By {group} ({focus.age_metric if group == 'age' else rank_by})"
+            yield Section(title, scores.reset_index(allow_duplicates=True))
+
+
+def _focus_summary(focus: Focus) -> pd.DataFrame:
+    """Say for each breakdown where the entry is ahead, and where its gap is lowest and highest."""
+    rows = []
+    for group, table in focus.gaps.items():
+        if len(gaps := table["gap"].dropna()):
+            ahead = pd.Series(gaps.index.astype(str), gaps.index)[gaps < 0]
+            # Neighbouring years or ages are named as one span.
+            runs = ahead.groupby(ahead if group == "population" else (gaps >= 0).cumsum()[gaps < 0])
+            spans = ["-".join(dict.fromkeys(run.iloc[[0, -1]])) for _, run in runs]
+            ends = [f"{gaps[at]:+.{int(abs(gaps[at]) < 10)}f}% ({at})" for at in (gaps.idxmin(), gaps.idxmax())]
+            where = "all" if len(ahead) == len(gaps) else listed(spans, 4) or "none"
+            rows.append([group + f" ({focus.age_metric})" * (group == "age" and focus.age_metric != focus.metric), *ends, where])
+    return pd.DataFrame(rows, columns=["by", "lowest gap", "highest gap", "ahead in"])
+
+
+def marked_ranks(table: pd.DataFrame) -> list[str]:
+    """Write a board's ranks, with a mark before each contender's."""
+    ranks = ["" if pd.isna(rank) else str(rank) for rank in table.get("rank", [None] * len(table))]
+    contends = table["contender"].fillna(False) if "contender" in table.select_dtypes(bool) else [False] * len(table)
+    width = max(map(len, ranks), default=0)
+    return [f"{CONTENDER} {rank:>{width}}" if mark else rank for rank, mark in zip(ranks, contends, strict=True)]
+
+
+def gap_texts(gaps: Iterable[float]) -> list[str]:
+    """Write how far each entry is behind the leader, who gets a blank."""
+    return [f"{percent_text(gap)}%" if abs(gap) > 0 else "" for gap in gaps]
+
+
+def grid_table(grid: Grid, rank_by: str) -> pd.DataFrame:
+    """Tabulate the crossed entries' scores, with the verdict on the models at the right and on the forecasters below."""
+    models, forecasters = grid.models.table, grid.forecasters.table
+    scores = np.column_stack([grid.scores.reindex(models["entry"])[forecasters["entry"]], models[rank_by]])
+    numbers = format_numbers([*scores.ravel(), *forecasters[rank_by]])
+    body, means = np.reshape(numbers[: scores.size], scores.shape).tolist(), numbers[scores.size :]
+
+    def verdicts(table: pd.DataFrame) -> dict[str, list[str]]:
+        tiers = ["" if pd.isna(tier) else str(tier) for tier in table["dm_rank"]]
+        found = {"behind": gap_texts(table["behind"]), "dm_rank": tiers}
+        return {name: cells for name, cells in found.items() if any(cells)}
+
+    right, below = verdicts(models), {"mean": means} | verdicts(forecasters)
+    sides = zip(marked_ranks(models), models["entry"], body, *right.values(), strict=True)
+    rows = [[rank, model, *cells, *tests] for rank, model, cells, *tests in sides]
+    rows += [[""] * len(rows[0]), *(["", name, *cells, "", *[""] * len(right)] for name, cells in below.items())]
+    contenders = grid.forecasters.verdict.contenders
+    names = [f"{CONTENDER} {name}" if name in contenders else name for name in forecasters["entry"]]
+    return pd.DataFrame(rows, columns=[RANK, "model", *names, "mean", *right])
 
 
 def markdown(standings: Standings) -> str:
@@ -101,8 +177,11 @@ def headline(standings: Standings) -> list[str]:
 
 
 def caveats(standings: Standings) -> list[str]:
-    """Say whether the verdict holds across populations, and who is kept out of it."""
-    return [*_across_populations(standings), *_kept_out_lines(standings.flags), *standings.store.manifest.join_notes]
+    """Give the verdict on models and forecasters, across populations and without hindsight, and say who is kept out."""
+    grid, later = standings.grid, standings.later
+    seen = " ".join([*hindsight.sentences(standings.board.table), *([later.sentence] if later else [])])
+    lines = [grid.sentence if grid else "", *_across_populations(standings), seen, *_kept_out_lines(standings.flags)]
+    return [*filter(None, lines), *standings.store.manifest.join_notes]
 
 
 def _across_populations(standings: Standings) -> Iterator[str]:
@@ -133,19 +212,29 @@ def caption(standings: Standings) -> list[str]:
     if more := len(notes[_MOST_NOTES:]):
         notes[_MOST_NOTES:] = [f"run.json has {count(more, 'more note')}."]
     lines = [line for part in parts for line in part(standings)]
-    return [_scope(standings), *lines, *_implausible_line(standings.flags), *notes]
+    return [scope(standings), *lines, *_implausible_line(standings.flags), *notes]
 
 
-def _brief_caption(standings: Standings) -> list[str]:
-    """Return the lines for a terminal: how to read the verdict, what went wrong, and the most widespread note."""
+def _screen_caption(standings: Standings) -> list[str]:
+    """Return what was scored, in a line or two, and anything that went wrong."""
+    notes = f" --compare shows {count(len(found), 'note')}." if (found := _notes(standings)) else ""
+    is_weak = len(standings.board.ranked) > 1 and standings.board.sample.indicative
+    tiers = " dm_rank is indicative only." if is_weak and not standings.board.sample.is_too_short else ""
+    floor = standings.findings.noise_floor.get(standings.rules.rank_by)
+    noise = "" if floor is None else f" Noise floor {floor:.3g}."
+    return [scope(standings).partition(": ")[2] + noise + tiers + notes, *_problem_lines(standings)]
+
+
+def _pipe_caption(standings: Standings) -> list[str]:
+    """Return the lines for a log: how to read the verdict, what went wrong, and the most widespread note."""
     notes = _notes(standings)
     if more := len(notes[1:]):
         notes = [f"{notes[0]} --compare shows {more} more."]
     columns = [*_legend(standings, brief=True), *_implausible_line(standings.flags, brief=True)]
-    return [_scope(standings), *columns, *_noise_floor(standings), *_problem_lines(standings), *notes]
+    return [scope(standings), *columns, *_noise_floor(standings), *_problem_lines(standings), *notes]
 
 
-def _scope(standings: Standings) -> str:
+def scope(standings: Standings) -> str:
     """Say what was scored."""
     store = standings.store
     surfaces, windows = store.manifest.surfaces, store.windows
