@@ -51,10 +51,8 @@ def _latex_cell(text: str, is_number: bool, is_bold: bool = False) -> str:
     if is_number:
         cell = re.sub(r"e\+?(-?)0*(\d+)", r"$\\times10^{\1\2}$", re.sub(r"(?<![\w.])-", "$-$", cell))
     cell = rf"\textbf{{{cell}}}" if is_bold and cell else cell
-    if (
-        len(text) <= (_LONGEST_NAME if text.isascii() else _LONGEST_NAME // 4)
-        or (cell.count("Umathcode") == 0
-        and len(text) <= _LONGEST_NAME)
+    if len(text) <= (_LONGEST_NAME if text.isascii() else _LONGEST_NAME // 4) or (
+        cell.count("Umathcode") == 0 and len(text) <= _LONGEST_NAME
     ):
         return cell
     breakable = re.sub(r"(?<!\[U)[,:+=]|\\fi\{\}|\\_", r"\g<0>\\allowbreak{}", cell)

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,8 @@ from mortbench._demography.life_table import life_expectancy
 from mortbench._demography.surface import Surface
 from mortbench._demography.valuation import last_age
 from mortbench._pictures.charts import (
+    BLANK,
+    GAP_SHADES,
     MOST_COLUMNS,
     Axis,
     Chart,
@@ -25,6 +26,7 @@ from mortbench._pictures.charts import (
     category_axis,
     interval_chart,
     number_axis,
+    shaded_rows,
     widened,
 )
 from mortbench._ranking.comparison import pairwise
@@ -36,7 +38,6 @@ from mortbench._results.store.cells import SURFACE_KEYS
 from mortbench._results.store.reader import SurfaceKey
 from mortbench._support.errors import Skip
 from mortbench._support.messages import count, listed
-from mortbench._support.text_tables import text_columns
 
 Highlights = Mapping[str, str]
 """The entries that every chart picks out in colour, best first, each with its style."""
@@ -44,15 +45,9 @@ Highlights = Mapping[str, str]
 MOST_SURFACES = 120  # With more surfaces, the page shows their distribution and their extremes.
 _OTHER = "other"  # This is the style of an entry that is not highlighted.
 _MOST_HIGHLIGHTS = 6
-_USUAL_ROWS = 15  # The opening chart has this many entries, and any further contenders.
 _MOST_MARKED = 12  # A line with more points has no markers.
 _EXTREMES = 5  # Of very many surfaces, this many of the best and of the worst are shown.
 
-# A score is shaded by how far it is behind the best entry's, as a share of that.
-_GAPS = (1e-9, 0.02, 0.05, 0.1, 0.25, 0.5)
-_GAP_NAMES = ("best", "within 2%", "5%", "10%", "25%", "50%", "further behind")
-_GAP_SHADES = [(f"g{number}", name) for number, name in enumerate(_GAP_NAMES)]
-_BLANK = "blank"
 _PAIR_SHADES = [
     ("won", "row is better"),
     ("ahead", "better, but only before the correction"),
@@ -117,25 +112,6 @@ def _cut_off_note(chart: Chart) -> list[str]:
     return [f"Beyond the edge of the chart: {listed(names)}."] if (names := chart.cut_off) else []
 
 
-def behind_the_leader(standings: Standings) -> IntervalChart | None:
-    """The chart that opens the report: how far every contender, and the nearest of the rest, is behind the leader."""
-    verdict, metric = standings.board.verdict, standings.rules.rank_by
-    table = verdict.table
-    if len(table) < 2 or not np.isfinite(table["behind"]).any():
-        return None
-    contenders = verdict.contenders
-    shown = table[(np.arange(len(table)) < _USUAL_ROWS) | table.index.isin(contenders)]
-    shown = shown[np.isfinite(shown["behind"])]
-    label, key = f"Percent behind {table.index[0]} on {metric}", []
-    if verdict.sample.is_reliable:
-        label += f", with {verdict.confidence} intervals"
-        key = [("stressed", "could be the best"), ("other", "is not the best")]
-    left_out = len(table) - len(shown)
-    note = f"The leaderboard has {count(left_out, 'more entry', 'more entries')}." if left_out else ""
-    chart = interval_chart(label, shown[["behind", "behind_low", "behind_high"]], contenders)
-    return replace(chart, key=key, note=note)
-
-
 def _means(standings: Standings, array: ScoreArray, keys: str | list[str]) -> pd.DataFrame:
     """Average the ranking metric, in a row for each entry in the board's order and a column for each of ``keys``."""
     scores = np.where(array.has_forecast, array.of(standings.rules.rank_by), np.nan)
@@ -150,26 +126,13 @@ def _means(standings: Standings, array: ScoreArray, keys: str | list[str]) -> pd
 
 
 def _shades(means: pd.DataFrame) -> Key:
-    return [*_GAP_SHADES, (_BLANK, "no score on some cell")] if means.isna().any(axis=None) else _GAP_SHADES
+    return [*GAP_SHADES, (BLANK, "no score on some cell")] if means.isna().any(axis=None) else GAP_SHADES
 
 
 def _matrices(standings: Standings, means: pd.DataFrame, names: Sequence[str]) -> Iterator[Matrix]:
     """Tabulate each entry's scores, shaded by how far they are behind the best in their column."""
     losses = distance(means.to_numpy(), standings.rules.best)
-    best = np.fmin.reduce(losses, axis=0)
-    with np.errstate(all="ignore"):
-        steps = np.searchsorted(_GAPS, np.where(losses == best, 0, (losses - best) / np.abs(best)))
-    texts = zip(*(column for _, column, _ in text_columns(means)), strict=True)
-    rows = [
-        (
-            entry,
-            [
-                MatrixCell(text, _GAP_SHADES[step][0] if text else _BLANK)
-                for text, step in zip(row, row_steps, strict=True)
-            ],
-        )
-        for entry, row, row_steps in zip(means.index, texts, steps.tolist(), strict=True)
-    ]
+    rows = shaded_rows(means, losses, np.fmin.reduce(losses, axis=0))
     for start in range(0, len(names), MOST_COLUMNS):
         part = slice(start, start + MOST_COLUMNS)
         yield Matrix(names[part], [(entry, cells[part]) for entry, cells in rows])
@@ -234,7 +197,14 @@ def by_population(standings: Standings, means: pd.DataFrame) -> ReportSection:
     if means.shape[1] > MOST_SURFACES:
         lines, spread, means = _distribution(standings, means)
     matrices = list(_matrices(standings, means, [names[key] for key in means.columns]))
-    return ReportSection("population", title, lines, matrices=matrices, shades=_shades(means), intervals=spread)
+    return ReportSection(
+        "population",
+        title,
+        lines,
+        matrices=matrices,
+        shades=_shades(means),
+        intervals={"spread": spread} if spread else {},
+    )
 
 
 def _distribution(standings: Standings, means: pd.DataFrame) -> tuple[list[str], IntervalChart | None, pd.DataFrame]:

@@ -101,7 +101,7 @@ def _gap_map(focus: Focus) -> Matrix:
 
     gaps = focus.age_by_year.iloc[::-1]
     rows = [(str(age), list(map(cell, row))) for age, row in zip(gaps.index, gaps.to_numpy().tolist(), strict=True)]
-    title = f"{focus.entry} against {focus.rival} by age and year, in percent of the latter's {focus.age_metric} at that age"
+    title = f"{focus.entry} against {focus.rival} by age and year, as a share of that age's {focus.age_metric}"
     return Matrix(list(map(str, gaps.columns)), rows, title, map_axes=(_FOCUS_AXES["year"], _FOCUS_AXES["age"]))
 
 

@@ -11,7 +11,7 @@ from mortbench._results.leaderboard.board import distance
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.scoring.metrics import Best
 from mortbench._results.scoring.scores import ALL_YEARS, ScoreArray
-from mortbench._support.messages import count, listed, log
+from mortbench._support.messages import count, listed
 
 _LEVEL = 0.05  # A gap of less than this percentage is called level.
 _YEARS_TOGETHER = {"age": 10, "year": 5}  # One age or year is mostly noise, so the sentences speak of spans.
@@ -108,8 +108,6 @@ def focus_of(standings: Standings) -> Focus | None:
     entry = standings.settings.focus or next((name for name in ranked if name in standings.newcomers), None)
     rival = next((name for name in board.ranked if name != entry), None)
     if entry is None or entry not in ranked or rival is None:
-        if standings.settings.focus:
-            log.warning("there is no focus on %s, because that needs it and another entry to be ranked", entry)
         return None
     cells, horizons = (_pair(standings.ranking_scores(each), entry, rival) for each in ("cell", "horizon"))
     populations = cells["population"]

@@ -45,13 +45,15 @@ class Section:
     focus: str = ""
 
 
-def sections(standings: Standings, medium: Medium = "page") -> Iterator[Section]:
+def sections(standings: Standings, medium: Medium = "page", *, brief: bool = False) -> Iterator[Section]:
     """Yield the board, and whatever else the settings ask for. With ``compare``, every medium gets all of a page."""
     settings, board, rank_by = standings.settings, standings.board, standings.rules.rank_by
-    medium = "page" if settings.compare else medium
+    medium = "page" if settings.compare else "pipe" if brief else medium
     lines = {"page": caption, "pipe": _pipe_caption, "screen": _screen_caption}[medium](standings)
     focus = focus_of(standings)
     pointed = focus.entry if focus else ""
+    if settings.focus and not focus:
+        lines.append(f"There is no focus on {settings.focus}, because that needs it and another entry to be ranked.")
     yield Section(settings.title, readable(board.table), lines, verdict_lines(standings), rank_by, pointed)
     if standings.grid and medium != "pipe":  # Programs that read a pipe expect an entry's name in one row only.
         yield Section(f"Models by forecasters ({rank_by})", grid_table(standings.grid, rank_by))
@@ -81,7 +83,8 @@ def _focus_summary(focus: Focus) -> pd.DataFrame:
             spans = ["-".join(dict.fromkeys(run.iloc[[0, -1]])) for _, run in runs]
             ends = [f"{gaps[at]:+.{int(abs(gaps[at]) < 10)}f}% ({at})" for at in (gaps.idxmin(), gaps.idxmax())]
             where = "all" if len(ahead) == len(gaps) else listed(spans, 4) or "none"
-            rows.append([group + f" ({focus.age_metric})" * (group == "age" and focus.age_metric != focus.metric), *ends, where])
+            name = f"age ({focus.age_metric})" if group == "age" and focus.age_metric != focus.metric else group
+            rows.append([name, *ends, where])
     return pd.DataFrame(rows, columns=["by", "lowest gap", "highest gap", "ahead in"])
 
 
@@ -99,7 +102,7 @@ def gap_texts(gaps: Iterable[float]) -> list[str]:
 
 
 def grid_table(grid: Grid, rank_by: str) -> pd.DataFrame:
-    """Tabulate the crossed entries' scores, with the verdict on the models at the right and on the forecasters below."""
+    """Tabulate the crossed scores, with the verdict on the models at the right and on the forecasters below."""
     models, forecasters = grid.models.table, grid.forecasters.table
     scores = np.column_stack([grid.scores.reindex(models["entry"])[forecasters["entry"]], models[rank_by]])
     numbers = format_numbers([*scores.ravel(), *forecasters[rank_by]])

@@ -25,6 +25,7 @@ from mortbench._pictures.report_sections import (
     pairwise_section,
     run_time_section,
 )
+from mortbench._pictures.report_verdicts import behind_the_leader
 from mortbench._results.leaderboard.text import Section
 from mortbench._results.store.cells import Outcome
 
@@ -87,13 +88,14 @@ def test_the_lines_are_the_breakdowns(results, group, view_of):
 
 
 def test_the_opening_picture_has_the_boards_gaps_and_stresses_its_contenders(results):
-    picture = report_sections.behind_the_leader(standings_of(results))
+    picture = behind_the_leader(standings_of(results).board, "mae_log")
     board = results.leaderboard
-    assert [(row.name, row.stressed) for row in picture.rows] == list(zip(board.entry, board.contender, strict=True))
+    names = board.entry.where(board.flag.isna(), board.entry + " !")
+    assert [(row.name, row.stressed) for row in picture.rows] == list(zip(names, board.contender, strict=True))
     drawn_rows = [svg_interval(picture.axis, row) for row in picture.rows]
     assert [row.dot for row in drawn_rows] == picture.axis.at(board.behind).tolist()
     assert [list(row.ends) for row in drawn_rows] == picture.axis.at(board[["behind_low", "behind_high"]]).tolist()
-    assert 0 < board.contender.sum() < len(board) and picture.note == ""
+    assert 0 < board.contender.sum() < len(board) and picture.note == "! implausible."
 
 
 def test_a_far_entry_and_an_endless_interval_run_off_the_picture():
@@ -113,7 +115,7 @@ def test_very_many_populations_get_a_distribution_and_extremes(run, surface, mon
     view, means = by_population(results), results.scores.pivot_table("mae_log", "population", "entry")
     leader, second, _ = results.leaderboard["entry"]
     percents = 100 * (means.div(means[leader], axis=0) - 1)
-    assert view.intervals.rows[1].value == pytest.approx(percents[second].median())
+    assert view.intervals["spread"].rows[1].value == pytest.approx(percents[second].median())
     worst_first = percents.drop(columns=leader).min(axis=1).sort_values().index + " female"
     assert list(view.matrices[0].columns) == [*worst_first[:5], *worst_first[-5:]]
     page = report_page(standings_of(results))
