@@ -5,10 +5,11 @@ takes `IndexOptions`.
 """
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from numbers import Integral
+from os import PathLike
 from typing import Any, Literal
 
 from mortbench._demography.notation import parse_year_set
@@ -58,6 +59,8 @@ class Entry:
     members: tuple["Entry", ...] = ()
     files: tuple[str, ...] = ()
     """Files other than Python code that the forecast depends on: the plugins' ``cache_files``."""
+    declared_by: frozenset[tuple[str, str]] = frozenset()
+    """The kind and name of each of its plugins that has ``cache_files``, even an empty list."""
     training: TrainingOptions = field(default_factory=TrainingOptions)
     min_periods: int = 0
     """The fewest training periods that its plugins say that they need."""
@@ -100,6 +103,13 @@ class Entry:
     def takes_list(self) -> bool:
         """Whether the model is handed a list of surfaces."""
         return self.scope != "surface" or bool(self.members)
+
+
+def with_members(entries: Iterable[Entry]) -> Iterator[Entry]:
+    """Yield each entry, followed by its members and theirs."""
+    for entry in entries:
+        yield entry
+        yield from with_members(entry.members)
 
 
 def _training_names(factory: Callable[..., Any]) -> tuple[str, ...]:
@@ -161,9 +171,13 @@ def _refuse_bare_regressor(plugin: Any, kind: str, name: str) -> None:
         )
 
 
-def _cache_files(plugin: Any) -> tuple[str, ...]:
-    files = getattr(plugin, "cache_files", ())
-    return tuple(map(str, files)) if isinstance(files, Iterable) else ()
+def _with_cache_files(entry: Entry, kind: str, name: str, plugin: Any) -> Entry:
+    """Add what one of the entry's plugins declares in ``cache_files``, which may be a single name."""
+    files = getattr(plugin, "cache_files", None)
+    files = [files] if isinstance(files, str | PathLike) else files
+    if not isinstance(files, Iterable):
+        return entry
+    return replace(entry, files=(*entry.files, *map(str, files)), declared_by=entry.declared_by | {(kind, name)})
 
 
 def _min_periods(plugin: Any) -> int:
@@ -239,7 +253,8 @@ def _resolve_model(registry: Registry, text: str) -> Entry:
     if scope not in SCOPES:
         raise InputError(f"the model {spec.name} declares an {unknown('scope', str(scope), SCOPES)}")
     scope = max([scope, *(member.scope for member in members)], key=SCOPES.index)
-    entry = Entry(text, model, direct, scope=scope, members=members, files=_cache_files(instance), training=training)
+    entry = Entry(text, model, direct, scope=scope, members=members, training=training)
+    entry = _with_cache_files(entry, "model", spec.name, instance)
     entry = replace(entry, min_periods=max([_min_periods(instance), *(member.min_periods for member in members)]))
     entry = replace(entry, seen_through=_seen_through(instance, spec.name, *(each.seen_through for each in members)))
     cite = sum((member.cite for member in members), registry.citations("model", text, instance))
@@ -256,10 +271,11 @@ def _with_forecaster(registry: Registry, model: Entry, text: str) -> Entry:
     spec = registry.checked("forecaster", text)
     instance = _trial_instance(registry, "forecaster", spec)
     _refuse_bare_regressor(instance, "forecaster", spec.name)
-    files, min_periods = model.files + _cache_files(instance), max(model.min_periods, _min_periods(instance))
+    model = _with_cache_files(model, "forecaster", spec.name, instance)
+    min_periods = max(model.min_periods, _min_periods(instance))
     model = replace(model, seen_through=_seen_through(instance, text, model.seen_through), crossed=(model.name, text))
     model = replace(model, cite=model.cite + registry.citations("forecaster", text, instance))
-    return replace(model, name=f"{model.name}+{text}", forecaster=spec, files=files, min_periods=min_periods)
+    return replace(model, name=f"{model.name}+{text}", forecaster=spec, min_periods=min_periods)
 
 
 def split_label(registry: Registry, text: str) -> tuple[str, str | None]:

@@ -7,8 +7,8 @@ import re
 import sys
 import traceback
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import redirect_stdout
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, nullcontext, redirect_stdout
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
@@ -19,6 +19,7 @@ import pluggy
 
 from mortbench._plugins import protocols
 from mortbench._plugins.citations import cited_by
+from mortbench._plugins.imports import ENGINE, Neighbours, local_code
 from mortbench._plugins.options import (
     SUITE_FOLDER,
     annotations,
@@ -37,7 +38,8 @@ from mortbench._support.seeds import digest
 if TYPE_CHECKING:
     import pandas as pd
 
-MODULE_PREFIX = "mortbench_plugin_"
+BUILT_IN = "mortbench"
+"""The ``source`` of the plugins that come with mortbench."""
 KINDS = ("model", "forecaster", "metric", "dataset", "reader")
 DATASET_EVENT = "mortbench.dataset"
 """This audit event carries a dataset's name, and tells a worker that a plugin has loaded that dataset."""
@@ -53,6 +55,11 @@ class Plugin:
     factory: Factory
     source: str
     module: ModuleType | None
+    neighbours: Neighbours | None = None
+
+    def own_imports(self) -> AbstractContextManager[None]:
+        """Call the plugin's code inside this, so that its imports find its own neighbours and not another plugin's."""
+        return self.neighbours.importable() if self.neighbours else nullcontext()
 
 
 @dataclass(frozen=True)
@@ -72,9 +79,9 @@ def _installed_entry_points() -> list[tuple[str, EntryPoint]]:
 
 
 @cache
-def installed_packages() -> frozenset[str]:
-    """Return the top-level packages that register plugins."""
-    return frozenset(point.module.partition(".")[0] for _, point in _installed_entry_points())
+def installed_packages() -> Mapping[str, str]:
+    """Return the top-level packages that register plugins, each with the name of its distribution."""
+    return {point.module.partition(".")[0]: source for source, point in _installed_entry_points()}
 
 
 def plugin_path(given: str | Path) -> Path:
@@ -85,19 +92,15 @@ def plugin_path(given: str | Path) -> Path:
     return path.resolve()
 
 
-def import_file(path: Path) -> ModuleType:
-    """Run the file as a module that can import its neighbours."""
-    module = ModuleType(f"{MODULE_PREFIX}{digest(str(path))[:12]}")
+def _import_file(path: Path, neighbours: Neighbours) -> ModuleType:
+    """Run the file as a module, and check that its imports lead to its own neighbours."""
+    module = ModuleType(f"mortbench_plugin_{digest(str(path))[:12]}")
     module.__file__ = str(path)
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))  # It goes last, so that a neighbour called random.py hides nothing.
     sys.modules[module.__name__] = module
-    # Bytecode is matched to its source by size and whole seconds, so a quick edit could run stale code.
-    wrote_no_bytecode, sys.dont_write_bytecode = sys.dont_write_bytecode, True
     try:
         exec(compile(path.read_bytes(), path, "exec"), module.__dict__)
     finally:
-        sys.dont_write_bytecode = wrote_no_bytecode
+        local_code([path], neighbours.check_import)  # If the file failed, a wrong import is the better explanation.
     return module
 
 
@@ -134,14 +137,17 @@ class Registry:
         for package, point in _installed_entry_points():
             self._load(package, point.load, point.value)
         installed_files = {getattr(module, "__file__", None) for module in self._manager.get_plugins()}
+        shared = {ENGINE.name, *installed_packages()}
+        self.neighbours = {folder: Neighbours(folder, shared) for folder in {path.parent for path in self.files}}
         for path in self.files:
             if str(path) not in installed_files:
-                self._load(path.name, partial(import_file, path), str(path))
+                with (neighbours := self.neighbours[path.parent]).importable():
+                    self._load(path.name, partial(_import_file, path, neighbours), str(path), neighbours)
         for kind, factories in self.objects.items():
             for name, factory in factories.items():
                 self._add(Plugin(kind, name, factory, "Python object", None))
 
-    def _load(self, source: str, load: Callable[[], Any], place: str) -> None:
+    def _load(self, source: str, load: Callable[[], Any], place: str, neighbours: Neighbours | None = None) -> None:
         """Load one package's or file's plugins. If that fails, record the problem and add none of them."""
         try:
             with redirect_stdout(sys.stderr):  # Standard output is kept for results.
@@ -150,7 +156,7 @@ class Registry:
             self.problems.append(BrokenPlugin(place, describe_exception(error), traceback.format_exc()))
             return
         for plugin in found:
-            self._add(plugin)
+            self._add(replace(plugin, neighbours=neighbours))
 
     def _offered_by(self, holder: Any, source: str) -> list[Plugin]:
         """Register a module or an object with pluggy, and collect the plugins that its hooks return."""
@@ -225,17 +231,23 @@ class Registry:
 
     def build(self, kind: str, spec: Spec) -> Any:
         """Build a fresh instance from checked options."""
-        factory = self.get(kind, spec.name).factory
-        offered = {SUITE_FOLDER: self.suite_folder} if SUITE_FOLDER in parameters(factory) else {}
+        plugin = self.get(kind, spec.name)
+        offered = {SUITE_FOLDER: self.suite_folder} if SUITE_FOLDER in parameters(plugin.factory) else {}
         if kind == "dataset":
             sys.audit(DATASET_EVENT, spec.name)
             self.gave_data.add((kind, spec.name))
-        return factory(**self.relocated(spec.options), **offered)
+        with plugin.own_imports():
+            return plugin.factory(**self.relocated(spec.options), **offered)
+
+    def own_imports(self, kind: str, text: str) -> AbstractContextManager[None]:
+        """The `Plugin.own_imports` of the plugin whose name starts the text. An unknown name is left for `get`."""
+        plugin = self._plugins[kind].get(re.split("[:+]", text)[0].strip())
+        return plugin.own_imports() if plugin else nullcontext()
 
     def citations(self, kind: str, text: str, instance: Any = None) -> tuple[str, ...]:
         """Return the ``cite`` of the plugin that ``text`` names. The built-in plugins keep theirs in one file."""
         plugin = self.get(kind, parse_spec(text).name)
-        if plugin.source == "mortbench":
+        if plugin.source == BUILT_IN:
             return tuple(cited_by(plugin.name, Path(self.default("references")).read_text(encoding="utf-8")))
         own = getattr(instance, "cite", None) or getattr(plugin.factory, "cite", None)
         return tuple(each for each in (own if isinstance(own, list | tuple) else [own]) if isinstance(each, str))

@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from mortbench._plugins.entries import Entry, expand, omitting, split_label
+from mortbench._plugins.entries import Entry, expand, omitting, split_label, with_members
 from mortbench._plugins.protocols import Factory
 from mortbench._plugins.registry import Registry, plugin_path
 from mortbench._plugins.specs import points
@@ -101,19 +101,13 @@ def entries(registry: Registry, settings: Settings) -> list[Entry]:
     return [omitting(entry, settings.omit_years) for entry in found.values()]
 
 
-def _with_members(found: Sequence[Entry]) -> Iterator[Entry]:
-    for entry in found:
-        yield entry
-        yield from _with_members(entry.members)
-
-
 def warn_of_unused(registry: Registry, flags: Settings, found: Sequence[Entry]) -> None:
     """Warn of a plugin file or a forecaster that was given as a flag, but that no entry uses."""
     names = {entry.forecaster.name for entry in found if entry.forecaster}
     given = [text for text in flags.given().get("forecaster", ()) if isinstance(text, str)]
     if unused := [text for text in given if text.partition(":")[0].strip() not in names]:
         log.warning("no entry uses %s: each model is direct, or has its own forecaster after a +", listed(unused))
-    in_use = " ".join(entry.key for entry in _with_members(found))
+    in_use = " ".join(entry.key for entry in with_members(found))
     for path in map(plugin_path, flags.plugin):
         offered = [
             each

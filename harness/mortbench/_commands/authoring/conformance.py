@@ -26,7 +26,7 @@ from mortbench._demography.plausibility import unit_fault
 from mortbench._execution.projection.plugin_calls import BadOutput, BadValues, contained, reason_for
 from mortbench._execution.running.dependencies import PluginTrial
 from mortbench._execution.running.peeking import RunData
-from mortbench._execution.running.pool import import_path
+from mortbench._plugins.imports import import_path
 from mortbench._plugins.registry import Registry
 from mortbench._results.leaderboard.board import distance
 from mortbench._results.scoring.metrics import scorer
@@ -76,7 +76,7 @@ class DataReads:
 
     def fault(self, adapter: PluginAdapter) -> str | None:
         """Say what the plugin read and what to do about it, or return None if it kept to its training data."""
-        sources, asked_for = self.trial.sources(adapter.kind, adapter.text)
+        sources, asked_for = self.trial.tracker.sources(adapter.kind, adapter.text, self.trial.reads)
         cure = "Use only the data that it is handed, and read none as its file loads"
         for source in sorted(sources):
             if self.data.holding([source], adapter.surfaces[0]):
@@ -122,7 +122,7 @@ class PluginChecks:
         """Call the plugin on a sample, using a new instance unless one is given."""
         self._calls += 1
         # The global random generators get another seed in each call, so that a plugin that uses them is found out.
-        with contained(digest(self._calls)):
+        with contained(digest(self._calls)), self.adapter.registry.own_imports(self.adapter.kind, self.adapter.text):
             return self.adapter.run(self.adapter.build() if instance is None else instance, sample)
 
     @cached_property

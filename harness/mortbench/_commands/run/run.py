@@ -10,6 +10,7 @@ from typing import Unpack
 from mortbench._commands.run.results import Results
 from mortbench._data.windows import Window, WindowedSurface
 from mortbench._demography.surface import identity
+from mortbench._execution.running.plugin_code import PluginCode
 from mortbench._execution.running.runner import run_jobs
 from mortbench._plugins.entries import Entry
 from mortbench._results.leaderboard.saving import ALWAYS_WRITTEN, STEPS_PAGE
@@ -76,11 +77,13 @@ def run_plan(
         check_destination(Path(settings.out).expanduser(), ALWAYS_WRITTEN)
     if paths is None:
         paths = settings.paths if any(each.probabilistic for each in scorers) else 0
+    code = PluginCode(plan.registry)
     entries = {entry.name: _entry_record(plan, entry) for entry in plan.entries}
     entries |= {
         name: EntryRecord(name=name, source=each.source, model=name) for name, each in (submitted or {}).items()
     }
-    with closing(run_jobs(replace(plan, windowed_surfaces=run_on or plan.windowed_surfaces), paths)) as finished:
+    to_run = replace(plan, windowed_surfaces=run_on or plan.windowed_surfaces)
+    with closing(run_jobs(to_run, paths, code)) as finished:
         scored = _scored_windows(plan, finished, submitted or {})
         store = record(
             _showing_tracebacks(scored) if settings.debug else scored,

@@ -8,7 +8,7 @@ import time
 import traceback
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
-from contextlib import closing
+from contextlib import AbstractContextManager, closing
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 from itertools import islice
@@ -122,7 +122,9 @@ class EntryMember:
         found: list[Any] = [None] * len(train)
         try:
             for positions in groups(train, self.entry.scope):
-                for position, result in zip(positions, work([train[each] for each in positions]), strict=True):
+                with self.context.registry.own_imports("model", self.entry.model.name):
+                    results = work([train[each] for each in positions])
+                for position, result in zip(positions, results, strict=True):
                     if isinstance(result, Skip):
                         raise result
                     found[position] = result
@@ -186,6 +188,10 @@ class Projector:
         """What seeds the global random streams while fitting, or while forecasting for an entry."""
         return digest(self._context.seed, self._cell, self._entry.model.key if entry is None else entry.seed_key)
 
+    def own_imports(self) -> AbstractContextManager[None]:
+        """Inside this, the model's late imports find its own neighbours."""
+        return self._context.registry.own_imports("model", self._entry.model.name)
+
     @cached_property
     def model(self) -> Any:
         return self._context.registry.build("model", self._entry.model)
@@ -247,7 +253,8 @@ class Projector:
         train = self.trains[0]
         steps = group.steps_to(int(train.years[-1]) + train.period * horizon, train)
         forecaster = self._context.registry.build("forecaster", spec)
-        future = project(forecaster, self._seen_by(spec, group), steps, rng, self.notes, paths)
+        with self._context.registry.own_imports("forecaster", spec.name):
+            future = project(forecaster, self._seen_by(spec, group), steps, rng, self.notes, paths)
         return with_scenarios(self._index_scenarios, group, future, self.notes) if self._context.scenario else future
 
     def central_indexes(self, entry: Entry, horizon: int) -> dict[str, ProjectedIndex]:
@@ -269,7 +276,8 @@ class Projector:
             spec = self.forecaster_for(entry, group)
             rng = self._rng("central", group.names, spec.key)
             forecaster = self._context.registry.build("forecaster", spec)
-            described = describe(forecaster, self._seen_by(spec, group), rng, self.notes)
+            with self._context.registry.own_imports("forecaster", spec.name):
+                described = describe(forecaster, self._seen_by(spec, group), rng, self.notes)
             rows += [{"index": name, "forecaster": spec.name, **facts} for name, facts in described.items()]
         return rows
 
@@ -444,11 +452,13 @@ class Guard:
         """The one attempt at fitting the model, which all of its entries share."""
         if self.direct:
             return Attempt(True, None, (), 0.0)
-        return _attempt(lambda: self.projector.fitted, self.projector.seed_text(), self.in_worker)
+        with self.projector.own_imports():
+            return _attempt(lambda: self.projector.fitted, self.projector.seed_text(), self.in_worker)
 
     def attempt(self, entry: Entry, work: Callable[[], Result]) -> Attempt[Result]:
         """Attempt the work, and add the fit's notes and time. If the fit failed, that failure is given instead."""
         if self.fit.error is not None:
             return self.fit
-        own = _attempt(work, self.projector.seed_text(entry), self.in_worker)
+        with self.projector.own_imports():
+            own = _attempt(work, self.projector.seed_text(entry), self.in_worker)
         return replace(own, notes=self.fit.notes + own.notes, seconds=self.fit.seconds + own.seconds)

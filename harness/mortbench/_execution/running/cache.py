@@ -1,7 +1,8 @@
 """The cache of finished cells, which also lets an interrupted run resume.
 
-An item's key is a hash of the entry, its code, the seed and the training data. The item also lists the files that the
-entry read, and is used only while they are unchanged.
+An item's key is a hash of the entry, its code and declared files, the seed and the training data. The item also lists
+the files that Python opened for it, and is used only while they are unchanged. That cannot cover every way of loading
+weights, so the items of an entry that does not declare its files are used only once the run has confirmed them.
 """
 
 import hashlib
@@ -9,19 +10,19 @@ import json
 import math
 import os
 import time
-from collections.abc import Mapping, Sequence
+import uuid
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 
 import numpy as np
 import platformdirs
 
 from mortbench._demography.surface import Surface, fingerprint
-from mortbench._execution.running.dependencies import Dependencies
-from mortbench._execution.running.file_watcher import FileStates
-from mortbench._execution.running.plugin_code import PluginCode, with_members
-from mortbench._plugins.entries import Entry
+from mortbench._execution.running.dependencies import Dependencies, FileStates
+from mortbench._execution.running.plugin_code import PluginCode
+from mortbench._plugins.entries import Entry, with_members
 from mortbench._results.store.cells import Outcome
 from mortbench._support.errors import InputError
 from mortbench._support.files import write_atomically
@@ -51,6 +52,16 @@ class EntryResult:
 
     outcomes: list[Outcome]
     dependencies: Dependencies = field(default_factory=Dependencies)
+    run: str = ""
+    """In the cache, the run that computed it or last confirmed it."""
+    location: str = ""
+    """In the cache, a hash of the folders that its paths started from, since a copy of a project has its own files."""
+
+    def agrees_with(self, other: "EntryResult") -> bool:
+        """Whether the two have the same forecasts, but for rounding."""
+        pairs = zip(self.outcomes, other.outcomes, strict=True)
+        arrays = [(getattr(one, name), getattr(two, name)) for one, two in pairs for name in _ARRAYS]
+        return all(a is b if a is None or b is None else np.allclose(a, b, rtol=1e-12, atol=0) for a, b in arrays)
 
 
 def _encoded(key: str, result: EntryResult) -> bytes:
@@ -66,7 +77,8 @@ def _encoded(key: str, result: EntryResult) -> bytes:
                 arrays.append(record[name].astype(dtype).tobytes())
                 record[name] = record[name].shape
         records.append(record)
-    body = b"".join([json.dumps([records, asdict(result.dependencies)]).encode(), b"\n", *arrays])
+    header = json.dumps([records, vars(result.dependencies), result.run, result.location], default=sorted)
+    body = b"".join([header.encode(), b"\n", *arrays])
     return hashlib.sha256(key.encode() + body).digest() + body
 
 
@@ -75,15 +87,15 @@ def _decoded(key: str, content: bytes) -> EntryResult | None:
     if hashlib.sha256(key.encode() + body).digest() != checksum:
         return None
     offset = body.index(b"\n") + 1
-    records, dependencies = json.loads(body[:offset])
+    records, dependencies, run, location = json.loads(body[:offset])
     for record in records:
         record["notes"] = tuple(record["notes"])
         for name, dtype in _ARRAYS.items():
             if (shape := record[name]) is not None:
                 record[name] = np.frombuffer(body, dtype, math.prod(shape), offset).reshape(shape)
                 offset += record[name].nbytes
-    dependencies["sources"] = tuple(dependencies["sources"])
-    return EntryResult([Outcome(**record) for record in records], Dependencies(**dependencies))
+    dependencies["sources"] = set(dependencies["sources"])
+    return EntryResult([Outcome(**record) for record in records], Dependencies(**dependencies), run, location)
 
 
 class CacheFolder:
@@ -128,7 +140,7 @@ class CacheFolder:
             log.warning("cannot write the cache in %s (%s); going on without it", self.folder, error.strerror)
         self._written += len(content)
         if self._written > self._limit / 10:
-            self._trim()
+            self.trim()
 
     def _items(self) -> list[tuple[float, int, Path]]:
         """Each item's time of last use, size and path, the most recent first."""
@@ -139,7 +151,8 @@ class CacheFolder:
                 found.append((status.st_mtime, status.st_size, path))
         return sorted(found, reverse=True)
 
-    def _shrink_to(self, limit: float) -> None:
+    def shrink_to(self, limit: float) -> None:
+        """Keep the most recently used items that fit in so many bytes, and touch no other file."""
         total = 0
         for _, size, path in self._items():
             total += max(size, 1)
@@ -147,19 +160,11 @@ class CacheFolder:
                 with suppress(OSError):
                     path.unlink()
 
-    def _trim(self) -> None:
-        """Drop the least recently used items that are over the limit."""
+    def trim(self) -> None:
+        """After any writing, drop the least recently used items that are over the limit."""
         if self._written:
             self._written = 0
-            self._shrink_to(self._limit)
-
-    def close(self) -> None:
-        """Leave the folder within its limit."""
-        self._trim()
-
-    def clear(self) -> None:
-        """Drop every item, and no other file."""
-        self._shrink_to(0)
+            self.shrink_to(self._limit)
 
     def status(self) -> CacheStatus:
         sizes = [size for _, size, _ in self._items()]
@@ -181,65 +186,70 @@ def hash_of_surfaces(trains: Sequence[Surface]) -> str:
     return digest([fingerprint(train) for train in trains])
 
 
-@dataclass(frozen=True)
 class RunCache:
-    """The cache as one run uses it. Its mappings and sets are of entries' keys, and workers get a copy of it."""
+    """The cache as one run uses it. Its mappings and sets are of entries' keys, and workers get a copy of it.
 
-    folder: CacheFolder
-    seed: int
-    code_hashes: Mapping[str, str | None]
-    """The hash of each entry's code, or None for an entry that is never cached."""
-    location_hashes: Mapping[str, str]
-    """A hash of the folders in which each entry looks for files."""
-    members: frozenset[str]
-    """The entries that are members of an ensemble."""
-    trusted: frozenset[str] | None
-    """If this is set, only these entries are taken from the cache, and only where they read nothing."""
-    _files: FileStates = field(default_factory=FileStates)
+    The gate takes from earlier runs only what is ``built_in_only`` and read nothing.
+    """
 
-    @classmethod
-    def of(
-        cls, entries: Sequence[Entry], code: PluginCode, folder: CacheFolder, seed: int, *, built_in_only: bool = False
-    ) -> "RunCache":
-        """The cache of these entries and their members. The gate takes from it only what is ``built_in_only``."""
+    def __init__(
+        self, entries: Sequence[Entry], code: PluginCode, folder: CacheFolder, seed: int, *, built_in_only: bool = False
+    ) -> None:
+        self.folder, self._seed, self._built_in_only = folder, seed, built_in_only
+        self._run, self._files = uuid.uuid4().hex, FileStates()
         by_key = {entry.key: entry for entry in with_members(entries)}
-        built_in = frozenset(key for key, entry in by_key.items() if code.is_built_in(entry))
-        return cls(
-            folder,
-            seed,
-            code_hashes={key: code.code_hash(entry) for key, entry in by_key.items()},
-            location_hashes={key: code.location_hash(entry) for key, entry in by_key.items()},
-            members=frozenset(member.key for entry in entries for member in with_members(entry.members)),
-            trusted=built_in if built_in_only else None,
-        )
+        self._code_hashes = {key: code.code_hash(entry) for key, entry in by_key.items()}
+        self._location_hashes = {key: code.location_hash(entry) for key, entry in by_key.items()}
+        self._members = {member.key for entry in entries for member in with_members(entry.members)}
+        self._built_in = {key for key, entry in by_key.items() if code.is_built_in(entry)}
+        self._undeclared = {key for key, entry in by_key.items() if not code.declares_its_inputs(entry)}
+        # A built-in model that runs the user's program declares that program, but cannot know what it reads.
+        wrappers = {key for key in self._built_in if by_key[key].files}
+        self._wrappers = {key for key, entry in by_key.items() if wrappers & {e.key for e in with_members([entry])}}
 
     def get(self, entry: Entry, data: DataKey) -> EntryResult | None:
-        """The entry's result on these data, if it was kept and no file that it read has changed."""
-        key = self._key(entry, data)
-        found = self.folder.get(key) if key else None
-        return found if found and self._is_current(entry, found.dependencies) else None
+        """The entry's result on these data, if it was kept and can be trusted."""
+        found = self._unchanged(entry, data)
+        return None if found is None or self._needs_confirming(entry, found) else found
+
+    def may_need_confirming(self, entry: Entry) -> bool:
+        """Whether `unconfirmed` can have anything for this entry."""
+        return not self._built_in_only and (entry.key in self._undeclared or entry.key in self._wrappers)
+
+    def unconfirmed(self, entry: Entry, data: DataKey) -> EntryResult | None:
+        """A result from an earlier run that `get` withholds until it is `put` again."""
+        found = self._unchanged(entry, data)
+        return found if found and self._needs_confirming(entry, found) else None
 
     def put(self, entry: Entry, data: DataKey, result: EntryResult) -> None:
         """Keep a result, unless it has a failure: the next run may have more time or memory, or the missing library."""
         key = self._key(entry, data)
-        if not key or not result.dependencies.traceable or any(each.status == "failed" for each in result.outcomes):
+        if not key or any(each.status == "failed" for each in result.outcomes):
             return
-        dependencies = replace(result.dependencies, location=self.location_hashes[entry.key])
-        self.folder.put(key, EntryResult(result.outcomes, dependencies))
-        if data.simulation and entry.key in self.members:  # An ensemble looks for the central forecast alone.
+        self.folder.put(key, replace(result, run=self._run, location=self._location_hashes[entry.key]))
+        if data.simulation and entry.key in self._members:  # An ensemble looks for the central forecast alone.
             central = [replace(outcome, quantiles=None) for outcome in result.outcomes]
-            self.put(entry, replace(data, simulation=""), EntryResult(central, dependencies))
+            self.put(entry, replace(data, simulation=""), replace(result, outcomes=central))
 
     def _key(self, entry: Entry, data: DataKey) -> str | None:
-        code = self.code_hashes.get(entry.key)
-        return code and digest(code, entry.key, self.seed, data.trains, data.horizon, data.simulation)
+        code = self._code_hashes.get(entry.key)
+        return code and digest(code, entry.key, self._seed, data.trains, data.horizon, data.simulation)
 
-    def _is_current(self, entry: Entry, dependencies: Dependencies) -> bool:
-        read_nothing = not (dependencies.states or dependencies.sources or dependencies.ran_a_program)
-        if self.trusted is not None:
-            return read_nothing and entry.key in self.trusted
-        is_same_project = read_nothing or dependencies.location == self.location_hashes[entry.key]
-        return is_same_project and all(self._files.is_still(name, state) for name, state in dependencies.states.items())
+    def _needs_confirming(self, entry: Entry, found: EntryResult) -> bool:
+        ran_the_users_program = found.dependencies.ran_a_program and entry.key in self._wrappers
+        return found.run != self._run and (entry.key in self._undeclared or ran_the_users_program)
+
+    def _unchanged(self, entry: Entry, data: DataKey) -> EntryResult | None:
+        """The item, unless a file that it was seen to read has changed."""
+        key = self._key(entry, data)
+        if not key or (found := self.folder.get(key)) is None:
+            return None
+        read_nothing = found.dependencies == Dependencies()
+        if self._built_in_only and found.run != self._run:
+            return found if read_nothing and entry.key in self._built_in else None
+        is_same_project = read_nothing or found.location == self._location_hashes[entry.key]
+        states = found.dependencies.states.items()
+        return found if is_same_project and all(self._files.is_still(*each) for each in states) else None
 
 
 def cache(*, clear: bool = False) -> CacheStatus:
@@ -253,5 +263,5 @@ def cache(*, clear: bool = False) -> CacheStatus:
     """
     folder = CacheFolder()
     if clear:
-        folder.clear()
+        folder.shrink_to(0)
     return folder.status()

@@ -5,6 +5,7 @@ Each Dask thread then supervises a worker process, exactly as on one machine. If
 not sent, the file is sent and the batch runs again.
 """
 
+import copy
 import io
 import logging
 import os
@@ -23,12 +24,19 @@ from pathlib import Path, PurePath, PurePosixPath
 from typing import Any
 
 from mortbench._execution.running.cache import CacheFolder, EntryResult
-from mortbench._execution.running.dependencies import Dependencies, is_installed, named_files
-from mortbench._execution.running.file_watcher import ABSENT, FileStates, listing
+from mortbench._execution.running.dependencies import ABSENT, Dependencies, FileStates, listing
 from mortbench._execution.running.jobs import Job, WorkerSetup
-from mortbench._execution.running.plugin_code import PluginCode, local_code, python_files
-from mortbench._execution.running.pool import OnResult, Supervisor, import_path
+from mortbench._execution.running.plugin_code import (
+    PluginCode,
+    absolute,
+    file_names_in,
+    is_installed,
+    matches,
+    named_in_scripts,
+)
+from mortbench._execution.running.pool import OnResult, Supervisor
 from mortbench._plugins.entries import Entry
+from mortbench._plugins.imports import import_path, local_code, python_files
 from mortbench._support.errors import InputError, describe_exception
 from mortbench._support.messages import log
 from mortbench._support.version import __version__
@@ -66,14 +74,14 @@ class _SentFile:
     is_folder: bool = False
     is_program: bool = False
 
-    def unpack(self, copy: Path) -> None:
-        (copy if self.is_folder else copy.parent).mkdir(parents=True, exist_ok=True)
+    def unpack(self, place: Path) -> None:
+        (place if self.is_folder else place.parent).mkdir(parents=True, exist_ok=True)
         if self.content is not None:
-            copy.write_bytes(self.content)
-            copy.chmod(0o700 if self.is_program else 0o600)
+            place.write_bytes(self.content)
+            place.chmod(0o700 if self.is_program else 0o600)
         elif not self.is_folder:
             with suppress(OSError):
-                copy.symlink_to(self.original)
+                place.symlink_to(self.original)
 
 
 def _read_for_sending(path: Path) -> _SentFile:
@@ -99,24 +107,30 @@ class WorkerFiles:
         """Lay the files out, and give the setup that leads to them."""
         for name, packed in self.contents.items():
             packed.unpack(root / name)
-        setup = self.setup
+        setup, cache = self.setup, copy.copy(self.setup.cache)
+        if cache is not None:
+            cache.folder = CacheFolder(root / "cache")
         return replace(
             setup,
             plugin_files=tuple(root / file for file in setup.plugin_files),
             suite_folder=root / setup.suite_folder,
-            cache=setup.cache and replace(setup.cache, folder=CacheFolder(root / "cache")),
+            cache=cache,
             moved={packed.original: str(root / name) for name, packed in self.contents.items()},
         )
 
 
-def _as_reported(dependencies: Dependencies, root: Path) -> Dependencies:
-    """A worker's dependencies, with the files under ``root`` renamed so that the client knows their originals."""
+def _as_reported(result: EntryResult, root: Path, folder: Path) -> EntryResult:
+    """A worker's result, with the files under ``root`` renamed so that the client knows their originals."""
 
     def reported(name: str) -> str:
         return _COPY + Path(name).relative_to(root).as_posix() if root in Path(name).parents else name
 
-    states = {reported(name): state for name, state in dependencies.states.items()}
-    return replace(dependencies, states=states, sources=tuple(map(reported, dependencies.sources)))
+    # A compiled library or a program looks for a file unseen, but names it in its error.
+    named = (name for each in result.outcomes if each.status == "failed" for name in file_names_in(each.reason))
+    absent = {str(absolute(folder / name)): ABSENT for name in named if not matches(name, [folder])}
+    read = result.dependencies
+    states = {reported(name): state for name, state in (absent | read.states).items()}
+    return replace(result, dependencies=replace(read, states=states, sources=set(map(reported, read.sources))))
 
 
 def _client_path(reported: str) -> str:
@@ -129,18 +143,22 @@ class FileShipper:
     """Packs the files that the entries are known to need, and adds those that a worker turns out to lack."""
 
     def __init__(self, setup: WorkerSetup, code: PluginCode, entries: Iterable[Entry]) -> None:
-        locations = local_code(setup.plugin_files)
+        locations = []
+        for file in setup.plugin_files:
+            with code.registry.neighbours[file.parent].importable():
+                locations += [location.absolute() for location in local_code([file])]
         relative = replace(
             setup,
             plugin_files=tuple(Path(_portable(file)) for file in setup.plugin_files),
             suite_folder=Path(_portable(setup.suite_folder)),
         )
-        imported_from = tuple(dict.fromkeys(_portable(location.absolute().parent) for location in locations))
+        holders = {location.parent for location in locations}
+        imported_from = tuple(_portable(folder) for folder in map(Path, import_path()) if folder in holders)
         self.files = WorkerFiles(uuid.uuid4().hex, __version__, relative, _portable(Path.cwd()), imported_from, {})
         self._states = FileStates()
-        source_files = (file.absolute() for location in locations for file in python_files(location))
-        named = (Path(name) for entry in entries for name in named_files(code, entry).all if not is_installed(name))
-        self._add([Path.cwd(), setup.suite_folder, *source_files, *named])
+        sources = [*python_files(locations), *(path for entry in entries for path in code.inputs(entry))]
+        named = named_in_scripts(dict.fromkeys(sources), code.folders, patterns=True)
+        self._add([*code.folders, *(path for path in named if not is_installed(path) or path in setup.plugin_files)])
 
     def _add(self, paths: Iterable[Path]) -> None:
         new = {}
@@ -174,7 +192,7 @@ class FileShipper:
         for name in self._differing(reported):
             packed = self.files.contents.get(name.removeprefix(_COPY))
             is_too_large = packed is not None and packed.content is None and not packed.is_folder
-            if (is_too_large or not name.startswith(_COPY)) and name in reported.sources:
+            if is_too_large or not name.startswith(_COPY):
                 return _client_path(name)
         return None
 
@@ -184,7 +202,7 @@ class FileShipper:
         states = {
             _client_path(name): state for name, state in reported.states.items() if not is_installed(_client_path(name))
         }
-        return replace(reported, states=states, sources=tuple(map(_client_path, reported.sources)))
+        return replace(reported, states=states, sources=set(map(_client_path, reported.sources)))
 
 
 # What runs on a Dask worker.
@@ -245,7 +263,7 @@ def _run_batch(pickled_jobs: bytes, files: WorkerFiles) -> list[EntryResult]:
         worker.idle_timer = threading.Timer(_IDLE_SECONDS, _close_if_idle, [key])
         worker.idle_timer.daemon = True
         worker.idle_timer.start()
-    return [replace(each, dependencies=_as_reported(each.dependencies, worker.root)) for each in results]
+    return [_as_reported(each, worker.root, worker.root / files.working_folder) for each in results]
 
 
 # The client.

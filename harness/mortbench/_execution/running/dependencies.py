@@ -1,184 +1,172 @@
-"""What a forecast depends on besides its training data: the files and datasets that its plugins read.
+"""What a plugin reads as it runs. The cache, a cluster and the check on peeking all work from this record.
 
-`DependencyTracker` is the way in. It joins what `file_watcher` sees a plugin open with the files that the plugin's
-options, source and scripts name, because audit hooks do not see inside compiled libraries or other programs. The cache,
-a cluster and the check on peeking all work from the `Dependencies` that it gives.
+`DependencyTracker` is the way in, and listens to Python's two hooks for observers. The audit hook reports each file
+that Python opens, and each program that it starts. A compiled library, such as the one behind ``pd.read_parquet``,
+opens files unseen, so the profile hook reports the paths that a plugin hands to a library. That hook slows Python down,
+and so is on only while plugins load and during an entry's first two forecasts in each process.
 """
 
+import importlib.util
 import os
-import re
+import stat
 import sys
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+import threading
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import cache
+from itertools import islice
 from pathlib import Path
+from types import FrameType
 from typing import Any
 
-from mortbench._execution.running.file_watcher import ABSENT, UNSTABLE, FileWatcher, Reads, absolute, unwatched
-from mortbench._execution.running.plugin_code import PluginCode, library_folders
+from mortbench._execution.running.plugin_code import (
+    PluginCode,
+    absolute,
+    hash_of_file,
+    matches,
+    named_in_scripts,
+    package_locations,
+    texts_in,
+)
 from mortbench._plugins.entries import Entry, resolve_entry
-from mortbench._plugins.registry import Registry
+from mortbench._plugins.imports import is_library
+from mortbench._plugins.registry import BUILT_IN, DATASET_EVENT, Plugin, Registry
 from mortbench._plugins.specs import parse_spec, split_entry
 from mortbench._support.errors import InputError
+from mortbench._support.seeds import digest
 
-_LARGEST_SCRIPT = 2**20
-_COMMENT = re.compile(r"(^|\s)#.*", re.MULTILINE)
-_QUOTED = re.compile(r"""(?<=["'])[^"'\n]{1,250}(?=["'])""")
-_WORD = re.compile(r"[\w./-]{1,250}")
-_FILE_NAME = re.compile(r"[\w~./\\:-][\w~./\\: -]*\.[A-Za-z]\w{0,11}")
-_TABLES = (".csv", ".tsv")
+ABSENT = "absent"
+_UNSTABLE = "unstable"  # The file changed while it was in use, or cannot be read twice. No later state matches this.
 
-
-def is_installed(name: str) -> bool:
-    """Whether a file belongs to Python, a library or a program on the PATH, which each machine has for itself."""
-    path = Path(name)
-    is_program = str(path.parent) in os.get_exec_path() and os.access(path, os.X_OK)
-    return is_program or name == sys.executable or name.startswith(library_folders())
-
-
-def _is_file(path: Path) -> bool:
-    with suppress(OSError, ValueError):  # Any text may be tried, and some is too long for a file name.
-        return path.is_file()
-    return False
+_READS = {"open", "os.listdir", "os.scandir", "sqlite3.connect"}
+_TEMPORARY_FILES = {"tempfile.mkdtemp", "tempfile.mkstemp"}
+_PROGRAMS = {"subprocess.Popen", "os.system", "os.exec", "os.spawn", "os.posix_spawn"}
+_EVENTS = frozenset({DATASET_EVENT, *_READS, *_TEMPORARY_FILES, *_PROGRAMS})
+_IMPORT_MACHINERY = ("_frozen_importlib", "importlib._bootstrap", "importlib.metadata", "linecache", "zipimport")
+_DEVICES = ("/proc/", "/sys/", "/dev/")
+_REPLACES_CONTENT = os.O_WRONLY | os.O_TRUNC | os.O_EXCL
+_PROFILED_CALLS = 2  # The second call shows what a model has kept from the first.
+_MOST_ARGUMENTS = 100  # Only so many of the texts in a call are tried as paths.
 
 
-def _is_folder(path: Path) -> bool:
-    with suppress(OSError, ValueError):
-        return path.is_dir()
-    return False
+def listing(folder: Path) -> list[Path]:
+    """What a folder holds, without the bytecode that Python leaves there."""
+    return sorted(path for path in folder.iterdir() if path.name != "__pycache__")
 
 
-def _script_text(path: Path) -> str:
-    """The file's text without its comments, or nothing if it is not a small text file."""
-    with suppress(OSError):
-        if path.is_file() and path.suffix.lower() not in _TABLES and path.stat().st_size <= _LARGEST_SCRIPT:
-            content = path.read_bytes()
-            return "" if b"\0" in content else _COMMENT.sub("", content.decode(errors="replace"))
-    return ""
+class FileStates:
+    """Hashes files during one run. A file is hashed again only if it has been touched."""
+
+    def __init__(self) -> None:
+        self._known: dict[tuple[str | int, ...], str] = {}
+
+    def of(self, name: str) -> str:
+        """A hash of a file's content or of a folder's names; or `ABSENT`."""
+        path = Path(name)
+        try:
+            status = path.stat()
+            if stat.S_ISDIR(status.st_mode):
+                return digest([each.name for each in listing(path)])
+            key = (name, status.st_mtime_ns, status.st_ctime_ns, status.st_size, status.st_ino)
+            if key not in self._known:  # Reading a pipe would take its content away from the plugin.
+                self._known[key] = hash_of_file(path) if stat.S_ISREG(status.st_mode) else _UNSTABLE
+        except (OSError, ValueError):
+            return ABSENT
+        return self._known[key]
+
+    def is_still(self, name: str, state: str) -> bool:
+        """Whether the file is in the state in which it was found before."""
+        return state != _UNSTABLE and self.of(name) == state
 
 
-def _quoted_in(text: str, folders: Sequence[Path]) -> Iterator[str]:
-    """Every place where a quoted file name may lead, whether or not a file is there yet."""
-    quoted = set(_QUOTED.findall(text))
-    names = {name for name in quoted if _FILE_NAME.fullmatch(name)}
-    yield from (absolute(folder / name) for folder in folders for name in names)
-    # A path is often joined from parts, as in file.path("R", "helper.R").
-    inner = [folder / part for folder in folders for part in quoted - names if _is_folder(folder / part)]
-    yield from (absolute(folder / name) for folder in inner for name in names if _is_file(folder / name))
-
-
-def _named_in_python(sources: Iterable[Path], folders: Sequence[Path]) -> set[str]:
-    """The files that Python sources name in quotes, beside each source or in one of the folders."""
-    return {name for source in sources for name in _quoted_in(_script_text(source), [source.parent, *folders])}
-
-
-def _named_in_script(script: Path, folders: Sequence[Path]) -> Iterator[str]:
-    text, places = _script_text(script), [script.parent, *folders]
-    yield from _quoted_in(text, places)
-    words = set(_WORD.findall(text))
-    names = {word for word in words if _FILE_NAME.fullmatch(word)}  # A shell script needs no quotes around a name.
-    names |= {word + script.suffix for word in words if script.suffix}  # An import has no suffix.
-    yield from (absolute(place / name) for place in places for name in names if _is_file(place / name))
-
-
-def _named_in_scripts(files: Iterable[str], folders: Sequence[Path]) -> set[str]:
-    """The files, with those that they name in any language, and so on."""
-    found = set(map(absolute, files))
-    waiting = list(found)
-    while waiting:
-        script = waiting.pop()
-        new = set() if is_installed(script) else set(_named_in_script(Path(script), folders)) - found
-        found |= new
-        waiting += new
-    return found
-
-
-def _texts(value: Any) -> Iterator[str | Path]:
-    if isinstance(value, str | Path):
-        yield value
-    elif isinstance(value, Mapping | list | tuple):
-        for each in value.values() if isinstance(value, Mapping) else value:
-            yield from _texts(each)
-
-
-def _named_in_options(options: Mapping[str, Any], folders: Sequence[Path]) -> set[str]:
-    """The files and folders that options lead to: any `Path`, and text that is spelt like one."""
-    paths = [each for each in _texts(options) if isinstance(each, Path) or re.search(r"[./\\]", each)]
-    places = (folder / os.path.expanduser(path) for folder in folders for path in paths)  # noqa: PTH111 - never raises
-    return {absolute(place) for place in places if _is_file(place) or _is_folder(place)}
-
-
-@dataclass(frozen=True)
+@dataclass
 class Dependencies:
-    """What one forecast depends on. These are plain values, so that they fit in the cache and cross a cluster."""
+    """What some code took from outside its arguments."""
 
-    states: Mapping[str, str] = field(default_factory=dict)
-    """Every file that the forecast may depend on, with its state then."""
-    sources: tuple[str, ...] = ()
-    """What this entry itself read or looked for: files by their absolute paths, and datasets by name."""
+    states: dict[str, str] = field(default_factory=dict)
+    """The state of each file or folder that Python opened or tried to open, by its absolute path."""
+    sources: set[str] = field(default_factory=set)
+    """Everything that it is known to have read: files by their absolute paths, and datasets by name."""
     ran_a_program: bool = False
-    traceable: bool = True
-    """False if it ran a program without saying, in ``cache_files``, what that depends on."""
-    location: str = ""
-    """In the cache, a hash of the folders that its paths started from, since a copy of a project has its own files."""
+
+    def add(self, *others: "Dependencies") -> "Dependencies":
+        """Add the others to these, and return these. A file that was seen in two states matches neither."""
+        for other in others:
+            for name, state in other.states.items():
+                if self.states.setdefault(name, state) != state:
+                    self.states[name] = _UNSTABLE
+            self.sources |= other.sources
+            self.ran_a_program |= other.ran_a_program
+        return self
 
 
-@dataclass(frozen=True)
-class NamedFiles:
-    """The files that an entry names, as known before it runs."""
-
-    in_options: set[str]
-    declared: set[str]
-    """The entry's ``cache_files``."""
-    in_scripts: set[str]
-    """The declared files, and those that they name in turn."""
-    in_code: set[str]
-
-    @property
-    def all(self) -> set[str]:
-        """Every named file, whether or not it exists."""
-        return self.in_options | self.in_scripts | self.in_code
+_listening: list["DependencyTracker"] = []
+_thread = threading.local()
 
 
-def named_files(code: PluginCode, entry: Entry) -> NamedFiles:
-    """The files that the entry itself names, without those of its members."""
-    registry = code.registry
-    folders = list(dict.fromkeys([registry.suite_folder, Path.cwd()]))
-    specs = filter(None, (entry.model, entry.forecaster))
-    declared = set(map(absolute, registry.relocated(entry.files)))
-    return NamedFiles(
-        {name for spec in specs for name in _named_in_options(registry.relocated(spec.options), folders)},
-        declared,
-        _named_in_scripts(declared, folders),
-        _named_in_python(code.files_of(code.plugins_of(entry)), folders),
-    )
+@contextmanager
+def unwatched() -> Iterator[None]:
+    """Record nothing in the block, in which mortbench uses files of its own while a plugin is at work."""
+    before, _thread.unwatched = getattr(_thread, "unwatched", False), True
+    try:
+        yield
+    finally:
+        _thread.unwatched = before
 
 
-class PluginTrial:
-    """What one plugin reads while `verify` tries it, outside any run."""
+def _on_audit_event(event: str, arguments: tuple[Any, ...]) -> None:
+    if event in _EVENTS and _listening and not getattr(_thread, "unwatched", False):
+        # An error about a bad path is left for the plugin's own call to raise.
+        with unwatched(), suppress(OSError, ValueError, TypeError):
+            _listening[-1].on_event(event, arguments, sys._getframe(1))
 
-    def __init__(self, watcher: FileWatcher, code: PluginCode) -> None:
-        self._watcher, self._code, self._reads = watcher, code, Reads()
 
-    @contextmanager
-    def watching(self) -> Iterator[None]:
-        """Put the block's reads down to the plugin."""
-        with self._watcher, self._watcher.recording(self._reads):
-            yield
+@cache
+def _install_audit_hook() -> None:
+    """Install the hook only once, since it cannot be removed."""
+    sys.addaudithook(_on_audit_event)
 
-    def sources(self, kind: str, text: str) -> tuple[set[str], set[str]]:
-        """The files and datasets that the plugin read, and those that its options told it to read."""
-        registry, spec = self._code.registry, parse_spec(split_entry(text)[0])
-        reads = self._watcher.read_on_import(self._code, [registry.get(kind, spec.name)])
-        reads.add(self._reads)
-        sources = reads.datasets | {name for name, state in reads.states.items() if state != ABSENT}
-        asked_for = set(map(str, spec.options.values()))
-        if kind == "model":
-            named = named_files(self._code, resolve_entry(registry, text))
-            asked_for |= named.in_options
-            sources |= named.in_scripts if reads.ran_a_program else set()
-        return sources, asked_for
+
+@cache
+def _packages(*, built_in: bool) -> tuple[str, ...]:
+    return tuple(f"{place}{os.sep}" for place in package_locations(built_in=built_in))
+
+
+@cache
+def _is_plugin_code(file: str) -> bool:
+    """Whether a source file is the user's or an installed plugin's, and not Python's, a library's or mortbench's."""
+    is_local = not (file.startswith(("<", *_packages(built_in=True))) or is_library(file))
+    return is_local or f"{file}{os.sep}".startswith(_packages(built_in=False))
+
+
+def _module_name(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__"))
+
+
+def _stack(frame: FrameType | None) -> Iterator[FrameType]:
+    while frame is not None:
+        yield frame
+        frame = frame.f_back
+
+
+def _is_importing(frame: FrameType) -> bool:
+    """Whether Python is importing a library or quoting a line for a plugin, which reads nothing of the plugin's."""
+    for each in _stack(frame):
+        if _is_plugin_code(each.f_code.co_filename):
+            return False
+        if _module_name(each).startswith(_IMPORT_MACHINERY):
+            return True
+    return False
+
+
+def _files_handed_over(frame: FrameType) -> Iterator[str]:
+    """The files that the arguments of a call lead to. A folder stands for the Parquet table that it may be."""
+    for text in islice(texts_in(dict(frame.f_locals)), _MOST_ARGUMENTS):
+        for path in matches(text, [Path()]):
+            is_table = path.is_dir() and not Path.cwd().is_relative_to(path)
+            yield from (str(file) for file in (path.glob("*.parquet") if is_table else [path]) if file.is_file())
 
 
 class DependencyTracker:
@@ -186,114 +174,164 @@ class DependencyTracker:
 
     Args:
         load_plugins: The tracker calls this itself, because plugins may read files as they load.
+        has_files: Whether that may load plugins from files.
 
     Attributes:
         registry: The plugins that were loaded.
     """
 
-    def __init__(self, load_plugins: Callable[[], Registry]) -> None:
-        with FileWatcher() as self._watcher:
+    def __init__(self, load_plugins: Callable[[], Registry], *, has_files: bool = True) -> None:
+        self._files = FileStates()
+        self._temporary: set[str] = set()
+        self._recording: list[Dependencies] = []
+        self._on_import: dict[str, Dependencies] = defaultdict(Dependencies)
+        self._by_owner: dict[str, Dependencies] = defaultdict(Dependencies)
+        self._remembered: dict[str, Dependencies] = defaultdict(Dependencies)
+        self._before_running: dict[tuple[str, bool], Dependencies] = {}
+        self._calls: Counter[tuple[str, bool]] = Counter()
+        with self.recording(Dependencies(), profiled=has_files or bool(_packages(built_in=False))):
             self.registry = load_plugins()
         self._code = PluginCode(self.registry)
-        self._by_owner: dict[str, Reads] = defaultdict(Reads)
-        self._behind_cached: dict[str, Reads] = defaultdict(Reads)
-        self._kept_in_memory: dict[str, Reads] = defaultdict(Reads)
-        self._named: dict[str, NamedFiles] = {}
-        self._named_states: dict[str, str] = {}
 
-    def _names(self, entry: Entry) -> NamedFiles:
-        if entry.key not in self._named:
-            try:
-                self._named[entry.key] = named_files(self._code, entry)
-            except InputError:  # Its plugin did not load here, and the cell's failure will say so.
-                self._named[entry.key] = NamedFiles(set(), set(), set(), set())
-            for name in self._named[entry.key].all:
-                self._named_states.setdefault(name, self._watcher.files.of(name))
-            for member in entry.members:
-                self._names(member)
-        return self._named[entry.key]
+    @contextmanager
+    def recording(self, reads: Dependencies, *, profiled: bool = True) -> Iterator[None]:
+        """Add to ``reads`` whatever is read in the block."""
+        _install_audit_hook()
+        profiled = profiled and sys.getprofile() is None  # The hook is taken in a nested block, or by a profiler.
+        _listening.append(self)
+        self._recording.append(reads)
+        try:
+            if profiled:
+                sys.setprofile(self._on_call)
+            yield
+        finally:
+            if profiled:
+                sys.setprofile(None)
+            self._recording.pop()
+            _listening.remove(self)
+
+    def _on_call(self, frame: FrameType, event: str, _: object) -> None:
+        if event == "call" and frame.f_back is not None and _is_plugin_code(frame.f_back.f_code.co_filename):
+            is_python = _module_name(frame).partition(".")[0] in sys.stdlib_module_names
+            if not is_python and not _is_plugin_code(frame.f_code.co_filename):
+                with unwatched(), suppress(OSError, RecursionError):
+                    self._credit(Dependencies(sources=set(_files_handed_over(frame))), frame)
+
+    def on_event(self, event: str, arguments: tuple[Any, ...], frame: FrameType) -> None:
+        """Record one of the audit events."""
+        if event == DATASET_EVENT:
+            self._credit(Dependencies(sources={arguments[0]}), frame)
+        elif event in _PROGRAMS:
+            self._credit(Dependencies(ran_a_program=not _is_importing(frame)), frame)
+        elif event in _TEMPORARY_FILES:
+            self._temporary.add(str(absolute(arguments[0])))
+        elif not isinstance(arguments[0], int):  # A descriptor's file was recorded when it was opened.
+            name = str(absolute(arguments[0] or "."))
+            if _is_importing(frame):  # Only the user's own modules count, which may be imported by a computed name.
+                name = importlib.util.source_from_cache(name) if name.endswith(".pyc") else name
+                is_read = name.endswith(".py") and not is_library(name) and _is_plugin_code(name)
+            elif event == "open":  # With no mode it is os.open, whose name may be relative to an open folder.
+                is_read = not arguments[2] & _REPLACES_CONTENT and (arguments[1] is not None or Path(name).is_file())
+            else:
+                is_read = True
+            if is_read and not name.startswith(_DEVICES) and not _is_within(name, self._temporary):
+                state = self._files.of(name)
+                self._credit(Dependencies({name: state}, set() if state == ABSENT else {name}), frame)
+
+    def _credit(self, read: Dependencies, frame: FrameType) -> None:
+        """Add a read to the recordings under way, and to each module that is loading."""
+        loading = [each.f_code.co_filename for each in _stack(frame) if each.f_code.co_name == "<module>"]
+        for reads in (*self._recording, *(self._on_import[file] for file in loading)):
+            reads.add(read)
 
     @contextmanager
     def watching(self, entry: Entry, *, fitting: bool = False) -> Iterator[None]:
         """Put the block's reads down to the entry; or to its model, where other entries share that work."""
-        with unwatched():
-            self._names(entry)
-        earlier, fresh = self._by_owner[entry.model.key if fitting or entry.direct else entry.key], Reads()
+        owner, fresh = entry.model.key if fitting or entry.direct else entry.key, Dependencies()
+        self._calls[owner, fitting] += 1
+        outside = self._outside_kinds(entry) if self._calls[owner, fitting] <= _PROFILED_CALLS else set()
         try:
-            with self._watcher, self._watcher.recording(fresh):
+            with self.recording(fresh, profiled=bool(outside)):
                 yield
         finally:
-            is_the_models_turn = fitting != entry.direct
-            if is_the_models_turn and self._code.has_own_model(entry):
-                self._kept_in_memory[entry.model.name].add(self._not_read_again(entry, earlier, fresh))
-            earlier.add(fresh)
+            # What a model read before but not now, it has kept in memory, and so has under any other options.
+            kept = self._by_owner[owner].sources - fresh.sources
+            if kept and "model" in outside and fitting != entry.direct:
+                asked_for = self._asked_for(entry)
+                self._remembered[entry.model.name].sources |= {name for name in kept if not _is_within(name, asked_for)}
+            self._by_owner[owner].add(fresh)
 
-    def trial(self) -> PluginTrial:
-        """Start a record of one plugin's reads, apart from those of any entry."""
-        return PluginTrial(self._watcher, self._code)
+    def _outside_kinds(self, entry: Entry) -> set[str]:
+        with suppress(InputError):  # Its plugin did not load here, and the cell's failure will say so.
+            return {plugin.kind for plugin in self._code.named_by(entry) if plugin.source != BUILT_IN}
+        return set()
 
-    def paused(self) -> AbstractContextManager[None]:
-        """Count no read in the block, in which mortbench uses files of its own."""
-        return unwatched()
-
-    def _not_read_again(self, entry: Entry, earlier: Reads, fresh: Reads) -> Reads:
-        """What a model read in an earlier call but not in this one, and so must have kept in memory.
-
-        That counts for the model under any options, unless it was an option that asked for the file.
-        """
-        asked_for = self._named[entry.key].in_options | set(map(str, entry.model.options.values()))
-        files = {
-            name: state
-            for name, state in earlier.states.items()
-            if name not in fresh.states and asked_for.isdisjoint([name, *map(str, Path(name).parents)])
-        }
-        return Reads(files, earlier.datasets - fresh.datasets - asked_for)
+    def _asked_for(self, entry: Entry) -> set[str]:
+        """The files, folders and datasets that the entry's options name."""
+        with unwatched():
+            return set(map(str, (*self._code.in_options(entry), *entry.model.options.values())))
 
     def add_cached(self, entry: Entry, dependencies: Dependencies) -> None:
         """Count what an entry read when the cache's copy of its forecast was made."""
-        opened = {name: dependencies.states[name] for name in dependencies.sources if name in dependencies.states}
-        self._by_owner[entry.key].add(
-            Reads(opened, set(dependencies.sources) - opened.keys(), dependencies.ran_a_program)
-        )
-        self._behind_cached[entry.key].add(Reads(dict(dependencies.states)))
+        self._by_owner[entry.key].add(dependencies)
 
-    def _as_first_found(self, names: set[str]) -> Reads:
-        """The first state of each named file that no plugin wrote, or `UNSTABLE` if it has changed since."""
-        before = {name: self._named_states[name] for name in names - self._watcher.written}
-        is_still = self._watcher.files.is_still
-        return Reads({name: state if is_still(name, state) else UNSTABLE for name, state in before.items()})
+    def _read_on_import(self, plugins: Iterable[Plugin]) -> Dependencies:
+        """What the plugins' files read as they loaded. A file that also offers a dataset may read any data."""
+        offering_data = {plugin.module for plugin in self.registry.plugins("dataset").values()}
+        found = Dependencies()
+        for plugin in plugins:
+            for reads in (self._on_import[str(file)] for file in self._code.files_of([plugin])):
+                found.add(Dependencies(reads.states) if plugin.module in offering_data else reads)
+        return found
 
-    def _read_by_its_code(self, entry: Entry) -> tuple[Reads, Reads]:
-        """All that the entry's source files have read, and what of it they read as they loaded."""
-        code, by_code, ever = self._code, self._watcher.by_code, Reads()
-        try:
-            files = list(map(str, code.files_of(code.plugins_of(entry))))
-            on_import = self._watcher.read_on_import(code, code.named_by(entry))
-        except InputError:  # On a cluster, its plugin may have failed to load for want of a file.
-            files, on_import = list(by_code), Reads()
-        for file in files:
-            ever.add(by_code[file])
-        return ever, on_import
+    def _declared(self, entry: Entry, *, ran_a_program: bool) -> Dependencies:
+        """The files that the entry declares. If it ran a program, that is taken to read those that they name."""
+        files = [path for name, paths in self._code.declared(entry).items() if "*" not in name for path in paths]
+        files = named_in_scripts(files, self._code.folders) if ran_a_program else files
+        return Dependencies(sources={str(path) for path in files if path.is_file()})
 
     def dependencies(self, entry: Entry) -> Dependencies:
         """What the entry's latest forecast depends on, including what its members read."""
-        with unwatched():
-            names, members = self._names(entry), [self.dependencies(member) for member in entry.members]
-            everything, own = self._read_by_its_code(entry)
-            own.add(self._kept_in_memory[entry.model.name])
-            own.add(self._by_owner[entry.model.key])
-            own.add(self._by_owner[entry.key])
-            own.add(self._as_first_found(names.in_scripts if own.ran_a_program else names.declared))
-            for reads in (own, self._behind_cached[entry.key], self._as_first_found(names.all)):
-                everything.add(reads)
-        for member in members:
-            everything.add(Reads(dict(member.states), ran_a_program=member.ran_a_program))
-        sources = own.states.keys() | own.datasets
-        is_accounted_for = bool(entry.files) or any(member.ran_a_program for member in members)
-        made_by_plugins = {name for name, state in everything.states.items() if state == ABSENT} & self._watcher.written
-        return Dependencies(
-            {name: state for name, state in everything.states.items() if name not in made_by_plugins},
-            tuple(sorted(sources.union(*(member.sources for member in members)) - made_by_plugins)),
-            everything.ran_a_program,
-            (is_accounted_for or not everything.ran_a_program) and all(member.traceable for member in members),
-        )
+        own = self._by_owner[entry.model.key], self._by_owner[entry.key], self._remembered[entry.model.name]
+        found = Dependencies().add(*own)
+        key = (entry.key, found.ran_a_program)
+        if key not in self._before_running:
+            with unwatched():
+                try:
+                    declared = self._declared(entry, ran_a_program=found.ran_a_program)
+                    self._before_running[key] = self._read_on_import(self._code.named_by(entry)).add(declared)
+                except InputError:  # On a cluster, its plugin may have failed to load for want of a file.
+                    self._before_running[key] = Dependencies().add(*self._on_import.values())
+        return found.add(self._before_running[key], *map(self.dependencies, entry.members))
+
+    def trial(self) -> "PluginTrial":
+        """Start a record of one plugin's reads, apart from those of any entry."""
+        return PluginTrial(self)
+
+    def sources(self, kind: str, text: str, reads: Dependencies) -> tuple[set[str], set[str]]:
+        """All that a plugin read, given a `recording` of it; and what its options told it to read."""
+        spec = parse_spec(split_entry(text)[0])
+        found = self._read_on_import([self.registry.get(kind, spec.name)]).add(reads)
+        if kind != "model":
+            return found.sources, set(map(str, spec.options.values()))
+        entry = resolve_entry(self.registry, text)
+        if found.ran_a_program:
+            found.add(self._declared(entry, ran_a_program=True))
+        return found.sources, self._asked_for(entry)
+
+
+@dataclass(frozen=True)
+class PluginTrial:
+    """What one plugin reads while `verify` tries it, outside any run."""
+
+    tracker: DependencyTracker
+    reads: Dependencies = field(default_factory=Dependencies)
+
+    def watching(self) -> AbstractContextManager[None]:
+        """Put the block's reads down to the plugin."""
+        return self.tracker.recording(self.reads)
+
+
+def _is_within(name: str, paths: set[str]) -> bool:
+    """Whether the name is one of the paths, or lies in one."""
+    return not paths.isdisjoint([name, *map(str, Path(name).parents)])

@@ -14,8 +14,9 @@ from mortbench._demography.surface import Surface, identity
 from mortbench._execution.projection.plugin_calls import reason_for
 from mortbench._execution.projection.projector import CentralForecast, Compute, Guard, ProjectionContext, Projector
 from mortbench._execution.running.cache import DataKey, EntryResult, RunCache, hash_of_surfaces
-from mortbench._execution.running.dependencies import DependencyTracker
+from mortbench._execution.running.dependencies import DependencyTracker, unwatched
 from mortbench._plugins.entries import Entry
+from mortbench._plugins.imports import loaded_libraries
 from mortbench._plugins.protocols import Factory
 from mortbench._plugins.registry import Registry
 from mortbench._results.scoring.quantiles import predictive_quantiles
@@ -123,7 +124,8 @@ class JobExecutor:
     def __init__(self, setup: WorkerSetup) -> None:
         self._cache = setup.cache
         self._tracker = DependencyTracker(
-            lambda: Registry(setup.plugin_files, setup.objects, setup.suite_folder, setup.moved)
+            lambda: Registry(setup.plugin_files, setup.objects, setup.suite_folder, setup.moved),
+            has_files=bool(setup.plugin_files),
         )
         self._context = ProjectionContext(self._tracker.registry, setup.seed, self._member_forecast)
 
@@ -140,9 +142,10 @@ class JobExecutor:
         with self._tracker.watching(entry):
             attempt = fitted.attempt(entry, lambda: list(self._outcomes(job, entry, fitted.projector)))
         found = [_as_outcome(attempt.error)] * len(job.trains) if attempt.error else attempt.result or []
-        seconds = attempt.seconds / len(job.trains)
+        seconds, libraries = attempt.seconds / len(job.trains), loaded_libraries()
         outcomes = [
-            replace(each, notes=tuple(dict.fromkeys(each.notes + attempt.notes)), seconds=seconds) for each in found
+            replace(each, notes=tuple(dict.fromkeys(each.notes + attempt.notes)), seconds=seconds, libraries=libraries)
+            for each in found
         ]
         return EntryResult(outcomes, self._tracker.dependencies(entry))
 
@@ -168,7 +171,7 @@ class JobExecutor:
         if self._cache is None:
             return compute()
         key = DataKey(hash_of_surfaces(trains), horizon)
-        with self._tracker.paused():
+        with unwatched():
             cached = self._cache.get(member, key)
         if cached is not None:
             self._tracker.add_cached(member, cached.dependencies)
@@ -177,8 +180,8 @@ class JobExecutor:
         with self._tracker.watching(member):
             forecasts = compute()
         seconds = (time.perf_counter() - started) / len(trains)
-        outcomes = [replace(_as_outcome(each), seconds=seconds) for each in forecasts]
-        with self._tracker.paused():
+        with unwatched():
+            outcomes = [replace(_as_outcome(each), seconds=seconds, libraries=loaded_libraries()) for each in forecasts]
             self._cache.put(member, key, EntryResult(outcomes, self._tracker.dependencies(member)))
         return forecasts
 

@@ -2,7 +2,7 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -111,7 +111,7 @@ class RunData:
 
     def holding(self, sources: Iterable[str], holdout: Surface) -> str | None:
         """The first of the sources that is one of the run's own, or that has the holdout's numbers."""
-        return next((source for source in sources if self._holds(source, holdout)), None)
+        return next((source for source in sorted(sources) if self._holds(source, holdout)), None)
 
 
 class PeekingCheck:
@@ -125,7 +125,7 @@ class PeekingCheck:
         self._warned: set[str] = set()
 
     def checked(
-        self, entry: str, outcome: Outcome, sources: Sequence[str], surface: Surface, window: Window
+        self, entry: str, outcome: Outcome, sources: Collection[str], surface: Surface, window: Window
     ) -> Outcome:
         """The outcome, with the note if one of the ``sources`` that the entry read holds this window's holdout."""
         source = self._data.holding(sources, window.holdout(surface)) if sources and outcome.status == "ok" else None

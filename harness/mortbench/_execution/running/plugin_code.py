@@ -1,124 +1,128 @@
-"""Finding the source files behind an entry, and hashing them, so that an edited plugin never gets a stale result."""
+"""The code and files behind an entry, as known before it runs: what the cache hashes and a result records."""
 
-import ast
+import glob
 import hashlib
-import importlib.util
 import inspect
-import site
+import os
+import re
 import sys
-import sysconfig
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cache, cached_property
 from pathlib import Path
-from types import ModuleType
+from typing import Any
 
-from mortbench._plugins.entries import Entry
-from mortbench._plugins.registry import Plugin, Registry
+from mortbench._plugins.entries import Entry, with_members
+from mortbench._plugins.imports import ENGINE, import_path, is_library, local_code, locations, python_files
+from mortbench._plugins.registry import BUILT_IN, Plugin, Registry, installed_packages
 from mortbench._plugins.specs import parse_spec
+from mortbench._support.messages import log
 from mortbench._support.seeds import digest
 
-_OWN_DISTRIBUTION = "mortbench"
-ENGINE = Path(__file__).parents[2]
+_LARGEST_SCRIPT = 2**20
+_COMMENT = re.compile(r"(^|\s)#.*", re.MULTILINE)
+_QUOTED = re.compile(r"""(?<=["'])[^"'\n]{1,250}(?=["'])""")
+_WORD = re.compile(r"[\w*./-]{1,250}")
+_PLACEHOLDER = re.compile(r"""\$?\{[^\s{}"']*\}""")
+_RECORDED_DIGITS = 16
 
 
-@cache
-def library_folders() -> tuple[str, ...]:
-    """The folders of Python and its installed libraries."""
-    paths = sysconfig.get_paths()
-    folders = [paths[name] for name in ("stdlib", "platstdlib", "purelib", "platlib")]
-    return (*folders, *site.getsitepackages(), site.getusersitepackages())
+def absolute(path: str | bytes | os.PathLike[str]) -> Path:
+    """The one spelling of a path under which it is recorded. Links stay, since they can be pointed elsewhere."""
+    whole = Path(os.fsdecode(path)).absolute()
+    return whole.resolve() if ".." in whole.parts else whole
 
 
-def _imported_names(path: Path) -> Iterator[str]:
-    """Top-level names that a file may import, wherever the statement stands."""
-    try:
-        tree = ast.parse(path.read_bytes())
-    except (OSError, SyntaxError, ValueError):
-        return
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Import):
-            yield from (alias.name.partition(".")[0] for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
-            yield node.module.partition(".")[0]
-        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith(("import_module", "__import__")):
-            yield from (str(name.value).partition(".")[0] for name in node.args[:1] if isinstance(name, ast.Constant))
+def is_installed(path: str | Path) -> bool:
+    """Whether a file belongs to Python, a library or a program on the PATH, which each machine has for itself."""
+    is_program = str(Path(path).parent) in os.get_exec_path() and os.access(path, os.X_OK)
+    return is_program or str(path) == sys.executable or is_library(path)
 
 
-def _locations(top_level_name: str) -> list[Path]:
-    """The file of a module, or the folders of a package, without importing it."""
-    try:
-        spec = importlib.util.find_spec(top_level_name)
-    except (ImportError, ValueError):
-        return []
-    if spec is None:
-        return []
-    return list(
-        map(Path, spec.submodule_search_locations or ([spec.origin] if spec.has_location and spec.origin else []))
-    )
+def matches(name: str | Path, folders: Iterable[Path], *, is_pattern: bool = False) -> list[Path]:
+    """The files and folders that a name leads to from any of these folders. Any text may be tried."""
+    found: list[Path] = []
+    with suppress(OSError, ValueError, RuntimeError):
+        path = Path(name).expanduser()
+        for folder in folders:
+            if (folder / path).exists():
+                found.append(folder / path)
+            elif is_pattern:  # Unlike Path.glob, this takes an absolute pattern.
+                found += [folder / each for each in glob.glob(str(path), root_dir=folder, recursive=True)]  # noqa: PTH207
+    return sorted(set(map(absolute, found)))
 
 
-def python_files(location: Path) -> list[Path]:
-    """The source files of a package, or the one of a module."""
-    return sorted(location.rglob("*.py")) if location.is_dir() else [location]
-
-
-def local_code(roots: Iterable[Path]) -> list[Path]:
-    """The given files and packages, with every module or package outside the installed libraries that they import."""
-    libraries = library_folders()
-    found = list(dict.fromkeys(roots))
-    for location in found:  # The list grows while it is walked.
-        for name in sorted({name for source in python_files(location) for name in _imported_names(source)}):
-            if name != ENGINE.name and name not in sys.stdlib_module_names:
-                found += [
-                    each for each in _locations(name) if not str(each).startswith(libraries) and each not in found
-                ]
+def with_contents(paths: Iterable[Path]) -> list[Path]:
+    """The paths, each folder followed by all that it holds but bytecode and git's own files."""
+    found = []
+    for path in paths:
+        inner = glob.glob("**", root_dir=path, recursive=True, include_hidden=True)  # noqa: PTH207 - It follows links.
+        found += [
+            path,
+            *(path / name for name in sorted(inner) if {"__pycache__", ".git"}.isdisjoint(Path(name).parts)),
+        ]
     return found
 
 
-def _hash_of_files(paths: Iterable[Path]) -> str:
-    combined = hashlib.sha256()
-    for path in paths:
-        try:
-            with path.open("rb") as file:
-                combined.update(path.name.encode(errors="replace") + hashlib.file_digest(file, "sha256").digest())
-        except OSError:
-            combined.update(b"unreadable")
-    return combined.hexdigest()
+def _script_text(path: Path) -> str:
+    """The file's text without its comments, or nothing if it is not a small script of the user's."""
+    with suppress(OSError):
+        is_script = path.is_file() and path.suffix.lower() not in (".csv", ".tsv") and not is_installed(path)
+        if is_script and path.stat().st_size <= _LARGEST_SCRIPT and b"\0" not in (content := path.read_bytes()):
+            return _COMMENT.sub("", content.decode(errors="replace"))
+    return ""
 
 
-def _defining_locations(plugin: Plugin) -> list[Path]:
-    """The modules or packages that define a plugin's hook and its factory."""
-    locations = []
-    for module in filter(None, (plugin.module, inspect.getmodule(plugin.factory))):
-        file = getattr(module, "__file__", None)
-        if module is plugin.module or not str(file).startswith(library_folders()):
-            locations += _locations(module.__name__.partition(".")[0]) or ([Path(file)] if file else [])
-    return locations
+def file_names_in(text: str) -> set[str]:
+    """The words and quotations in some text that end as the name of a file does."""
+    return {name for name in (*_QUOTED.findall(text), *_WORD.findall(text)) if re.search(r"[^.]\.[A-Za-z]\w*$", name)}
 
 
-def _modules_held_by(module: ModuleType) -> list[Path]:
-    """Local modules that a plugin has imported by means that its source does not show, such as a computed name."""
-    held = (each if inspect.ismodule(each) else inspect.getmodule(each) for each in vars(module).values())
-    files = {str(getattr(each, "__file__", "")) for each in held}
-    not_local = (*library_folders(), str(ENGINE))
-    return [Path(file) for file in sorted(files) if file.endswith(".py") and not file.startswith(not_local)]
+def named_in_scripts(scripts: Iterable[Path], folders: Sequence[Path], *, patterns: bool = False) -> list[Path]:
+    """The scripts, with the files that they name in any language, and so on. Nothing else tells what a program reads.
+
+    With ``patterns``, a name such as ``w_{sex}.h5`` stands for every file that it could become.
+    """
+    found = list(scripts)
+    for script in found:  # The list grows while it is walked.
+        text = _PLACEHOLDER.sub("*", _script_text(script)) if patterns else _script_text(script)
+        places = [script.parent, *folders]
+        # A path is often joined from parts, as in file.path("R", "helper.R"), and an import has no suffix.
+        places += [each for part in set(_QUOTED.findall(text)) for each in matches(part, places) if each.is_dir()]
+        names = file_names_in(text) | {word + script.suffix for word in re.findall(r"\w+", text) if script.suffix}
+        named = {each for name in names for each in matches(name, places, is_pattern=patterns and "*" in name)}
+        found += sorted(each for each in named - set(found) if each.is_file())
+    return found
 
 
-def with_members(entries: Iterable[Entry]) -> Iterator[Entry]:
-    """Each entry, followed by its members and theirs."""
-    for entry in entries:
-        yield entry
-        yield from with_members(entry.members)
+def texts_in(value: Any) -> Iterator[str | Path]:
+    """The text and paths in a value, or in the lists and mappings that it is made of."""
+    if isinstance(value, str | Path):
+        yield value
+    elif isinstance(value, Mapping | list | tuple):
+        for each in value.values() if isinstance(value, Mapping) else value:
+            yield from texts_in(each)
+
+
+def hash_of_file(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def package_locations(*, built_in: bool) -> list[Path]:
+    """Where mortbench's own code is, or else where other people's installed plugins are."""
+    names = [name for name, source in installed_packages().items() if (source == BUILT_IN) == built_in]
+    return [*[ENGINE] * built_in, *(place for name in sorted(names) for place in locations(name))]
 
 
 class PluginCode:
-    """The plugins behind each entry, and the source files of those that are not built in."""
+    """The plugins behind each entry, with their source files and the other files that they name."""
 
     def __init__(self, registry: Registry) -> None:
         self.registry = registry
-        self._files: dict[tuple[str, str], list[Path]] = {}
-        self._files_by_locations: dict[tuple[Path, ...], list[Path]] = {}
-        self._hash_once = cache(_hash_of_files)
+        self.folders = list(dict.fromkeys([registry.suite_folder, Path.cwd()]))
+        self._locations: dict[tuple[Path, ...], list[Path]] = {}
+        self._hash_of_file = cache(hash_of_file)
 
     def named_by(self, entry: Entry) -> list[Plugin]:
         """The entry's model, and the forecasters that its text names."""
@@ -128,62 +132,91 @@ class PluginCode:
         return [self.registry.get("model", entry.model.name), *forecasters]
 
     def plugins_of(self, entry: Entry) -> list[Plugin]:
-        """Every plugin that may take part in the entry's own forecast."""
+        """Every plugin that may take part in the forecast of the entry or its members."""
         named = self.named_by(entry)
-        if entry.direct or named[0].source == _OWN_DISTRIBUTION:
-            return named
-        # The indexes of a user's model may name any forecaster as their default.
-        return [*named, *(each for _, each in sorted(self.registry.plugins("forecaster").items()) if each.module)]
-
-    def has_own_model(self, entry: Entry) -> bool:
-        """Whether the entry's model has loaded, and is not a built-in one."""
-        model = self.registry.plugins("model").get(entry.model.name)
-        return model is not None and model.source != _OWN_DISTRIBUTION
+        if not entry.direct and named[0].source != BUILT_IN:  # Its indexes may name any forecaster as their default.
+            named += [each for _, each in sorted(self.registry.plugins("forecaster").items()) if each.module]
+        return named + [plugin for member in entry.members for plugin in self.plugins_of(member)]
 
     def is_built_in(self, entry: Entry) -> bool:
         """Whether the entry and its members run only mortbench's own code."""
-        own = all(plugin.source == _OWN_DISTRIBUTION for plugin in self.plugins_of(entry))
-        return own and all(map(self.is_built_in, entry.members))
+        return all(plugin.source == BUILT_IN for plugin in self.plugins_of(entry))
 
-    def _files_of(self, plugin: Plugin) -> list[Path]:
-        if plugin.source == _OWN_DISTRIBUTION or plugin.module is None:
+    def _code_of(self, plugin: Plugin) -> list[Path]:
+        """The modules and packages that define a plugin's hook and factory, with the local ones that they import."""
+        if plugin.source == BUILT_IN or plugin.module is None:
             return []
-        if (plugin.kind, plugin.name) not in self._files:
-            locations = (*_defining_locations(plugin), *_modules_held_by(plugin.module))
-            if locations not in self._files_by_locations:
-                self._files_by_locations[locations] = [
-                    file for each in local_code(locations) for file in python_files(each)
-                ]
-            self._files[plugin.kind, plugin.name] = self._files_by_locations[locations]
-        return self._files[plugin.kind, plugin.name]
+        with plugin.own_imports():
+            roots: list[Path] = []
+            for module in filter(None, (plugin.module, inspect.getmodule(plugin.factory))):
+                file = getattr(module, "__file__", None)
+                if file and (module is plugin.module or not is_library(file)):
+                    roots += locations(module.__name__.partition(".")[0]) or [Path(file)]
+            key = tuple(root for root in roots if root != ENGINE)
+            if key not in self._locations:
+                self._locations[key] = python_files(local_code(key))
+            return self._locations[key]
 
     def files_of(self, plugins: Iterable[Plugin]) -> list[Path]:
-        """The plugins' source files, with the local modules that those import."""
-        return sorted({file for plugin in plugins for file in self._files_of(plugin)})
+        """The source files of those of the plugins that are not built in."""
+        return sorted({file for plugin in plugins for file in self._code_of(plugin)})
+
+    def declared(self, entry: Entry) -> dict[str, list[Path]]:
+        """What each of the entry's ``cache_files`` matches, from the working directory, the suite or the plugin."""
+        files = (plugin.module.__file__ for plugin in self.named_by(entry) if plugin.module)
+        folders = [*self.folders, *(Path(file).parent for file in files if file)]
+        return {name: matches(self.registry.relocated(name), folders, is_pattern=True) for name in entry.files}
+
+    def in_options(self, entry: Entry) -> list[Path]:
+        """The files and folders that the entry's options lead to: any `Path`, and text that is spelt like one."""
+        options = [self.registry.relocated(spec.options) for spec in (entry.model, entry.forecaster) if spec]
+        names = [each for each in texts_in(options) if isinstance(each, Path) or re.search(r"[./\\]", each)]
+        found = (path for name in names for path in matches(name, self.folders))
+        # Text such as "." or "/" leads to the whole project or more, and is seldom meant as an input.
+        return [path for path in found if not any(folder.is_relative_to(path) for folder in self.folders)]
+
+    def inputs(self, entry: Entry) -> list[Path]:
+        """Every file and folder that the ``cache_files`` and options of the entry and its members lead to."""
+        named = ((*self.declared(each).values(), self.in_options(each)) for each in with_members([entry]))
+        return with_contents(dict.fromkeys(path for lists in named for paths in lists for path in paths))
+
+    def declares_its_inputs(self, entry: Entry) -> bool:
+        """Whether each outside plugin of the entry and its members has ``cache_files`` that all match something."""
+        outside = {(plugin.kind, plugin.name) for plugin in self.named_by(entry) if plugin.source != BUILT_IN}
+        has_all = outside <= entry.declared_by and all(self.declared(entry).values())
+        return has_all and all(map(self.declares_its_inputs, entry.members))
+
+    def warn_of_unmatched(self, entries: Iterable[Entry]) -> None:
+        """Warn once of each name in ``cache_files`` that leads nowhere."""
+        declared = ((entry, *each) for entry in with_members(entries) for each in self.declared(entry).items())
+        for name, entry in {name: entry for entry, name, paths in declared if not paths}.items():
+            log.warning("%s lists '%s' in cache_files, but no file matches that. Correct the name.", entry.name, name)
+
+    def _hash(self, paths: Iterable[Path]) -> str:
+        """A hash of the files' names and contents, which is the same wherever the project lies."""
+        found = []
+        for path in paths:
+            with suppress(OSError):
+                found += [(path.name, self._hash_of_file(path))] if path.is_file() else []
+        return digest(found)
+
+    @cached_property
+    def _own_files(self) -> list[Path]:
+        return python_files(package_locations(built_in=True))
 
     @cached_property
     def _environment_hash(self) -> str:
         """A hash of Python's version, the versions of all installed libraries, and mortbench's own code."""
-        built_in = [each for each in self.registry.plugins("model").values() if each.source == _OWN_DISTRIBUTION]
-        packages = [ENGINE, *(_defining_locations(built_in[0])[:1] if built_in else [])]
-        own_code = _hash_of_files(file for package in packages for file in python_files(package))
-        folders = [Path(folder) for folder in sys.path if folder and Path(folder).is_dir()]
-        libraries = sorted({found.name for folder in folders for found in folder.glob("*.*-info")})
-        return digest(sys.version, libraries, own_code)
+        libraries = sorted({found.name for folder in import_path() for found in Path(folder).glob("*.*-info")})
+        return digest(sys.version, libraries, self._hash(self._own_files))
 
     def code_hash(self, entry: Entry) -> str | None:
-        """A hash of all the code that the entry runs, and of its ``cache_files``.
-
-        It is None where the code cannot be pinned down, as for a class from a notebook.
-        """
+        """A hash of the entry's code and inputs, or None if the code cannot be pinned down, as in a notebook."""
         plugins = self.plugins_of(entry)
-        members = [self.code_hash(member) for member in entry.members]
-        if None in members or any(plugin.module is None for plugin in plugins):
+        if any(plugin.module is None for plugin in plugins):
             return None
-        files = (*self.files_of(plugins), *map(Path, entry.files))
-        return digest(self._environment_hash, members, self._hash_once(files))
+        return digest(self._environment_hash, self._hash(self.files_of(plugins)), self._hash(self.inputs(entry)))
 
     def location_hash(self, entry: Entry) -> str:
         """A hash of the folders from which the entry's relative paths may start."""
-        plugins = [plugin for each in with_members([entry]) for plugin in self.plugins_of(each)]
-        return digest(Path.cwd(), self.registry.suite_folder, self.files_of(plugins))
+        return digest(self.folders, self.files_of(self.plugins_of(entry)))

@@ -23,6 +23,7 @@ from typing import IO, Any, Protocol
 from mortbench._execution.running import worker
 from mortbench._execution.running.cache import EntryResult
 from mortbench._execution.running.jobs import Job, WorkerSetup
+from mortbench._plugins.imports import import_path
 
 _ONE_THREAD = dict.fromkeys(
     ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS", "NUMEXPR_NUM_THREADS"), "1"
@@ -55,11 +56,6 @@ class Backend(Protocol):
 def cores() -> int:
     """How many processors this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def import_path() -> list[str]:
-    """The folders in which this process finds modules, so that workers can look there too."""
-    return [str(Path(folder).absolute()) for folder in sys.path]
 
 
 class LocalBackend:

@@ -12,6 +12,7 @@ from collections.abc import Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,9 +23,9 @@ from mortbench._execution.projection.projector import groups
 from mortbench._execution.running.cache import CacheFolder, DataKey, EntryResult, RunCache
 from mortbench._execution.running.jobs import Job, WorkerSetup, make_job, portable_objects
 from mortbench._execution.running.peeking import PeekingCheck, RunData
-from mortbench._execution.running.plugin_code import PluginCode, with_members
+from mortbench._execution.running.plugin_code import PluginCode
 from mortbench._execution.running.pool import Backend, LocalBackend, cores
-from mortbench._plugins.entries import Entry
+from mortbench._plugins.entries import Entry, with_members
 from mortbench._results.store.cells import Outcome, WindowOutcomes
 from mortbench._suites.plan import Plan
 from mortbench._support.messages import Progress, count, listed, log
@@ -56,32 +57,29 @@ def check_paths_fit(plan: Plan, paths: int) -> None:
         check_memory(8 * workers * (max(in_jobs) + 2 * max(cells)), other_cure, paths=paths, replicates=replicates)
 
 
-def run_jobs(plan: Plan, paths: int) -> Generator[WindowOutcomes, None, None]:
+def run_jobs(plan: Plan, paths: int, code: PluginCode) -> Generator[WindowOutcomes, None, None]:
     """Every entry's outcome on each window of the plan. Closing the generator ends the workers.
 
     ``paths`` is the number of paths to simulate, or 0 for central forecasts alone.
     """
     if plan.age_range_runs:
-        yield from _run_each_age_range(plan, paths)
+        yield from _run_each_age_range(plan, paths, code)
         return
     check_paths_fit(plan, paths)
     started = time.monotonic()
     cells = len(plan.entries) * sum(len(windowed.windows) for windowed in plan.windowed_surfaces)
-    code = PluginCode(plan.registry)
+    code.warn_of_unmatched(plan.entries)
     with (
         Progress(cells, "cells") as progress,
         _open_cache(plan, code) as cache,
         closing(_open_backend(plan, code, cache)) as backend,
     ):
         runner = _Runner(plan, paths, cache, backend, progress)
+        if cache is not None:
+            runner.confirm(cache)
         yield from runner.outcomes()
-    from_cache = f", {runner.cached_cells:,} from the cache" if runner.cached_cells else ""
+    from_cache = f", {runner.cached_cells:,} from the cache" if runner.cached_cells > 0 else ""
     log.info("%s in %.1f s%s", count(cells, "cell"), time.monotonic() - started, from_cache)
-    if runner.cached_programs:
-        log.info(
-            "the cache follows only the files that the scripts of %s name; after changing another, use --no-cache",
-            listed(sorted(runner.cached_programs)),
-        )
 
 
 @contextmanager
@@ -89,11 +87,14 @@ def _open_cache(plan: Plan, code: PluginCode) -> Iterator[RunCache | None]:
     """The user's cache. Under ``no_cache``, ensembles still get a temporary one, to share their members' forecasts."""
     settings = plan.settings
     if not settings.no_cache:
-        with closing(CacheFolder()) as folder:
-            yield RunCache.of(plan.entries, code, folder, settings.seed, built_in_only=plan.vouched_only)
+        folder = CacheFolder()
+        try:
+            yield RunCache(plan.entries, code, folder, settings.seed, built_in_only=plan.vouched_only)
+        finally:
+            folder.trim()
     elif any(entry.members for entry in plan.entries):
         with tempfile.TemporaryDirectory(prefix="mortbench-") as name:
-            yield RunCache.of(plan.entries, code, CacheFolder(Path(name)), settings.seed)
+            yield RunCache(plan.entries, code, CacheFolder(Path(name)), settings.seed)
     else:
         yield None
 
@@ -106,7 +107,7 @@ def _open_backend(plan: Plan, code: PluginCode, cache: RunCache | None) -> Backe
         return LocalBackend(setup, settings.jobs or cores())
     from mortbench._execution.running.cluster import ClusterBackend, FileShipper
 
-    return ClusterBackend(FileShipper(setup, code, with_members(plan.entries)), settings.scheduler)
+    return ClusterBackend(FileShipper(setup, code, plan.entries), settings.scheduler)
 
 
 def _rounds(plan: Plan) -> Iterator[list[SurfaceWindow]]:
@@ -146,13 +147,16 @@ class _Cells:
     key: DataKey | None
 
 
+_Batches = dict[Future[list[EntryResult]], list[_Cells]]
+
+
 @dataclass(frozen=True)
 class _Round:
     """Some windows, with the results that the cache had for them and the batches that will give the others."""
 
     windows: Sequence[SurfaceWindow]
     cached: Sequence[tuple[_Cells, EntryResult]]
-    batches: dict[Future[list[EntryResult]], list[_Cells]]
+    batches: _Batches
 
 
 def _in_batches(
@@ -174,19 +178,52 @@ def _in_batches(
 
 
 class _Runner:
-    """Starts and finishes the rounds of one run.
-
-    Attributes:
-        cached_cells: How many cells came from the cache.
-        cached_programs: The entries among those that start another program, whose reads the cache cannot see.
-    """
+    """Starts and finishes the rounds of one run, and counts the ``cached_cells``, which it did not compute."""
 
     def __init__(self, plan: Plan, paths: int, cache: RunCache | None, backend: Backend, progress: Progress) -> None:
         self._plan, self._paths, self._cache, self._backend, self._progress = plan, paths, cache, backend, progress
         settings = plan.settings
         self._peeking = PeekingCheck(RunData(plan.registry, [*settings.data, settings.covariates], settings.read))
         self.cached_cells = 0
-        self.cached_programs: set[str] = set()
+
+    def confirm(self, cache: RunCache) -> None:
+        """Compute a sample of the unconfirmed cells again, and keep the others only where an entry's sample agrees."""
+        entries = [entry for entry in self._plan.entries if cache.may_need_confirming(entry)]
+        unconfirmed: list[tuple[Entry, DataKey]] = []
+        sample: list[tuple[Job, list[_Cells]]] = []
+        before: list[EntryResult] = []
+        covered: set[object] = set()
+        for windows in reversed(list(_rounds(self._plan)) if entries else []):
+            for job, wanted in reversed(list(self._jobs(windows, entries))):
+                chosen = []
+                for cells in wanted:
+                    if cells.key is None or (found := cache.unconfirmed(cells.entry, cells.key)) is None:
+                        continue
+                    unconfirmed.append((cells.entry, cells.key))
+                    # The sample is each surface's latest origin, for each earlier run, as their weights may differ.
+                    kinds = {
+                        (cells.entry.key, found.run, id(windows[position][0]), outcome.status)
+                        for position, outcome in zip(cells.positions, found.outcomes, strict=True)
+                    }
+                    if not kinds <= covered:
+                        covered |= kinds
+                        chosen.append(cells)
+                        before.append(found)
+                if chosen:
+                    sample.append((replace(job, entries=tuple(cells.entry for cells in chosen)), chosen))
+        self.cached_cells -= sum(job.cells for job, _ in sample)
+        results = zip(self._results(self._submit(sample, counts=False)), before, strict=True)
+        stale = {cells.entry.key for (cells, result), earlier in results if not result.agrees_with(earlier)}
+        for entry, key in unconfirmed:
+            is_stale = any(each.key in stale for each in with_members([entry]))
+            if not is_stale and (found := cache.unconfirmed(entry, key)):
+                cache.put(entry, key, found)
+        if stale:
+            log.warning(
+                "the cached forecasts of %s no longer hold, and are computed again: either its inputs have changed, or "
+                "it is not reproducible",
+                listed(entry.name for entry in entries if entry.key in stale),
+            )
 
     def outcomes(self) -> Iterator[WindowOutcomes]:
         """Keep a round under way for each worker, since a pooled model may have only one long job in a round."""
@@ -198,57 +235,59 @@ class _Runner:
         while under_way:
             yield from self._finish(under_way.popleft())
 
-    def _jobs(self, windows: Sequence[SurfaceWindow]) -> Iterator[tuple[Job, list[_Cells]]]:
+    def _jobs(self, windows: Sequence[SurfaceWindow], entries: Iterable[Entry]) -> Iterator[tuple[Job, list[_Cells]]]:
         """A job for each model on each group of windows. Jobs on the same group share its training data."""
         by_scope: dict[str, dict[str, list[Entry]]] = defaultdict(lambda: defaultdict(list))
-        for entry in self._plan.entries:
+        for entry in entries:
             by_scope[entry.scope][entry.fit_key].append(entry)
         for scope, by_model in by_scope.items():
             for positions in _groups_in(windows, scope):
                 group = [(windows[position][0].surface, windows[position][1]) for position in positions]
                 data = make_job((), group, self._paths)
                 key = data.data_key() if self._cache else None
-                for entries in by_model.values():
-                    yield replace(data, entries=tuple(entries)), [_Cells(each, positions, key) for each in entries]
+                for sharing in by_model.values():
+                    yield replace(data, entries=tuple(sharing)), [_Cells(each, positions, key) for each in sharing]
 
     def _start(self, windows: Sequence[SurfaceWindow]) -> _Round:
         cached, to_run = [], []
-        for job, wanted in self._jobs(windows):
+        for job, wanted in self._jobs(windows, self._plan.entries):
             looked_up = [(cells, self._from_cache(cells)) for cells in wanted]
             cached += [(cells, result) for cells, result in looked_up if result is not None]
             if missing := [cells for cells, result in looked_up if result is None]:
                 to_run.append((replace(job, entries=tuple(cells.entry for cells in missing)), missing))
         # Ensembles come last, so that they find their members in the cache. Before them, long jobs come first.
         to_run.sort(key=lambda each: (bool(each[0].entries[0].members), -len(each[0].trains)))
-        fair_size = sum(job.cells for job, _ in to_run) / (_BATCHES_FOR_EACH_WORKER * self._backend.workers)
-        batches = _in_batches(to_run, min(fair_size, _MOST_CELLS_IN_A_BATCH))
-        return _Round(windows, cached, {self._submit(jobs, wanted): wanted for jobs, wanted in batches})
+        return _Round(windows, cached, self._submit(to_run))
 
     def _from_cache(self, cells: _Cells) -> EntryResult | None:
         result = self._cache.get(cells.entry, cells.key) if self._cache and cells.key else None
         if result is not None:
             self._progress.advance(len(cells.positions))
             self.cached_cells += len(cells.positions)
-            if result.dependencies.ran_a_program:
-                self.cached_programs.add(cells.entry.name)
         return result
 
-    def _submit(self, jobs: Sequence[Job], wanted: Sequence[_Cells]) -> Future[list[EntryResult]]:
-        def on_result(number: int, result: EntryResult) -> None:
+    def _submit(self, to_run: Sequence[tuple[Job, list[_Cells]]], *, counts: bool = True) -> _Batches:
+        """Hand the jobs to the workers. Their cells move the progress bar if the work ``counts``."""
+
+        def on_result(wanted: Sequence[_Cells], number: int, result: EntryResult) -> None:
             """Cache each result at once, so that an interrupted run loses only the cells that were being computed."""
             cells = wanted[number]
             if self._cache and cells.key:
                 self._cache.put(cells.entry, cells.key, result)
-            self._progress.advance(len(cells.positions))
+            if counts:
+                self._progress.advance(len(cells.positions))
 
-        return self._backend.submit(jobs, on_result)
+        fair_size = sum(job.cells for job, _ in to_run) / (_BATCHES_FOR_EACH_WORKER * self._backend.workers)
+        batches = _in_batches(to_run, min(fair_size, _MOST_CELLS_IN_A_BATCH))
+        return {self._backend.submit(jobs, partial(on_result, wanted)): wanted for jobs, wanted in batches}
+
+    def _results(self, batches: _Batches) -> list[tuple[_Cells, EntryResult]]:
+        while wait(batches, _POLL_SECONDS).not_done:  # The waits are short, as Windows cannot interrupt one.
+            self._backend.check_alive()
+        return [pair for batch, wanted in batches.items() for pair in zip(wanted, batch.result(), strict=True)]
 
     def _finish(self, started: _Round) -> Iterator[WindowOutcomes]:
-        while wait(started.batches, _POLL_SECONDS).not_done:  # The waits are short, as Windows cannot interrupt one.
-            self._backend.check_alive()
-        results = list(started.cached)
-        for batch, wanted in started.batches.items():
-            results += zip(wanted, batch.result(), strict=True)
+        results = [*started.cached, *self._results(started.batches)]
         outcomes: list[dict[str, Outcome]] = [{} for _ in started.windows]
         for cells, result in sorted(results, key=lambda each: each[0].entry.name):
             name, sources = cells.entry.name, result.dependencies.sources
@@ -259,13 +298,13 @@ class _Runner:
             yield WindowOutcomes(windowed, window, found)
 
 
-def _run_each_age_range(plan: Plan, paths: int) -> Iterator[WindowOutcomes]:
+def _run_each_age_range(plan: Plan, paths: int, code: PluginCode) -> Iterator[WindowOutcomes]:
     """For ``fit_ages``: run each range's entries on its own ages, and cut their forecasts to the scored ages."""
     scored = {(windowed.dataset, identity(windowed.surface)): windowed for windowed in plan.windowed_surfaces}
     so_far: dict[object, dict[str, Outcome]] = defaultdict(dict)
     for run in plan.age_range_runs:
         own_plan = replace(plan, entries=run.entries, windowed_surfaces=run.windowed_surfaces, age_range_runs=())
-        with closing(run_jobs(own_plan, paths)) as finished:
+        with closing(run_jobs(own_plan, paths, code)) as finished:
             for wide in finished:
                 key = (wide.windowed.dataset, identity(wide.windowed.surface))
                 rows = np.isin(wide.windowed.surface.ages, scored[key].surface.ages)

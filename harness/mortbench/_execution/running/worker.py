@@ -60,16 +60,11 @@ def main() -> None:
         outbox.write(pickle.dumps((kind, content), pickle.HIGHEST_PROTOCOL))
         outbox.flush()
 
-    # These are imported after the fork above, so that the forked process stays small.
-    from mortbench._execution.running.file_watcher import report_absent_files
+    # This is imported after the fork above, so that the forked process stays small.
     from mortbench._execution.running.jobs import JobExecutor
 
     try:
-        setup = pickle.load(inbox)
-        if setup.plugin_files:  # After a quick edit, stale bytecode could pass for a module that a plugin imports late.
-            sys.dont_write_bytecode = True
-        report_absent_files()
-        executor = JobExecutor(setup)
+        executor = JobExecutor(pickle.load(inbox))
         _report_imports(send)
         send("ready", None)
         while True:

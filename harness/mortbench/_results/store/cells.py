@@ -31,6 +31,8 @@ class Outcome:
     notes: tuple[str, ...] = ()
     seconds: float = 0.0
     traceback: str = ""
+    libraries: Mapping[str, str] = field(default_factory=dict)
+    """The version of each library that had been imported by the process that computed it."""
 
     def at_ages(self, rows: NDArray[np.bool_]) -> "Outcome":
         """The outcome with only these of its ages."""

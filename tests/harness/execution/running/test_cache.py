@@ -13,6 +13,7 @@ from support import made_up, plugin_file
 COUNTED = """
 import {helper}
 class Counted:
+    cache_files = []  # So no cell is computed again as a check.
     def __init__(self, scale: float = 1):
         self.scale = scale
     def forecast(self, train, horizon):
@@ -76,10 +77,16 @@ def test_a_damaged_item_is_absent_and_clearing_spares_other_files(project):
     assert (folder / "mine.txt").exists()
 
 
-def test_the_cache_is_bounded(project, monkeypatch):
-    monkeypatch.setenv("MORTBENCH_CACHE_MB", "0.001")
-    project.run(origins="1995:2012")
-    assert 0 < mb.cache().megabytes <= 0.001
+def test_the_cache_is_bounded_and_drops_the_least_recently_used_items(project, monkeypatch):
+    project.run(origins="2005:2007")
+    for item in Path(os.environ["MORTBENCH_CACHE_DIR"]).iterdir():
+        os.utime(item, (0, 0))
+    project.run(origins="2006")
+    limit = mb.cache().megabytes * 2.5 / 3
+    monkeypatch.setenv("MORTBENCH_CACHE_MB", f"{limit:f}")
+    project.run(origins="2008")
+    assert mb.cache().items == 2 and mb.cache().megabytes <= limit
+    assert [project.run(origins=origin)[1] for origin in ("2006", "2008", "2005")] == [0, 0, 1]
 
 
 def test_two_runs_at_once_agree():
@@ -128,6 +135,8 @@ def moody(train, horizon):
         raise MemoryError
     warnings.warn("the fit was shaky")
     return train.rates[:, -1:].repeat(horizon, axis=1)
+
+moody.cache_files = []
 """
 
 

@@ -153,5 +153,5 @@ class TestWithAWorker:
             NoForeignPaths(io.BytesIO(content)).load()
 
         sent.clear()
-        mb.run(**settings)
+        mb.run(**settings | {"model": {"reads": entries["reads"]}})
         assert not sent  # the cache knows the worker's files for this machine's own

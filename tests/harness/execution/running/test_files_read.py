@@ -81,13 +81,13 @@ def test_a_file_that_a_model_reads_is_part_of_what_is_cached(tmp_path, way):
     project = Project(tmp_path, **WAYS[way])
     assert project.run() == ({1}, 3)
     os.utime(tmp_path / "weights")
-    assert project.run() == ({1}, 0)
+    assert project.run() == ({1}, 1)  # One origin is computed again, as a check.
     (tmp_path / "weights").write_text("2")
     assert project.run() == ({2}, 3)
 
 
 def test_a_member_from_the_cache_hands_its_files_on(tmp_path):
-    project = Project(tmp_path, "read()")
+    project = Project(tmp_path, "read()", attribute="cache_files = []")
     project.run()
     assert project.run(model="wrapper") == ({1}, 0)
     (tmp_path / "weights").write_text("2")
@@ -121,14 +121,6 @@ def test_a_copy_of_the_project_reads_its_own_file(tmp_path):
     shutil.copytree(tmp_path / "one", tmp_path / "two")
     (tmp_path / "two" / "weights").write_text("2")
     assert project.run(plugin=tmp_path / "two" / "plugin.py")[0] == {2}
-
-
-def test_a_model_that_runs_a_program_is_cached_only_if_it_lists_its_files(tmp_path):
-    weight = "float(subprocess.check_output(['cat', NAME]))"
-    project = Project(tmp_path, weight)
-    assert [project.run(), project.run()] == [({1}, 3), ({1}, 3)]
-    project = Project(tmp_path, weight, attribute="cache_files = [HERE / NAME]")
-    assert [project.run(), project.run()] == [({1}, 3), ({1}, 0)]
 
 
 def test_the_gate_is_red_when_the_weights_double(tmp_path):
