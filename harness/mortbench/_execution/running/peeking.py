@@ -1,5 +1,6 @@
 """Noticing an entry that read the years on which it is scored. This catches a slip, and no determined cheat."""
 
+import codecs
 import warnings
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -22,6 +23,19 @@ from mortbench._support.messages import log
 _RATE_TOLERANCE = 1e-3  # A copy may be rounded, and no forecast comes this close in most of its cells.
 _FEWEST_CELLS = 4  # Fewer cells may agree by chance.
 _LARGEST_FILE = 2**28
+_SAMPLED_BYTES = 2**20
+_BINARY_TABLES = {".dta", ".ods", ".rda", ".rdata", ".rds", ".xls", ".xlsb", ".xlsm", ".xlsx", ".zip"}
+_TABLE_STARTS = (b"PAR1", b"ARROW1", b"\x1f\x8b", b"BZh", b"\xfd7zXZ", codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+
+
+def _may_be_a_table(path: Path) -> bool:
+    """Whether a file is text or a known kind of table. Trying to read a network's weights as one can take minutes."""
+    with suppress(OSError):
+        if path.is_file() and path.suffix != ".py" and path.stat().st_size <= _LARGEST_FILE:
+            with path.open("rb") as file:
+                start = file.read(_SAMPLED_BYTES)
+            return b"\0" not in start or start.startswith(_TABLE_STARTS) or path.suffix.lower() in _BINARY_TABLES
+    return False
 
 
 class _SurfaceStack:
@@ -80,8 +94,8 @@ class RunData:
         """The mortality data in a file or a named dataset, if it has any."""
         if source not in self._surfaces:
             path = Path(source)
-            may_be_data = path.is_file() and path.suffix != ".py" and path.stat().st_size <= _LARGEST_FILE
-            self._surfaces[source] = self._load(source) if may_be_data or not path.is_absolute() else []
+            may_be_data = not path.is_absolute() or _may_be_a_table(path) or self.is_published_table(source)
+            self._surfaces[source] = self._load(source) if may_be_data else []
         return self._surfaces[source]
 
     def is_published_table(self, source: str) -> bool:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,8 +41,10 @@ class Scorer:
     the score. Many holdouts can then be scored in one call, which a run of thousands of populations needs.
     """
 
-    def __init__(self, name: str, metric: Any) -> None:
-        self.name, self._metric = name, metric
+    def __init__(
+        self, name: str, metric: Any, own_imports: Callable[[], AbstractContextManager[None]] = nullcontext
+    ) -> None:
+        self.name, self._metric, self._own_imports = name, metric, own_imports
         best = getattr(metric, "best", "lowest")
         if best not in ("lowest", "highest", "zero") and not isinstance(best, int | float):
             raise InputError(
@@ -120,7 +122,7 @@ class Scorer:
     def _tolerating_failure(self) -> Iterator[None]:
         """Swallow the metric's exception, so that a faulty metric costs its own column and not the whole run."""
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), self._own_imports():
                 yield
         except Skip:
             pass
@@ -156,4 +158,4 @@ def scorer(registry: Registry, text: str) -> Scorer:
             raise InputError(f"the metric {text} cannot be made: {describe_exception(error)}.") from error
     elif spec.options:
         raise InputError(f"the metric {spec.name} is a plain function and takes no options. Drop them.")
-    return Scorer(text, function)
+    return Scorer(text, function, registry.get("metric", spec.name).own_imports)
