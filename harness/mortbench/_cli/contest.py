@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from mortbench._cli import flags
-from mortbench._cli.output import show_section, show_table, show_text
+from mortbench._cli.output import show_table, show_text
 from mortbench._cli.run import show_results
 from mortbench._suites import keywords
 from mortbench._support.errors import Failure
@@ -113,12 +113,11 @@ def score(
     settings: dict[str, Any],
 ) -> None:
     """Rank a folder of submissions beside the baselines, on --truth or on later --data. No entrant's code runs."""
-    from mortbench._commands.contest.score import any_accepted, rejection_sections, score_contest
+    from mortbench._commands.contest.score import score_contest
     from mortbench._commands.run.results import standings_of
+    from mortbench._results.leaderboard.entrants import entrants, rejections
 
     results = score_contest(submissions, pack=pack, truth=truth, split=split.value, **settings)
     show_results(results)
-    for section in rejection_sections(standings_of(results)):
-        show_section(section)
-    if not any_accepted(standings_of(results)):
+    if len(rejections(standings_of(results))) == len(entrants(standings_of(results))):
         raise Failure("no submission is valid.")

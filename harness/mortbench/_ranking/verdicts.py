@@ -148,9 +148,9 @@ class SampleVerdict:
         """The models that could be the best. It is empty where the sample cannot tell."""
         return list(self.table.index[self.table["contender"].fillna(False)])
 
-    def headline(self, loss: str) -> list[str]:
+    def headline(self, loss: str, *, advise: bool = True) -> list[str]:
         """Return sentences that say who leads on ``loss``, by how much, and who else could be the best."""
-        return list(filter(None, [self._lead(loss), self._rivals(), self._what_would_help()]))
+        return list(filter(None, [self._lead(loss), self._rivals(), self._what_would_help() if advise else ""]))
 
     def _lead(self, loss: str) -> str:
         leaders = self.leaders

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Literal, Unpack, get_args
 
 import numpy as np
-import pandas as pd
 
 from mortbench._commands.contest.observed import ObservedData, read_observed
 from mortbench._commands.contest.pack import ContestRules, SurfaceLayout, read_pack, year_span
@@ -22,8 +21,8 @@ from mortbench._data.windows import Window, WindowedSurface
 from mortbench._demography.surface import Surface, identity
 from mortbench._plugins.registry import Registry
 from mortbench._results.leaderboard import saving
+from mortbench._results.leaderboard.entrants import BASELINE_PREFIX
 from mortbench._results.leaderboard.standings import Standings
-from mortbench._results.leaderboard.text import Section
 from mortbench._results.scoring.quantiles import (
     LEVELS,
     interpolate_quantiles,
@@ -41,7 +40,6 @@ from mortbench._support.errors import InputError, unknown
 from mortbench._support.seeds import generator
 
 Split = Literal["public", "private", "all"]
-_BASELINE_PREFIX = "baseline/"  # No entrant's name has a slash, so none can clash with a baseline's.
 
 
 def _scored_years(rules: ContestRules, observed: ObservedData, split: Split) -> tuple[list[int], str]:
@@ -86,7 +84,7 @@ def _baseline_plan(
         horizon=int(rules.steps(scored[-1])),
         exclude_years=(*settings.exclude_years, *([year_span(rules.public_years)] if split == "private" else [])),
     )
-    baselines = [replace(entry, name=_BASELINE_PREFIX + entry.name) for entry in entries(registry, settings)]
+    baselines = [replace(entry, name=BASELINE_PREFIX + entry.name) for entry in entries(registry, settings)]
     datasets = [observed.with_later_credits(dataset) for dataset in rules.datasets(surfaces)]
     return Plan(settings, registry, datasets, windowed_surfaces, baselines)
 
@@ -156,24 +154,6 @@ def _run_with_entrants(
     return run_plan(plan, submitted=submitted, paths=paths, run_on=_training_surfaces(plan, rules, trains))
 
 
-def _entrant_names(standings: Standings) -> list[str]:
-    return [entry.name for entry in standings.store.manifest.entries if not entry.name.startswith(_BASELINE_PREFIX)]
-
-
-def rejection_sections(standings: Standings) -> Sequence[Section]:
-    """Return a section that lists the rejected submissions, or no section if there are none."""
-    problems = standings.problems
-    rejected = problems[problems["entry"].isin(_entrant_names(standings))].drop_duplicates("entry")
-    table = pd.DataFrame({"entrant": rejected["entry"], "reason": rejected["reason"]}).reset_index(drop=True)
-    lines = ["'mortbench contest validate' lists every problem of a file."]
-    return [Section("Rejected submissions", table, lines)] if len(table) else []
-
-
-def any_accepted(standings: Standings) -> bool:
-    """Tell whether at least one submission was scored."""
-    return not set(_entrant_names(standings)) <= set(standings.problems["entry"])
-
-
 @with_settings
 def score_contest(
     submissions: str | PathLike[str] | Mapping[str, SubmissionSource],
@@ -213,6 +193,5 @@ def score_contest(
     standings = _run_with_entrants(plan, entrants, rules, observed.trains)
     tables = [] if observed.revisions is None else [SideTables({"revisions": observed.revisions})]
     if out is not None:
-        lead = [*rejection_sections(standings), *(section for each in tables for section in each.shown())]
-        save_with_report(standings, out, lead, tables)
+        save_with_report(standings, out, [section for each in tables for section in each.shown()], tables)
     return Results(standings, tables)

@@ -13,6 +13,7 @@ from mortbench._ranking.published import ELIMINATION_WARNING, eliminate, mariano
 from mortbench._ranking.verdicts import MOST_NAMED, POPULATIONS_CAVEAT, percent_text, readable
 from mortbench._results.leaderboard import hindsight
 from mortbench._results.leaderboard.board import Board, Flag, kept_out
+from mortbench._results.leaderboard.entrants import entrants, rejections, who_beat_the_baselines
 from mortbench._results.leaderboard.focus import Focus, focus_of
 from mortbench._results.leaderboard.grid import Grid
 from mortbench._results.leaderboard.standings import Standings
@@ -70,6 +71,9 @@ def sections(standings: Standings, medium: Medium = "page", *, brief: bool = Fal
             scores.insert(2, "behind", gap_texts(gaps["gap"]), allow_duplicates=True)
             title = f"By {group} ({focus.age_metric if group == 'age' else rank_by})"
             yield Section(title, scores.reset_index(allow_duplicates=True))
+    if rejected := rejections(standings):
+        table = pd.DataFrame(rejected.items(), columns=["entrant", "reason"])
+        yield Section("Rejected submissions", table, ["'mortbench contest validate' lists every problem of a file."])
 
 
 def _focus_summary(focus: Focus) -> pd.DataFrame:
@@ -170,7 +174,9 @@ def headline(standings: Standings) -> list[str]:
     zeros = filter(None, [standings.findings.zeros_warning.get(metric)])
     some_are_out = bool(kept_out(standings.flags))
     if len(board.ranked) > 1:
-        return [*board.verdict.headline(metric), *zeros]
+        # A contest's sample is fixed by its rules, so nobody can act on advice to enlarge it.
+        lead, *rest = board.verdict.headline(metric, advise=not entrants(standings))
+        return [lead, *who_beat_the_baselines(standings), *rest, *zeros]
     if board.ranked:
         left = " left in the verdict" if some_are_out else ""
         return [f"{board.leader} is the only ranked entry{left}.", *zeros]
@@ -269,7 +275,7 @@ def sample_size(board: Board) -> str:
 def _published_figure(standings: Standings) -> Iterator[str]:
     """On an indicative sample, give the statistic that a paper would report."""
     sample = standings.board.sample
-    if sample.indicative and not sample.losses.empty:
+    if sample.indicative and not sample.losses.empty and not entrants(standings):
         why = "Ages share the same shocks" if sample.across == "ages" else "The years of one holdout share one fit"
         yield sample_caveat(why, sample.losses)
 
@@ -335,7 +341,7 @@ def _unranked(standings: Standings) -> Iterator[str]:
         reasons[cell.entry][cell.status, cell.reason] += 1
     table, cells = standings.board.table, count(len(standings.store.windows), "cell")
     entries: dict[tuple[str, str], list[str]] = defaultdict(list)
-    for entry in table["entry"][table["rank"].isna()]:
+    for entry in table["entry"][table["rank"].isna() & ~table["entry"].isin(rejections(standings))]:
         entries[reasons[entry].most_common(1)[0][0] if entry in reasons else ("", "")].append(entry)
     for (status, reason), names in entries.items():
         why = f"no finite {standings.rules.rank_by} on some cells"
