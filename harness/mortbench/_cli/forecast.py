@@ -39,7 +39,7 @@ def download(
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to fill, which --data then reads.")],
     countries: Annotated[
         list[str] | None,
-        typer.Argument(help="The publisher's codes, or the UN's names. By default all, or the HMD boards' fifteen."),
+        typer.Argument(help="Names or codes, such as Sweden or SWE. By default all, or the HMD boards' fifteen."),
     ] = None,
     single_ages: Annotated[
         bool, typer.Option("--single-ages", help="For un: deaths and exposures by single age, not rates by age group.")

@@ -13,6 +13,7 @@ import time
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime
+from functools import cache
 from os import PathLike
 from pathlib import Path
 from typing import Literal
@@ -21,6 +22,7 @@ from urllib.parse import urlsplit
 import requests
 import urllib3
 
+from mortbench._data.countries import same_place
 from mortbench._support.errors import Failure, InputError, check_choice, unknown
 from mortbench._support.files import FileKind, Record, check_writable, write_together
 from mortbench._support.messages import Progress, count, listed, log
@@ -43,7 +45,9 @@ _UN_COUNTS = [f"WPP2024_{kind}BySingleAgeSex_Medium_1950-2023.csv.gz" for kind i
 _KNOWN_HASHES = {_UN_LIFE_TABLES: "3d6e82f23023b5f20e1c190752758f637599974fdcac02d38b94c80c4081f982"}
 _PLACE_COLUMNS = ("Location", "ISO3_code", "ISO2_code", "geo\\TIME_PERIOD")
 _HMD_BOARD_COUNTRIES = "AUS BEL CAN CHE GBR HKG HUN ISL ITA JPN NOR POL SWE TWN USA"
-_HMD_WHOLE_COUNTRIES = {"DEU": "DEUTNP", "FRA": "FRATNP", "GBR": "GBR_NP", "NZL": "NZL_NP"}
+_HMD_CODES = """AUS AUT BEL BGR BLR CAN CHE CHL CZE DEUTE DEUTNP DEUTW DNK ESP EST FIN FRACNP FRATNP GBRCENW GBRTENW
+GBR_NIR GBR_NP GBR_SCO GRC HKG HRV HUN IRL ISL ISR ITA JPN KOR LTU LUX LVA NLD NOR NZL_MA NZL_NM NZL_NP POL PRT RUS SVK
+SVN SWE TWN UKR USA"""
 _THIS_MACHINE = ("127.0.0.1", "::1", "localhost")
 
 _RETRY_SECONDS = (2, 5, 15)
@@ -188,19 +192,29 @@ def _rows_of(countries: Sequence[str], content: bytes, address: str) -> bytes:
     columns = [position for position, name in enumerate(cells(kept[0])) if name in _PLACE_COLUMNS]
     if not columns:
         raise Failure(f"{address} sent a file that has no column of countries.")
-    wanted, present = {country.casefold() for country in countries}, set[str]()
+    present: set[str] = set()
+    is_wanted = cache(lambda label: bool(label and same_place(label, countries)))
     with Progress(None, "checking the rows"):
         for line in lines:  # Reading to the end also checks the compressed file's own checksum.
-            if wanted and len(row := cells(line)) > columns[-1]:
-                present.update(names := [row[position] for position in columns])
-                if not wanted.isdisjoint(map(str.casefold, names)):
+            if countries and len(row := cells(line)) > columns[-1]:
+                present.update(labels := [row[position] for position in columns])
+                if any(map(is_wanted, labels)):
                     kept.append(line)
     for country in countries:
-        if country.casefold() not in map(str.casefold, present):
-            raise InputError(unknown("country", country, filter(None, present)))
-    if not wanted and content.startswith(b"\x1f\x8b"):
+        if not same_place(country, present - {""}):
+            raise InputError(unknown("country", country, present - {""}))
+    if not countries and content.startswith(b"\x1f\x8b"):
         return content
-    return gzip.compress("".join(kept).encode(errors="surrogateescape") if wanted else content, 6, mtime=0)
+    return gzip.compress("".join(kept).encode(errors="surrogateescape") if countries else content, 6, mtime=0)
+
+
+def _hmd_code(country: str) -> str:
+    """Find HMD's code for a country. One that HMD has added since this release is taken as it is written."""
+    if found := same_place(country, _HMD_CODES.split()):
+        return found[0]
+    if not re.fullmatch(r"[A-Z]{3}[A-Z_]{0,5}", country):
+        raise InputError(f"'{country}' is not known to be in HMD, whose codes are {', '.join(_HMD_CODES.split())}.")
+    return country
 
 
 def _paths_on_server(publisher: str, countries: Sequence[str], single_ages: bool) -> dict[str, str]:
@@ -210,10 +224,7 @@ def _paths_on_server(publisher: str, countries: Sequence[str], single_ages: bool
     if publisher == "eurostat":
         codes = ["demo_magec", "demo_pjan"]
         return {f"estat_{code}.tsv.gz": f"sdmx/2.1/data/{code}?format=TSV&compressed=true" for code in codes}
-    for country in countries:
-        if not re.fullmatch(r"[A-Z]{3}(_[A-Z]+)?|(DEUT|FRA[CT]|GBR)[A-Z]+", country.upper()):
-            raise InputError(f"'{country}' is no code of HMD's. Give codes such as SWE, GBR or GBRTENW.")
-    codes = [_HMD_WHOLE_COUNTRIES.get(code, code) for code in map(str.upper, countries or _HMD_BOARD_COUNTRIES.split())]
+    codes = list(map(_hmd_code, countries or _HMD_BOARD_COUNTRIES.split()))
     names = ("Deaths_1x1.txt", "Exposures_1x1.txt")
     return {f"{code}.{name}": f"File/GetDocument/hmd.v6/{code}/STATS/{name}" for code in codes for name in names}
 
@@ -284,7 +295,7 @@ def download(
 
     Args:
         publisher: ``un`` for the World Population Prospects 2024, ``eurostat``, or ``hmd``.
-        countries: The publisher's codes, or for the UN also names. By default all, or the HMD boards' fifteen.
+        countries: Names or codes, such as Sweden or SWE. By default all, or the HMD boards' fifteen.
         out: The folder. Countries that were downloaded into it before stay.
         single_ages: For the UN, fetch deaths and exposures by single age, instead of rates by age group.
         mirror: An address to use instead of the publisher's. By default the variable ``MORTBENCH_MIRROR``, if set.

@@ -541,7 +541,7 @@ class ValuationKeywords(TypedDict, total=False):
         Any,
         Setting("An annuity's interest, as in 0.03, or a file with a yield curve.", "RATE", Any, check=_check_interest),
     ]
-    term: Annotated[int, Setting("Pay an annuity this long at most.", "YEARS", int, limits=PERIOD_LIMITS)]
+    term: Annotated[float, Setting("Pay an annuity this long at most.", "YEARS", float, limits={"gt": 0})]
     defer: Annotated[int, Setting("Defer an annuity by so many years.", "YEARS", int, limits={"ge": 0})]
     frequency: Annotated[int, Setting("Payments a year: 12 for monthly ones.", "N", int, limits={"ge": 1, "le": 365})]
     timing: Annotated[Timing, Setting("Pay in advance (default) or arrears.", "WHEN", Timing)]

@@ -156,10 +156,11 @@ def failing_as(path: Path, stand_in: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        named = Path(str(error.filename or stand_in))
-        if not named.is_relative_to(stand_in):
-            raise
-        raise OSError(error.errno, error.strerror or str(error), str(path / named.relative_to(stand_in))) from error
+        for named in (Path(str(name)) for name in (error.filename or stand_in, error.filename2) if name):
+            if named.is_relative_to(stand_in):
+                shown = path / named.relative_to(stand_in)
+                raise OSError(error.errno, error.strerror or str(error), str(shown)) from error
+        raise
 
 
 @contextmanager

@@ -86,7 +86,7 @@ def test_countries_are_chosen_by_name_or_code_and_later_ones_are_added(server):
 
 
 @pytest.mark.parametrize(
-    ("words", "shifts"), [("un Ecuador --single-ages", [0]), ("eurostat se", [0, 1]), ("hmd GBR", [0])]
+    ("words", "shifts"), [("un Ecuador --single-ages", [0]), ("eurostat Sweden", [0, 1]), ("hmd uk", [0])]
 )
 def test_what_is_fetched_reads_back_as_the_publishers_counts(server, words, shifts):
     done = mortbench("download", *words.split(), "--out", "data")
@@ -205,9 +205,9 @@ def test_a_bad_answer_gives_the_manual_route_and_leaves_the_folder_as_it_was(
     ("words", "message"),
     [
         ("un Egipt", "Did you mean 'Egypt'"),
-        ("eurostat Sweden", "Choose from: AT, DE, SE"),
-        ("hmd Sweden", "Give codes such as SWE"),
-        ("hmd ../SWE", "no code of HMD's"),
+        ("eurostat Norway", "Choose from: AT, DE, SE"),
+        ("hmd Egypt", "whose codes are AUS, AUT"),
+        ("hmd ABC/..", "not known to be in HMD"),
         ("hmd --single-ages", "is for the UN"),
     ],
 )

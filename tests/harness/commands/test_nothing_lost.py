@@ -2,6 +2,7 @@
 
 import io
 import json
+import tempfile
 import tracemalloc
 import zipfile
 from contextlib import contextmanager
@@ -66,6 +67,17 @@ def test_a_full_disk_leaves_the_earlier_file_and_names_it(tmp_path, words, path)
         done = command(f"{words} {path}")
     assert files_in(tmp_path) == earlier
     assert (done.returncode, f"error: {path}" in done.stderr, "Free some space" in done.stderr) == (2, True, True)
+
+
+def test_a_full_disk_leaves_results_and_no_half_package(tmp_path):
+    assert command(f"run {BACKTEST} --out results").returncode == 0
+    earlier = files_in(tmp_path)
+    with full_disk():
+        failed = {"results/": command("report results"), "copy/": command("report results --out copy")}
+        failed |= {"mine/": command("new mine"), tempfile.gettempdir(): command(f"run {BACKTEST} --out results")}
+    assert files_in(tmp_path) == earlier
+    for path, done in failed.items():
+        assert (done.returncode, f"error: {path}" in done.stderr, "staging" in done.stderr) == (2, True, False)
 
 
 def test_a_full_disk_leaves_no_half_line_and_no_half_set_of_files(tmp_path):

@@ -13,12 +13,7 @@ from mortbench._data.valuation_tables import read_base_table
 from mortbench._demography import valuation
 from mortbench._demography.life_table import has_life_expectancy, usable_rates
 from mortbench._demography.notation import Basis, Past
-from mortbench._demography.old_ages import (
-    CLOSING_AGE,
-    KannistoClosure,
-    ProjectedBaseTable,
-    floor_oldest_ages,
-)
+from mortbench._demography.old_ages import CLOSING_AGE, KannistoClosure, ProjectedBaseTable, floor_oldest_ages
 from mortbench._demography.surface import Surface, identity
 from mortbench._execution.projection.fitted import SurfaceForecast, years_after
 from mortbench._pictures.figures.plot_data import ForecastPlotData
@@ -41,23 +36,6 @@ class NoPathsError(InputError):
     """An interval was asked of an entry that gives only a central forecast."""
 
 
-def graduated(train: Surface, pattern: Floats, smoother: Callable[[Surface], Floats]) -> Floats:
-    """Smooth the observed rates ``[age, year]`` as a multiple of ``pattern``, which is ``[age, 1]``.
-
-    With a forecast's first year as the pattern, the step from these rates to that year has no noise by age.
-    """
-    pattern = np.clip(pattern, 1e-12, 1e3)
-    if len(train.years) < _FEWEST_PERIODS_TO_SMOOTH:
-        return np.exp(train.log_rates)
-    exposures = None if train.exposures is None else train.exposures * pattern
-    try:
-        with np.errstate(all="ignore"):
-            ratios = smoother(replace(train, rates=train.rates / pattern, exposures=exposures))
-    except (Skip, np.linalg.LinAlgError):
-        return np.exp(train.log_rates)
-    return np.where(np.isfinite(ratios), pattern * ratios, np.exp(train.log_rates))
-
-
 class PastRates:
     """A surface's observed or fitted rates in its training years, in a form that joins its forecast."""
 
@@ -67,8 +45,14 @@ class PastRates:
 
     @cached_property
     def graduated(self) -> Floats:
-        """The observed rates, smoothed so that they lead into the first forecast year."""
-        return graduated(self.train, self._first_forecast, self.group.context.smoother)
+        """The observed rates, smoothed as a multiple of the first forecast year's, so that they lead into those."""
+        train, pattern = self.train, np.clip(self._first_forecast, 1e-12, 1e3)
+        ratios = np.full(train.rates.shape, np.nan)
+        if len(train.years) >= _FEWEST_PERIODS_TO_SMOOTH:
+            exposures = None if train.exposures is None else train.exposures * pattern
+            with suppress(Skip, np.linalg.LinAlgError), np.errstate(all="ignore"):
+                ratios = self.group.context.smoother(replace(train, rates=train.rates / pattern, exposures=exposures))
+        return np.where(np.isfinite(ratios), pattern * ratios, np.exp(train.log_rates))
 
     @cached_property
     def fitted(self) -> Floats:
@@ -127,14 +111,10 @@ def _join_past(past: Floats, future: Floats) -> Floats:
     return np.concatenate([np.broadcast_to(past, (*future.shape[:-1], past.shape[-1])), future], axis=-1)
 
 
-def _checked_since(since: int | None, past: Past) -> int | None:
+def _check_past(since: int | None, past: Past) -> None:
     check_choice("past", past, Past)
-    return None if since is None else whole_number("since", since, "a year, such as 2000")
-
-
-def _is_closed(grid: Surface) -> bool:
-    """Whether a base table leaves no one alive, or reaches the closing age."""
-    return bool(grid.rates[-1, 0] >= 2 or grid.ages[-1] >= CLOSING_AGE - 1)
+    if since is not None:
+        whole_number("since", since, "a year, such as 2000")
 
 
 class EntryForecast:
@@ -255,8 +235,8 @@ class EntryForecast:
         if base is not None and base.warning:
             self.warnings.log(base.warning, warn=True)
         moved = None if base is None else ProjectedBaseTable(base, train, base_year_rates)
-        unclosed = train if moved is None else moved.grid
-        closure = None if moved is not None and _is_closed(unclosed) else self._closure(unclosed)
+        is_closed = base is not None and (base.dying[-1] == 1 or base.ages[-1] >= CLOSING_AGE - 1)
+        closure = None if is_closed else self._closure(train if moved is None else moved.grid)
         return [adjustment for adjustment in (moved, closure) if adjustment is not None]
 
     def _grid(self, train: Surface) -> Surface:
@@ -314,12 +294,12 @@ class EntryForecast:
     ) -> Iterator[RatesByYear]:
         """For each surface and year, the rates that someone of this age meets from then on."""
         check_choice("basis", basis, Basis)
-        since = _checked_since(since, past)
+        _check_past(since, past)
         grids = {key: valuation.from_age(grid, age) for key, grid in self._grids.items()}
         delay = max(int(valuation.delays(grid, basis)[-1]) for grid in grids.values())
 
         def first_year(train: Surface) -> int:
-            return int(train.years[-1] + train.period) if since is None else since
+            return int(train.years[-1] + train.period) if since is None else int(since)
 
         for series in self._series(self.horizon + delay, simulated, first_year, past):
             grid, starts = grids[identity(series.grid)], len(series.years) - delay
@@ -331,11 +311,11 @@ class EntryForecast:
         self, change: Callable[[Surface, Floats], Floats], since: int | None, past: Past, *, simulated: bool
     ) -> Iterator[RatesByYear]:
         """For each surface and year, the change since the period before, as the function ``change`` measures it."""
-        since = _checked_since(since, past)
+        _check_past(since, past)
 
         def first_year(train: Surface) -> int:
             last = int(train.years[-1])
-            return last if since is None else min(max(since - train.period, min(since, int(train.years[0]))), last)
+            return last if since is None else int(min(max(since - train.period, min(since, train.years[0])), last))
 
         for series in self._series(self.horizon, simulated, first_year, past):
             steps = replace(series.map(partial(change, series.grid)), years=series.years[1:])

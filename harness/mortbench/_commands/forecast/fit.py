@@ -23,11 +23,7 @@ from mortbench._demography.surface import Surface, identity
 from mortbench._execution.projection.fitted import SurfaceFit, surface_fits
 from mortbench._execution.projection.indexes import IndexGroup, ProjectedIndex, series_for
 from mortbench._execution.projection.plugin_calls import BadOutput
-from mortbench._pictures.figures.files import (
-    Ages,
-    Drawable,
-    PendingFigure,
-)
+from mortbench._pictures.figures.files import Ages, Drawable, PendingFigure
 from mortbench._pictures.figures.plot_data import FittedInterval
 from mortbench._plugins.entries import Entry
 from mortbench._plugins.options import call
@@ -38,7 +34,7 @@ from mortbench._results.leaderboard.board import distance
 from mortbench._results.leaderboard.text import Section, sample_caveat
 from mortbench._results.scoring.metrics import Scorer, scorer
 from mortbench._suites.choices import entries
-from mortbench._suites.keywords import FitKeywords, with_settings
+from mortbench._suites.keywords import FitKeywords, InSample, with_settings
 from mortbench._suites.plan import bundled_suite
 from mortbench._suites.settings import Settings
 from mortbench._support.arrays import Flags, Floats
@@ -52,7 +48,6 @@ if TYPE_CHECKING:
 
 
 Axis = Literal["age", "year"]
-Across = Literal["years", "ages"]
 
 _DEFAULT_LEVEL = 95
 _COLUMN_TYPES = dict.fromkeys(("loglik", "deviance", "npar", "aic", "bic", "percent_variation", "mape"), "float64")
@@ -175,7 +170,7 @@ class Fits(Drawable):
         scorers = self._scorers(chosen or self._inputs.registry.default("fit_errors").split())
         return self._stacked(lambda fit: _scores(fit, fit.compared, scorers, by).reset_index(drop=by is None))
 
-    def losses(self, across: Literal["years", "ages"] = "years") -> pd.DataFrame:
+    def losses(self, across: InSample = "years") -> pd.DataFrame:
         """In-sample ``rank_by`` losses for `compare`, on the cells that every model fits.
 
         Args:
@@ -184,7 +179,7 @@ class Fits(Drawable):
         Returns:
             A column a model.
         """
-        check_choice("in-sample sample", across, Across)
+        check_choice("in-sample sample", across, InSample)
         (loss,) = self._scorers([str(self._inputs.settings.rank_by or bundled_suite(self._inputs.registry).rank_by)])
         incomplete = {model for model, _ in self._unfitted}
         rivals: dict[tuple[str, str, str], list[SurfaceFit]] = defaultdict(list)
@@ -371,7 +366,7 @@ def fit(model: Any, *more: Any, **settings: Unpack[FitKeywords]) -> Fits:
     return fit_models(select_inputs(registry, chosen), named)
 
 
-def fit_table(fits: Fits, show: str, across: Across) -> pd.DataFrame:
+def fit_table(fits: Fits, show: str, across: InSample) -> pd.DataFrame:
     """The table that the setting ``show`` names."""
     if show.startswith("errors"):
         return fits.errors("age" if show.endswith("age") else "year" if show.endswith("year") else None)
@@ -380,7 +375,7 @@ def fit_table(fits: Fits, show: str, across: Across) -> pd.DataFrame:
     return fits.table if show == "summary" else getattr(fits, show)
 
 
-def in_sample_comparison(fits: Fits, across: Across) -> Section:
+def in_sample_comparison(fits: Fits, across: InSample) -> Section:
     """Test whether the models' in-sample losses differ, as the setting ``compare`` asks."""
     losses = fits.losses(across)
     sample = replace(sample_of(losses, 1), across="ages" if across == "ages" else "periods", indicative=True)

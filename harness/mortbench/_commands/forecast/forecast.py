@@ -35,9 +35,10 @@ from mortbench._pictures.figures.files import (
     surface_labels,
 )
 from mortbench._plugins.entries import Entry
+from mortbench._plugins.registry import Registry
 from mortbench._suites.choices import entries, open_registry
 from mortbench._suites.keywords import ForecastKeywords, with_settings
-from mortbench._suites.settings import Choice, parse_settings
+from mortbench._suites.settings import Choice, Settings, parse_settings
 from mortbench._support.arrays import Floats
 from mortbench._support.errors import Failure, InputError, unknown, whole_number
 from mortbench._support.messages import listed, log
@@ -283,6 +284,11 @@ class Forecast(Drawable):
         return html_table(rates.head(_ROWS_SHOWN), [f"{self._title}: the first of {len(rates):,} rows of .rates"])
 
 
+def forecast_entries(registry: Registry, settings: Settings) -> dict[str, Entry]:
+    """Make the entries of the settings, by name."""
+    return {entry.name: with_bootstrap(registry, entry, settings) for entry in entries(registry, settings)}
+
+
 @with_settings
 def forecast(
     entry: Any = None, *more: Any, results: str | PathLike[str] | None = None, **settings: Unpack[ForecastKeywords]
@@ -314,8 +320,7 @@ def forecast(
     else:
         registry, chosen = open_registry(parse_settings(settings, ForecastKeywords))
         inputs = select_inputs(registry, chosen.changed(model=(Choice(registry.default("model")),)), recommended=True)
-    registry, chosen = inputs.registry, inputs.settings
-    return Forecast(inputs, *(with_bootstrap(registry, each, chosen) for each in entries(registry, chosen)))
+    return Forecast(inputs, *forecast_entries(inputs.registry, inputs.settings).values())
 
 
 def forecast_table(future: Forecast, show: str, **options: object) -> pd.DataFrame:

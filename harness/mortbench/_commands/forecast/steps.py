@@ -1,22 +1,20 @@
 """A suite's ``[[fit]]`` and ``[[forecast]]`` steps, which are checked before its backtest and run after it."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from mortbench._commands.forecast.fit import fit_entries, fit_models, fit_table, in_sample_comparison
-from mortbench._commands.forecast.forecast import Forecast, forecast_table
-from mortbench._commands.forecast.inputs import select_inputs, with_bootstrap
+from mortbench._commands.forecast.forecast import Forecast, forecast_entries, forecast_table
+from mortbench._commands.forecast.inputs import select_inputs
 from mortbench._commands.forecast.step_files import StepResult
 from mortbench._data.covariates import with_covariates
 from mortbench._demography.surface import Dataset
-from mortbench._pictures.figures.files import (
-    check_kind,
-)
+from mortbench._pictures.figures.files import check_kind
 from mortbench._plugins.entries import Entry
 from mortbench._results.leaderboard.text import Section
 from mortbench._results.scoring.metrics import scorer
-from mortbench._suites.choices import KINDS, choices, entries
+from mortbench._suites.choices import KINDS, choices
 from mortbench._suites.plan import Plan, read_data
 from mortbench._suites.settings import SELECTION
 from mortbench._suites.suite_file import FitStep, ForecastStep, Step
@@ -29,20 +27,8 @@ class PreparedStep:
     """A step with the settings that it inherits from the suite, its entries, and the data that it selects from."""
 
     step: Step
-    entries: Sequence[Entry]
+    entries: Mapping[str, Entry]
     datasets: Sequence[Dataset]
-
-
-def _entries(plan: Plan, step: Step) -> list[Entry]:
-    """Make the step's entries, and refuse those that its command cannot take."""
-    found = entries(plan.registry, step)
-    if len(step.forecaster) > 1:
-        raise InputError("it takes one forecaster. Write MODEL+FORECASTER for each of several.")
-    if isinstance(step, ForecastStep):
-        return [with_bootstrap(plan.registry, entry, step) for entry in found]
-    if direct := [entry.name for entry in found if entry.direct]:
-        raise InputError(f"{direct[0]} is a direct model, with no fit to show. Use it in a [[forecast]].")
-    return found
 
 
 def _check_figures(step: Step) -> None:
@@ -65,7 +51,9 @@ def _prepare(plan: Plan, step: Step) -> PreparedStep:
         raise InputError("read applies to its own data. Add data, or move read to the top of the suite.")
     inherited = ("seed", "debug", *(() if step.data else (*SELECTION, "covariates", "omit_years", "pool")))
     complete = step.changed(**{name: getattr(plan.settings, name) for name in inherited} | step.given())
-    found = _entries(plan, complete)
+    if len(step.forecaster) > 1:
+        raise InputError("it takes one forecaster. Write MODEL+FORECASTER for each of several.")
+    found = (fit_entries if isinstance(step, FitStep) else forecast_entries)(plan.registry, complete)
     datasets = read_data(plan.registry, step) if step.data else with_covariates(plan.whole, step.covariates)
     return PreparedStep(complete, found, datasets)
 
@@ -86,7 +74,7 @@ def _run_step(plan: Plan, prepared: PreparedStep) -> StepResult:
     inputs = select_inputs(plan.registry, step, prepared.datasets)
     heading = step.title or f"{step.command.capitalize()} {step.name}"
     if isinstance(step, FitStep):
-        fits = fit_models(inputs, fit_entries(plan.registry, step))
+        fits = fit_models(inputs, prepared.entries)
         sections = {step.stem: Section(heading, fit_table(fits, step.show, step.across))}
         if step.compare:
             sections[f"{step.stem}_compare"] = in_sample_comparison(fits, step.across)
@@ -95,7 +83,7 @@ def _run_step(plan: Plan, prepared: PreparedStep) -> StepResult:
     if step.years_ahead is not None:
         period = min(surface.period for dataset in inputs.datasets for surface in dataset)
         inputs = replace(inputs, settings=inputs.settings.changed(horizon=math.ceil(step.years_ahead / period)))
-    future = Forecast(inputs, *prepared.entries)
+    future = Forecast(inputs, *prepared.entries.values())
     table = forecast_table(future, step.show, **step.table_options)
     return StepResult({step.stem: Section(heading, table)}, step, inputs.datasets, future)
 

@@ -140,15 +140,11 @@ def _by_year(
     tables = []
     for series in all_series:
         to_age, values = value_of(series)
-        columns = {
-            "year": series.years,
-            "age": series.grid.ages[0],
-            "to_age": to_age if np.isfinite(to_age) else np.nan,
-        }
-        columns |= {"basis": basis, name: values.rates} | interval(values.rates, values.paths, forecast.level)
+        columns = {"year": series.years, "age": series.grid.ages[0], "to_age": to_age, "basis": basis}
+        columns |= {name: values.rates} | interval(values.rates, values.paths, forecast.level)
         tables.append(labelled(series.grid, columns))
     forecast.warnings.flush()
-    table = _stacked(tables)
+    table = _stacked(tables).replace({"to_age": np.inf}, np.nan)
     return table if (table["to_age"] % 1).any() else table.astype({"to_age": "Int64"})  # A term may end in mid-year.
 
 

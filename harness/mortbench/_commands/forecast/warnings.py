@@ -66,11 +66,11 @@ class ForecastWarnings:
 
     def check(self, train: Surface, rates: Floats, paths: Floats | None) -> None:
         """Check that a central forecast and any paths are plausible, and that they do not start from a shock."""
-        yardstick = PlausibilityChecker(train)
-        self._add_cures(train, yardstick.warnings(rates))
+        checker = PlausibilityChecker(train)
+        self._add_cures(train, checker.warnings(rates))
         if paths is not None:
-            self._add_cures(train, yardstick.interval_warnings(rates, paths))
-        shocked = yardstick.shock_years
+            self._add_cures(train, checker.interval_warnings(rates, paths))
+        shocked = checker.shock_years
         omitted = [*self._entry.training.omit_years, *np.ravel(self._entry.model.options.get("omit_years") or [])]
         is_recent = shocked.size and train.years[-1] - shocked[-1] <= _SHOCK_YEARS
         if is_recent and not set(shocked.tolist()) & set(omitted) and self._is_new((train.label, "shock")):

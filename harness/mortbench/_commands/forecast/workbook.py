@@ -12,7 +12,7 @@ from mortbench._commands.forecast.entry_forecast import EntryForecast
 from mortbench._commands.forecast.inputs import FitInputs
 from mortbench._demography.surface import SURFACE_COLUMNS
 from mortbench._support.errors import InputError
-from mortbench._support.files import atomic_path
+from mortbench._support.files import atomic_path, check_writable
 from mortbench._support.text_tables import printable
 from mortbench._support.version import __version__
 
@@ -25,6 +25,7 @@ def check_workbook(path: Path) -> None:
     """Refuse a path that cannot be a workbook's. This can be called before any model is fitted."""
     if path.suffix.lower() != ".xlsx" or path.is_dir():
         raise InputError(f"{path} is no name for a workbook. Give a file that ends in .xlsx.")
+    check_writable(path, "--workbook")
 
 
 def workbook_facts(inputs: FitInputs, forecasts: Sequence[EntryForecast]) -> Iterator[tuple[str, str]]:

@@ -29,7 +29,7 @@ from mortbench._suites.choices import open_registry
 from mortbench._suites.keywords import ReopenKeywords
 from mortbench._suites.settings import SCORING, Choice, Settings, parse_settings
 from mortbench._support.errors import InputError
-from mortbench._support.files import write_atomically
+from mortbench._support.files import atomic_path, write_atomically
 from mortbench._support.messages import listed, log
 from mortbench._support.text_tables import to_csv
 
@@ -53,7 +53,8 @@ def save(
         for name, content in (texts | dict(pages) | {BOARD_SCORES: board_scores}).items():
             write_atomically(staging / name, content, durable=False)
         for name in [] if in_place else stored:
-            shutil.copyfile(store.folder / name, staging / name)
+            with atomic_path(staging / name, durable=False) as draft:
+                shutil.copyfile(store.folder / name, draft)
         if write_more is not None:
             write_more(staging)
 
