@@ -115,7 +115,7 @@ class ForecastStep(Step):
     since: int | None
     past: Past | None
     interest: Any
-    term: int | None
+    term: float | None
     defer: int | None
     frequency: int | None
     timing: Timing | None
