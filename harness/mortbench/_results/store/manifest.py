@@ -73,6 +73,8 @@ class EntryRecord(BaseModel):
     """With ``model``, its place in the grid of models by forecasters. A direct model has no forecaster."""
     seen_through: int | Literal["unknown"] | None = None
     """The last year of mortality data behind its plugins' weights or constants."""
+    cite: list[str] = []
+    """The BibTeX that its plugins cite."""
     joined_from: str = ""
     """The results that its scores were copied from, if it was not run here. Its forecasts stayed there."""
 
@@ -131,6 +133,8 @@ class Manifest(BaseModel):
     problems: list[CellRecord] = []
     """Each failed or skipped cell."""
     unconverged: list[CellRecord] = []
+    cite: dict[str, list[str]] = {}
+    """The BibTeX that metrics, datasets and readers cite, by their names."""
     findings: Findings = Findings()
     join_notes: list[str] = []
     """What joining other results showed: how far their data differed, and whether entries on both sides agreed."""
