@@ -40,6 +40,7 @@ class PairwiseEvidence:
     def __init__(self, values: Floats, horizon: int, *, independent: bool = False) -> None:
         self.losses, self._margins = values.T, rounding_margins(values)
         self._overlap = horizon
+        self._found_ruled_out: dict[tuple[bytes, float], Flags] = {}
         models = len(self.losses)
         worse, better = np.tril_indices(models, -1)
         gaps = self.losses[worse] - self.losses[better]
@@ -54,11 +55,17 @@ class PairwiseEvidence:
 
     def contenders(self, first_tier: Flags, alpha: float) -> Flags:
         """Mark the models of the first tier that their own comparisons do not rule out."""
-        return first_tier & (self._own_pvalues(first_tier, np.ones_like(first_tier), alpha) >= alpha)
+        return first_tier & ~self._ruled_out(np.ones_like(first_tier), alpha)
+
+    def _ruled_out(self, candidates: Flags, alpha: float) -> Flags:
+        """Mark the candidates whose own comparisons show that they are not the best of them."""
+        if (key := (candidates.tobytes(), alpha)) not in self._found_ruled_out:
+            self._found_ruled_out[key] = self._own_pvalues(candidates, alpha, alpha) < alpha
+        return self._found_ruled_out[key]
 
     def survivors(self, candidates: Flags, alpha: float) -> Flags:
         """Mark the candidates that cannot be told from the best of them. They make up one tier."""
-        present, ruled_out = candidates.copy(), self._own_pvalues(candidates, candidates, alpha) < alpha
+        present, ruled_out = candidates.copy(), self._ruled_out(candidates, alpha)
         while present.sum() > 1:
             beaten = present & self._trailing(candidates & ~present, ruled_out)
             beaten[present] |= np.minimum(self._by_pairs(present, ruled_out), self._by_groups(present)) < alpha
@@ -70,21 +77,21 @@ class PairwiseEvidence:
     def overall(self) -> tuple[float, float]:
         """Return the largest z score, and the p-value for all being equal: the least level that splits them."""
         everyone = np.ones(len(self.pairs), dtype=bool)
-        own = self._own_pvalues(everyone, everyone)
+        by_groups = min(1.0, self._by_groups(everyone).min())
+        own = self._own_pvalues(everyone, 0, by_groups)
         by_pairs = [max(level, self._by_pairs(everyone, own <= level).min()) for level in own]
         strongest = np.minimum(self.pairs.min(axis=1), self._against_average(everyone))
-        return float(z_scores(strongest).max()), float(min(1, *by_pairs, *self._by_groups(everyone)))
+        return float(z_scores(strongest).max()), float(min(by_groups, *by_pairs))
 
-    def _own_pvalues(self, models: Flags, rivals: Flags, alpha: float | None = None) -> Floats:
-        """Return these models' p-values for being no worse than any rival.
+    def _own_pvalues(self, rivals: Flags, low: float, high: float) -> Floats:
+        """Return each rival's p-value for being no worse than any other.
 
-        None is below that of a plain two-sided test, so that two models get the same verdict from every column. Given
-        ``alpha``, Bonferroni's bound stands in wherever it leads to the same decision.
+        None is below that of a plain two-sided test, so that two models get the same verdict from every column.
+        Bonferroni's bound stands in where it leads to the same decision at every level from ``low`` to ``high``.
         """
         smallest = self._pairs_allowing_for_skew[:, rivals].min(axis=1)
         own: Floats = smallest * max(rivals.sum() - 1, 2)
-        is_unclear = smallest < 0.5 if alpha is None else (2 * smallest < alpha) & (own >= alpha)
-        for model in np.flatnonzero(models & is_unclear).tolist():
+        for model in np.flatnonzero(rivals & (2 * smallest < high) & (own >= low)).tolist():
             # A rival that is plainly worse could not have won by luck. It is left out, so that it shields no one.
             could_win = rivals & (self.pairs[:, model] >= _USUAL_LEVEL / len(rivals))
             could_win[model] = False
@@ -181,7 +188,7 @@ def chance_of_any(pvalue: float, correlations: Floats) -> float:
     return float(pvalue * tests * np.mean(1 / rejections))
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=32)
 def _normals(tests: int) -> Floats:
     """Draw standard normals from a fixed seed, so that a verdict is the same every time."""
     return generator(0, "contenders").standard_normal((ceil(_DRAWS / tests), tests, tests))
