@@ -14,7 +14,7 @@ import numpy as np
 from mortbench._data.sources import load
 from mortbench._data.windows import Window
 from mortbench._demography.surface import Surface
-from mortbench._plugins.registry import Registry
+from mortbench._plugins.registry import BUILT_IN, Registry
 from mortbench._plugins.specs import Spec
 from mortbench._results.store.cells import Outcome
 from mortbench._results.store.manifest import READ_THE_DATA
@@ -31,7 +31,7 @@ _TABLE_STARTS = (b"PAR1", b"ARROW1", b"\x1f\x8b", b"BZh", b"\xfd7zXZ", codecs.BO
 def _may_be_a_table(path: Path) -> bool:
     """Whether a file is text or a known kind of table. Trying to read a network's weights as one can take minutes."""
     with suppress(OSError):
-        if path.is_file() and path.suffix != ".py" and path.stat().st_size <= _LARGEST_FILE:
+        if path.is_file() and path.suffix != ".py":
             with path.open("rb") as file:
                 start = file.read(_SAMPLED_BYTES)
             return b"\0" not in start or start.startswith(_TABLE_STARTS) or path.suffix.lower() in _BINARY_TABLES
@@ -94,16 +94,18 @@ class RunData:
         """The mortality data in a file or a named dataset, if it has any."""
         if source not in self._surfaces:
             path = Path(source)
-            may_be_data = not path.is_absolute() or _may_be_a_table(path) or self.is_published_table(source)
-            self._surfaces[source] = self._load(source) if may_be_data else []
+            is_small = path.is_file() and path.stat().st_size <= _LARGEST_FILE
+            may_be_data = is_small and (_may_be_a_table(path) or self.is_published_table(source))
+            self._surfaces[source] = self._load(source) if may_be_data or not path.is_absolute() else []
         return self._surfaces[source]
 
     def is_published_table(self, source: str) -> bool:
         """Whether a publisher's reader knows the file. It may hold only deaths, and so give no rates alone."""
+        may_be_a_table = _may_be_a_table(Path(source))
         for name, plugin in self._registry.plugins("reader").items():
+            is_asked = not getattr(plugin.factory, "fallback", False) and (may_be_a_table or plugin.source != BUILT_IN)
             with suppress(Exception):
-                is_fallback = getattr(plugin.factory, "fallback", False)
-                if not is_fallback and self._registry.build("reader", Spec(name)).recognises(Path(source)):
+                if is_asked and self._registry.build("reader", Spec(name)).recognises(Path(source)):
                     return True
         return False
 

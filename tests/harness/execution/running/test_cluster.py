@@ -11,6 +11,7 @@ import sys
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import pandas as pd
 import psutil
 import pytest
 
@@ -18,6 +19,7 @@ import mortbench as mb
 from doc_examples import blocks
 from processes import until
 from support import ROOT, made_up, plugin_file
+from teams import IMPORTS, levels, team
 
 pytestmark = pytest.mark.workers
 
@@ -155,3 +157,14 @@ class TestWithAWorker:
         sent.clear()
         mb.run(**settings | {"model": {"reads": entries["reads"]}})
         assert not sent  # the cache knows the worker's files for this machine's own
+
+    def test_each_plugin_has_its_own_neighbours_and_the_files_that_it_looks_for(self, scheduler, worker, tmp_path):
+        late = "import pandas as pd\nfrom pathlib import Path\nHERE = Path(__file__).parent"
+        factor = "(HERE / f'use_{train.sex}.flag').exists() * pd.read_parquet(HERE / ('w' + '.' + 'pq')).w[0] * "
+        top, level = IMPORTS["by a computed name"]
+        plugins = [team(tmp_path, "a", 0.01, f"{top}\n{late}", factor + level), team(tmp_path, "b", 0.02, top, level)]
+        plugins.append(team(tmp_path, "c", 0.04, *IMPORTS["from a folder that it adds"]))
+        (tmp_path / "a" / "use_female.flag").touch()
+        pd.DataFrame({"w": [3]}).to_parquet(tmp_path / "a" / "w.pq")
+        results = mb.run(**WINDOW, plugin=plugins, model=["a", "b", "c"], scheduler=scheduler[2])
+        assert levels(results) == {"a": 0.03, "b": 0.02, "c": 0.04}

@@ -14,9 +14,14 @@ from support import made_up, plugin_file
 
 WEIGHTED = """
 import functools, importlib, subprocess
+import pyarrow as pa
 from pathlib import Path
 HERE = Path(__file__).parent
 NAME = "wei" + "ghts"  # so that no scan of the source finds the file
+
+def unseen(path=HERE / NAME):
+    with pa.OSFile(str(path)) as file:  # It is compiled, and so neither of Python's hooks sees it.
+        return float(file.read())
 
 def read(path=HERE / NAME):
     return float(Path(path).read_text())
@@ -44,9 +49,11 @@ WAYS = {
     "in the constructor": {"constructor": "self.weight = read()", "weight": "self.weight"},
     "once, and remembered": {"top": "read = functools.cache(read)", "weight": "read()"},
     "from the working directory": {"weight": "read(NAME)"},
-    "with NumPy": {"weight": "np.loadtxt(HERE / NAME)"},
+    "by compiled code": {"weight": "unseen()"},
+    "by a program": {"weight": "float(subprocess.check_output(['cat', NAME]))"},
     "by a Path option": {"weight": "read(self.path)", "entry": "weighted:path=weights"},
     "as a member": {"top": "read = functools.cache(read)", "weight": "read()", "entry": "wrapper"},
+    "as a member, by compiled code": {"weight": "unseen()", "entry": "wrapper"},
 }
 WINDOWS = {"data": made_up(), "origins": "2005:2007", "horizon": 2, "jobs": 1}
 
@@ -63,7 +70,7 @@ class Project:
         """The weight in the forecasts at each origin, and how many of them had to be computed."""
         (self.folder / "calls.log").write_text("")
         settings = WINDOWS | {"plugin": [self.plugin, self.wrapper], "model": self.entry} | changes
-        rows = mb.run(**settings).forecasts.query("age == 60 and horizon == 1")
+        rows = mb.run(**settings).forecasts.query("age == 60 and horizon == 1 and sex == 'female'")
         weights = rows["rate"] / made_up().rates[0, rows["origin"] - 1990]
         return set(weights.round(6)), len((self.folder / "calls.log").read_text())
 
@@ -82,6 +89,68 @@ def test_a_file_that_a_model_reads_is_part_of_what_is_cached(tmp_path, way):
     assert project.run() == ({1}, 3)
     os.utime(tmp_path / "weights")
     assert project.run() == ({1}, 1)  # One origin is computed again, as a check.
+    (tmp_path / "weights").write_text("2")
+    assert project.run() == ({2}, 3)
+
+
+STALE = "either its inputs have changed, or it is not reproducible"
+FROM_THE_ENVIRONMENT = "float(os.environ.get('WEIGHT_' + train.sex, 1))"
+
+
+def test_each_surface_is_checked_and_a_difference_is_reported(tmp_path, monkeypatch, caplog):
+    project = Project(tmp_path, FROM_THE_ENVIRONMENT)
+    both = {"data": mb.Dataset([made_up(sex="female"), made_up(sex="male")]), "origins": "1998:2012"}
+    assert [project.run(**both)[1], project.run(**both)[1]] == [30, 2]
+    assert STALE not in caplog.text
+    for sex in ("female", "male"):
+        monkeypatch.setenv(f"WEIGHT_{sex}", "2")
+        assert project.run(**both)[1] == 30
+    assert caplog.text.count(STALE) == 2
+
+
+@pytest.mark.parametrize("second", ["2005", "2007", "2008"])
+def test_cells_from_runs_with_other_weights_are_never_mixed(tmp_path, monkeypatch, second):
+    project = Project(tmp_path, FROM_THE_ENVIRONMENT)
+    project.run()
+    monkeypatch.setenv("WEIGHT_female", "2")
+    project.run(origins=second)
+    if second == "2005":
+        monkeypatch.delenv("WEIGHT_female")
+    assert len(project.run(origins="2005:2008")[0]) == 1
+    assert project.run(origins="2005:2008")[1] == 1
+
+
+def test_a_model_that_is_not_reproducible_is_always_computed(tmp_path, caplog):
+    project = Project(tmp_path, "np.random.default_rng().uniform(1, 2)")
+    assert [project.run()[1], project.run()[1]] == [3, 3]
+    assert STALE in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("declared", "entry"),
+    [
+        ("['model']", "weighted"),
+        ("'model/**/w*.h5'", "weighted"),
+        ("HERE / 'model' / 'inner' / 'w [1].h5'", "weighted"),
+        ("['~/model/inner/w [1].h5']", "weighted"),
+        ("[]", "weighted:path=model"),
+    ],
+)
+def test_an_entry_that_declares_its_files_is_trusted_while_they_are_unchanged(tmp_path, monkeypatch, declared, entry):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    weights = tmp_path / "model" / "inner" / "w [1].h5"
+    weights.parent.mkdir(parents=True)
+    weights.write_text("1")
+    project = Project(tmp_path, "unseen(*HERE.glob('m*/i*/*'))", attribute=f"cache_files = {declared}", entry=entry)
+    assert [project.run(), project.run()] == [({1}, 3), ({1}, 0)]
+    weights.write_text("2")
+    assert project.run() == ({2}, 3)
+
+
+def test_a_declared_name_that_matches_nothing_is_warned_of_and_earns_no_trust(tmp_path, caplog):
+    project = Project(tmp_path, "unseen()", attribute="cache_files = ['wieghts']")
+    project.run()
+    assert "weighted lists 'wieghts' in cache_files, but no file matches" in caplog.text
     (tmp_path / "weights").write_text("2")
     assert project.run() == ({2}, 3)
 
@@ -152,15 +221,18 @@ def command(folder, first_line):
     return {"data": made_up(), "holdout": 2, "jobs": 1, "model": f"command:args={json.dumps(['sh', 'model.sh'])}"}
 
 
-def test_a_file_that_a_script_names_is_part_of_what_is_cached(tmp_path):
-    settings = command(tmp_path, "HELPER=helper.sh")
+HIDDEN_HELPER = "HELPER=$(echo hXlper.sX | sed 's/X/e/; s/X/h/')"
+
+
+def test_a_program_is_checked_whatever_it_reads(tmp_path):
+    settings = command(tmp_path, HIDDEN_HELPER)
     before = mb.run(**settings).forecasts["rate"]
     (tmp_path / "helper.sh").write_text("WEIGHT=2")
     assert mb.run(**settings).forecasts["rate"].to_numpy() == pytest.approx(2 * before, rel=1e-4)
 
 
 def test_the_gate_runs_a_program_again_whatever_it_reads(tmp_path):
-    settings = command(tmp_path, "HELPER=$(echo hXlper.sX | sed 's/X/e/; s/X/h/')") | {"baseline": "baseline.json"}
+    settings = command(tmp_path, HIDDEN_HELPER) | {"baseline": "baseline.json"}
     assert mb.check(update=True, **settings)
     (tmp_path / "helper.sh").write_text("WEIGHT=2")
     assert not mb.check(**settings)

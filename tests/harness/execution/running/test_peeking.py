@@ -1,15 +1,20 @@
 """An entry that reads the run's data is flagged, and one that reads other files is not."""
 
 import shutil
+from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import mortbench as mb
+from mortbench._execution.running import peeking
 from support import made_up, made_up_csv, plugin_file
 
 SOURCE = """
 import functools
+from pathlib import Path
 import pandas as pd
+import pyarrow.parquet as pq
 
 def honest(train, horizon):
     return np.repeat(np.exp(train.log_rates[:, -1:]), horizon, axis=1)
@@ -40,6 +45,8 @@ def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "data").mkdir()
     shutil.copy(made_up_csv(tmp_path / "data"), "copy.csv")
+    pd.read_csv("copy.csv").to_parquet("copy.parquet")
+    pd.DataFrame({"weight": [1.0]}).to_parquet("weights.parquet")
     (tmp_path / "data" / "weights.txt").write_text("1")
     made_up_csv(tmp_path, years=range(1990, 2000)).rename("history.csv")
     made_up_csv(tmp_path, populations=["Elsewhere"]).rename("reference.csv")
@@ -65,6 +72,8 @@ def flagged(**given):
     [
         ("mb.read('data')", {}),
         ("pd.read_csv('data/deaths.csv')", {"data": "data/deaths.csv"}),
+        ("pd.read_parquet('copy.parquet')", {"data": "copy.parquet"}),
+        ("pq.read_table(Path(__file__).with_name('co' + 'py.parquet'))", {}),
         ("mb.read('copy.csv')", {"data": made_up(sex="male")}),
         ("mb.read('denmark')", {"data": "denmark", "ages": "60-69"}),
         ("mb.read('sim', plugins=__file__)", {"data": "sim", "datasets": {"sim": "simulated"}}),
@@ -79,6 +88,20 @@ def test_other_files_are_no_reason_for_a_flag(tmp_path):
     assert flagged(**settings(tmp_path, line, origins="2005")) == []
 
 
+def test_naming_the_data_is_not_reading_them(tmp_path):
+    line = "pd.read_parquet('weights.parquet'), Path('copy.parquet').exists()"
+    top = "if __name__ == '__main__':\n    mb.run(data='copy.parquet')"
+    assert flagged(**settings(tmp_path, line, top, data="copy.parquet")) == []
+
+
+def test_a_file_of_weights_is_not_tried_as_a_table(tmp_path, monkeypatch):
+    (tmp_path / "blob").write_bytes(b'{"layer": 1}' * 1000 + bytes(range(256)))
+    tried = []
+    monkeypatch.setattr(peeking, "load", lambda sources, *_: tried.extend(Path(each).name for each in sources))
+    flagged(**settings(tmp_path, "Path('blob').read_bytes(), Path('history.csv').read_bytes()"))
+    assert tried == ["history.csv"]
+
+
 def test_the_flag_survives_the_cache_the_store_and_a_memory_and_passes_to_an_ensemble(tmp_path):
     given = settings(tmp_path, "load('data')", top="load = functools.cache(mb.read)")
     assert flagged(**given) == ["reads"]
@@ -90,20 +113,22 @@ def test_the_flag_survives_the_cache_the_store_and_a_memory_and_passes_to_an_ens
     assert sorted(noted(mb.Results.open("results"))) == ["mix", "reads"]
 
 
-def test_a_model_that_remembers_the_data_has_them_under_any_options(tmp_path):
+@pytest.mark.parametrize("read", ["mb.read", "pd.read_parquet"])
+def test_a_model_that_remembers_the_data_has_them_under_any_options(tmp_path, read):
     both = ["reads", "reads:option=1"]
-    remembers = settings(tmp_path, "load('data')", top="load = functools.cache(mb.read)", model=both)
+    remembers = settings(tmp_path, "load('copy.parquet')", top=f"load = functools.cache({read})", model=both)
     assert flagged(**remembers) == both
-    assert flagged(**settings(tmp_path, "self.option or mb.read('data')", model=both)) == ["reads"]
+    assert flagged(**settings(tmp_path, f"self.option or {read}('copy.parquet')", model=both)) == ["reads"]
 
 
-def test_data_read_as_the_file_loads_count_against_its_models(tmp_path):
-    assert flagged(**settings(tmp_path, top="DATA = mb.read('data')", model=["reads", "naive"])) == ["reads"]
+@pytest.mark.parametrize("top", ["DATA = mb.read('data')", "DATA = pd.read_parquet('copy.parquet')"])
+def test_data_read_as_the_file_loads_count_against_its_models(tmp_path, top):
+    assert flagged(**settings(tmp_path, top=top, model=["reads", "naive"])) == ["reads"]
 
 
 def test_the_gate_fails_an_entry_that_starts_to_read_the_data_until_that_is_accepted(tmp_path):
     assert mb.check(baseline="baseline.json", update=True, **settings(tmp_path))
-    given = settings(tmp_path, "mb.read('data')") | {"baseline": "baseline.json"}
+    given = settings(tmp_path, "pd.read_parquet('copy.parquet')") | {"baseline": "baseline.json"}
     assert mb.check(**given).changes[["entry", "outcome"]].to_numpy().tolist() == [["reads", "read the data"]]
     assert "accepts a regression of reads" in mb.check(update=True, **given).headline
     verdict = mb.check(**given)
@@ -116,6 +141,7 @@ def test_the_gate_fails_an_entry_that_starts_to_read_the_data_until_that_is_acce
         ("mb.read('denmark')", "", (), "failed"),
         ("pass", "DATA = pd.read_csv('copy.csv')", (), "failed"),
         ("mb.read('copy.csv')", "", "data", "failed"),
+        ("pd.read_parquet('copy.parquet')", "", (), "failed"),
         ("mb.read('reference.csv')", "", "data", "passed"),
         ("open('data/weights.txt').close()", "", (), "passed"),
     ],
