@@ -1,7 +1,12 @@
 """The made-up country Mu, whose deaths and people the readers' tests write out in each publisher's layout."""
 
+import shlex
+
 import numpy as np
 import pandas as pd
+import pytest
+
+import mortbench as mb
 
 YEARS, SEXES, AGES = [2001, 2002, 2003], ["female", "male"], list(range(101))
 
@@ -48,6 +53,14 @@ def assert_rates(data, sexes=SEXES):
     for surface in data:
         assert (surface.years.tolist(), surface.cause, surface.deaths) == (YEARS, "all", None)
         np.testing.assert_allclose(surface.rates, grid(true_rate, surface), rtol=1e-9)
+
+
+def advice(*sources, **options):
+    """A refusal's message, and each set of options that it offers, split as a shell would."""
+    with pytest.raises(mb.InputError) as refusal:
+        mb.read(*sources, **options)
+    lines = [shlex.split(line) for line in str(refusal.value).splitlines() if line.startswith("  --read")]
+    return str(refusal.value), [dict(word.split("=", 1) for word in words[1::2]) for words in lines]
 
 
 def text(lines, separator=","):

@@ -6,18 +6,11 @@ import pandas as pd
 import pytest
 
 import mortbench as mb
-from made_up_office import assert_counts, rows
+from made_up_office import advice, assert_counts, rows
 
 ROWS = rows().drop(columns="rate").rename(columns={"people": "exposure"})
 CSV = ROWS.to_csv(index=False)
 HALVED = ROWS.assign(deaths=ROWS.deaths // 2)
-
-
-def advice(*sources):
-    """The message, and the options that it spells out in full."""
-    with pytest.raises(mb.InputError) as refusal:
-        mb.read(*sources)
-    return str(refusal.value), dict(re.findall(r'--read "?(\w+)=((?<=\w=)[^"]*(?=")|[\d-]+)', str(refusal.value)))
 
 
 def test_an_exact_name_beats_a_longer_one():
@@ -31,8 +24,8 @@ def test_a_further_dimension_gives_its_total_or_is_named():
     table = pd.concat([HALVED.assign(basis="Occurred"), ROWS.assign(basis="Registered")])
     message, options = advice(table)
     assert "differ in the column 'basis' (Occurred, Registered)" in message
-    assert_counts(mb.read(table, keep=options["keep"].replace("LABEL", "registered")))
-    assert len(mb.read(table, population="basis")) == 4
+    assert_counts(mb.read(table, **options[-1]))
+    assert len(mb.read(table, **options[0])) == 4
 
 
 def test_two_rates_in_a_column_of_measures_are_never_advised_to_be_causes():
@@ -40,7 +33,7 @@ def test_two_rates_in_a_column_of_measures_are_never_advised_to_be_causes():
         [rows().assign(kind=name, value=rows().rate * k) for name, k in (("Crude rate", 1), ("Net rate", 2))]
     )
     message, _ = advice(table[["sex", "year", "age", "kind", "value"]])
-    assert "keep=kind=LABEL" in message
+    assert "keep=kind=Crude rate" in message
     assert "cause=" not in message
 
 
@@ -51,15 +44,13 @@ def test_places_with_one_name_are_told_apart_by_their_codes():
 
 def test_an_odd_label_can_be_dropped_or_renamed(write):
     path = write("a.csv", re.sub(r"(200\d),100,", r"\1,centenarians,", CSV))
-    _, options = advice(path)
-    assert mb.read(path, drop=options["drop"])[0].age_labels[-1] == "99"
-    assert mb.read(path, rename=options["rename"].replace("...", "100+"))[0].age_labels[-1] == "100+"
+    assert [mb.read(path, **options)[0].age_labels[-1] for options in advice(path)[1]] == ["100+", "99"]
     assert_counts(mb.read(write("b.csv", CSV.replace("deaths", "Ableben")), rename="Ableben=deaths"))
 
 
 def test_lines_can_be_skipped(write):
     path = write("a.csv", CSV + "1,2,3,4,5,6,7\n8,9\n")
-    assert_counts(mb.read(path, **advice(path)[1]))
+    assert_counts(mb.read(path, **advice(path)[1][0]))
     assert_counts(mb.read(write("b.csv", "a,b,c,d,e\n1,2,3,4,5\n" + CSV), skip=2))
 
 
@@ -117,7 +108,7 @@ def test_a_stated_sex_is_for_the_table_that_has_none():
 
 
 def test_no_option_makes_counts_of_a_life_tables_dx_and_ex():
-    table = ROWS[["sex", "year", "age"]].assign(lx=9e4, dx=400, ex=50.5)
-    assert "life table with neither mx nor qx" in advice(table)[0]
+    table = ROWS[["sex", "year", "age"]].assign(lx=1e5 * 0.99**ROWS.age, dx=400, ex=50.5)
+    assert mb.read(table)[0].rates[50] == pytest.approx(0.01 / 0.995)
     with pytest.raises(mb.InputError, match="'ex' is a life expectancy"):
         mb.read(table, deaths="dx", exposure="ex")

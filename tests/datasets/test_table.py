@@ -180,7 +180,7 @@ def test_units_from_the_heading_the_title_the_counts_or_the_levels(write, per):
 
 def test_a_rate_that_is_plausible_in_two_units():
     rows = pd.DataFrame({"year": 2000, "age": ["50-54", "55-59", "60-64"], "rate": [4.5, 7.0, 11.0]})
-    with pytest.raises(mb.InputError, match=r"line 3: the rate 11 .* per 1,000 and per 100,000.*--read per="):
+    with pytest.raises(mb.InputError, match=r"(?s)line 3: the rate 11 .* per 1,000 and per 100,000.*--read per="):
         mb.read(rows)
     assert mb.read(rows, per="1,000")[0].rates[0, 0] == 0.0045
 
@@ -249,9 +249,9 @@ def test_what_is_left_out_is_noted(write):
         ("year,age,prevalence\n2000,60,0.1\n", "holds prevalence, not deaths"),
         ("year,age,measure,value\n2000,60,Prevalence,0.1\n", "hold prevalence, not deaths"),
         ("year,age,measure,rate\n2000,60,Prevalence,0.1\n", "hold prevalence, not deaths"),
-        ("age,rate\n60,0.1\n", "no year column.*--read year=COLUMN"),
+        ("age,rate\n60,0.1\n", "no year column"),
         ("year,age,mx,rate\n2000,60,0.1,0.2\n", "two columns that could be the rate"),
-        ("year,age,sex,rate\n2000,60,0,0.01\n2000,60,1,0.01\n", "the sex '0' .* --read female=LABEL"),
+        ("year,age,sex,rate\n2000,60,0,0.01\n2000,60,1,0.01\n", "the sex '0' is not female"),
         (
             "year,age,qx\n2000,60,0.01\n2000,61,0.01\n2000,62,0.01\n2000,63,1.5\n2000,64,0.1\n",
             "age 63 in 2000 is 1.5, above 1",

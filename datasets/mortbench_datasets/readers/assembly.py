@@ -15,7 +15,7 @@ import mortbench as mb
 from mortbench_datasets.readers import axes
 from mortbench_datasets.readers.base import Notes, listed
 from mortbench_datasets.readers.frames import Array
-from mortbench_datasets.readers.plausibility import are_possible_rates
+from mortbench_datasets.readers.plausibility import USUAL_UNITS, are_possible_rates
 from mortbench_datasets.readers.series import DataSeries, SurfaceKey, by_measure, concatenated, fill_grid, source_names
 
 _YEAR_ENDS = ("opening population", "closing population")
@@ -23,6 +23,7 @@ _YEAR_ENDS = ("opening population", "closing population")
 
 _MOST_CELLS = 100_000_000
 _DISAGREEMENT = 0.15  # This is on the log scale. Rounding, or q in place of m, differs by less.
+_OPEN_STEP = 0.25  # The log rate of an open group rises by at least this much more than that of the age before.
 _LAST_DIGITS = 1e-14  # A given rate that is this close to deaths over exposure is kept as it was given.
 
 
@@ -31,11 +32,11 @@ class AssemblyOptions:
     """What a reader knows beyond the cells.
 
     With ``complete``, every year must have a row for every age. ``exposure_cure`` is the advice for deaths that have no
-    exposures.
+    exposures. ``open_age`` is None unless the user has said whether the last age is open.
     """
 
     period: int | None = None
-    open_age: bool = False
+    open_age: bool | None = None
     complete: bool = False
     exposure_cure: str = "Add the exposures, as a column or with another --data, or give rates"
 
@@ -46,10 +47,6 @@ class _NoSharedYearError(mb.InputError):
 
 def _shifted(series: DataSeries, measure: str, years: int) -> DataSeries:
     return replace(series, measure=measure, years=series.years + np.array([years, 0]))
-
-
-def _years_of_measure(series_list: Sequence[DataSeries], measure: str) -> set[float]:
-    return {year for each in series_list if each.measure == measure for year in np.unique(each.years[:, 0]).tolist()}
 
 
 def _with_opening_and_closing_counts(series_list: list[DataSeries], notes: Notes) -> list[DataSeries]:
@@ -64,11 +61,7 @@ def _with_opening_and_closing_counts(series_list: list[DataSeries], notes: Notes
     found = [_shifted(each, opening, 0) for each in starts] or [_shifted(each, opening, 1) for each in ends]
     found += [_shifted(each, closing, 0) for each in ends] or [_shifted(each, closing, -1) for each in starts]
     when = "1 January" if starts else "31 December"
-    if (
-        not _years_of_measure(found, opening)
-        & _years_of_measure(found, closing)
-        & set(concatenated(others, "years")[:, 0].tolist())
-    ):
+    if not set.intersection(_starts(others), *map(_starts, by_measure(found).values())):
         notes.warn(
             f"the population of {when} is used as the exposure, because no year has a count at its start and its end"
         )
@@ -113,6 +106,8 @@ def _measure_grid(
 def _shared_years(series_list: list[DataSeries], years: Array, notes: Notes) -> Array:
     """Keep the years that have both deaths and exposures, unless there are rates for the others."""
     measures = by_measure(series_list)
+    if measures.keys() & set(_YEAR_ENDS):  # A count at the turn of a year makes no year by itself.
+        years = years[np.isin(years, list(_starts([each for each in series_list if each.measure not in _YEAR_ENDS])))]
     counts = [own for measure, own in measures.items() if measure in ("deaths", "exposure", *_YEAR_ENDS)]
     if "deaths" not in measures or len(counts) < 2 or "rate" in measures:
         return years
@@ -121,14 +116,9 @@ def _shared_years(series_list: list[DataSeries], years: Array, notes: Notes) -> 
         raise _NoSharedYearError(
             f"{source_names(series_list)}: deaths and exposures have no year in common. Give matching files."
         )
-    if not both.all() and (lacking := years[~both & _has_own_cells(series_list, years)]).size:
-        notes.add("left out, because they lack deaths or exposures: {}", *lacking.astype(int))
+    if not both.all():
+        notes.add("left out, because they lack deaths or exposures: {}", *years[~both].astype(int))
     return years[both]
-
-
-def _has_own_cells(series_list: list[DataSeries], years: Array) -> Array:
-    """Mark the years that have some cell other than an opening or closing population."""
-    return np.isin(years, list(_starts([each for each in series_list if each.measure not in _YEAR_ENDS])))
 
 
 def _starts(series_list: list[DataSeries]) -> set[float]:
@@ -157,8 +147,9 @@ def _from_counts(grids: dict[str, Array], empty: mb.Surface, origin: str, notes:
         row, column = np.unravel_index(np.nanargmax(rates), rates.shape)
         raise mb.InputError(
             f"{origin}: deaths are too many for the exposures; {empty.label} has {deaths[row, column]:g} deaths in "
-            f"{exposures[row, column]:g} person-years at age {empty.ages[row]} in {empty.years[column]}. Check that "
-            "the two are not swapped. If exposures are in thousands, give --read exposure_unit=1000."
+            f"{exposures[row, column]:g} person-years at age {empty.ages[row]} in {empty.years[column]}. Check "
+            "their units, and that the two are not swapped.",
+            remedies=[{"exposure_unit": unit} for unit in (1000, 1_000_000)],
         )
     if (given := grids.get("rate")) is not None:
         _check_agreement(given, deaths, rates, empty.label, notes)
@@ -171,7 +162,8 @@ def _from_probabilities(dying: Array, empty: mb.Surface, origin: str, notes: Not
         row, column = np.argwhere(dying > 1)[0]
         raise mb.InputError(
             f"{origin}: the probability of {empty.label} at age {empty.ages[row]} in {empty.years[column]} is "
-            f"{dying[row, column]:g}, above 1. Correct it, or state the unit, as in --read per=1000."
+            f"{dying[row, column]:g}, above 1. Correct it, or state the unit.",
+            remedies=[{"per": per} for per in USUAL_UNITS],
         )
     notes.add("probabilities of dying (q) were turned into central rates (m)")
     oldest = dying[-1][~np.isnan(dying[-1])]
@@ -186,16 +178,15 @@ def _grids(
     series_list: list[DataSeries], options: AssemblyOptions, notes: Notes
 ) -> tuple[dict[str, Array], dict[str, Any]]:
     """Return each measure's grid by age and year, and the axes that they share as keywords of `mb.Surface`."""
-    series_list = _with_opening_and_closing_counts(axes.with_open_starts(series_list), notes)
+    series_list = _with_opening_and_closing_counts(axes.with_open_starts(series_list, notes), notes)
     years, period = axes.shared_periods(series_list, options.period, notes)
     years = _shared_years(series_list, years, notes)
-    if any(series.measure in _YEAR_ENDS for series in series_list):
-        years = years[_has_own_cells(series_list, years)]
     if not _starts(series_list) <= set(years.tolist()):
         series_list = [series.keep_cells(np.isin(series.years[:, 0], years)) for series in series_list]
     series_list = [series for series in series_list if series.values.size]
+    series_list = axes.with_changing_widths(series_list, years, options.open_age is not False, notes)
     if axes.needs_regrouping(series_list):
-        series_list = axes.regrouped(series_list, years, options.open_age, notes)
+        series_list = axes.regrouped(series_list, years, bool(options.open_age), notes)
     ages, widths = axes.shared_age_groups(series_list, notes)
     widths[-1] = np.inf if options.open_age else widths[-1]
     measures = by_measure(series_list)
@@ -224,6 +215,17 @@ def _surface(identity: SurfaceKey, series_list: list[DataSeries], options: Assem
         notes.add("deaths were worked out as the rate times the exposure")
         return replace(empty, rates=rates, deaths=rates * grids["exposure"], exposures=grids["exposure"])
     return replace(empty, rates=rates)
+
+
+def _looks_open(surface: mb.Surface) -> bool:
+    """Tell whether a closed last age has too many people, or too high a rate, to be as wide as the age before it."""
+    if len(surface.ages) < 3 or not 65 <= surface.ages[-1] <= 100 or surface.widths[-1] != surface.widths[-2]:
+        return False
+    if surface.exposures is not None and (surface.exposures[-1] > 1.1 * surface.exposures[-2] + 10).mean() > 0.75:
+        return True
+    first, second, last = surface.rates[-3:]
+    is_steep = (last * first > np.exp(_OPEN_STEP) * second**2) & (second > 0)
+    return surface.cause == "all" and bool(is_steep.mean() > 0.75)
 
 
 def _usual_spellings(series_list: Sequence[DataSeries], label: str, notes: Notes) -> dict[str, str]:
@@ -275,7 +277,8 @@ def _series_by_surface(
         )
     for identity in found:
         if identity in lacking:
-            notes.add("left out, with deaths but no population: {}", identity)
+            is_lost_sex = any(identity._replace(sex=sex) in usable for sex in ("female", "male", "total"))
+            (notes.warn if is_lost_sex else notes.add)("left out, with deaths but no population: {}", identity)
         elif identity not in usable and identity not in shared_exposures:
             notes.add("left out, with neither deaths nor rates: {}", identity)
     return usable
@@ -303,6 +306,8 @@ def assemble(
                 raise mb.InputError(str(error)) from None
             notes.add("left out, with no year that has both deaths and population: {}", identity)
             continue
+        if options.open_age is None and _looks_open(surfaces[-1]) and np.isnan(own[0].ages[own[0].oldest(), 1]).all():
+            notes.warn("the last age of {} looks open, and was read as closed; state --read open_age=true", identity)
         cells += surfaces[-1].rates.size
         if cells > _MOST_CELLS:
             raise mb.InputError(f"{origin} makes over {_MOST_CELLS:,} cells, the limit. Keep fewer populations.")

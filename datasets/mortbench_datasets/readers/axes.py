@@ -4,7 +4,7 @@ Where ages are grouped differently from year to year, or for deaths and for popu
 groups that all have in common.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise
@@ -15,13 +15,15 @@ import mortbench as mb
 from mortbench_datasets.readers import labels
 from mortbench_datasets.readers.base import Notes
 from mortbench_datasets.readers.frames import Array
-from mortbench_datasets.readers.series import DataSeries, age_text, by_measure, concatenated, fill_grid
+from mortbench_datasets.readers.series import DataSeries, age_text, by_measure, concatenated, fill_grid, skipping
 
 _STRAY_DISTANCE = 15  # A year with few rows that lies further than this from the others is taken for a typing error.
 _USUAL_OPEN_AGE = 100
 _LOWEST_FOLD = 80  # If a few years' open groups start below this, they are blanked and do not coarsen the others.
 _CROWDED_AGE = 95  # An open group that starts below this age outnumbers the single age before it.
 _YOUNGEST_OPEN = 60  # No publisher's open group starts below this age.
+_CROWDING = 1.5  # A last age with so many times the count of the age before it holds the older people too.
+_GROUPED = 2.2  # The count of five ages is about five times that of one, and this is halfway there on the log scale.
 _OPEN_END = 999  # This stands for the end of an open group.
 _RATIOS = ("rate", "probability")
 
@@ -88,7 +90,12 @@ def _check_stray_years(series_list: Sequence[DataSeries], years: Array, rows: Ar
             if abs(years[end] - years[neighbour]) > _STRAY_DISTANCE and 4 * rows[end] <= np.median(rows):
                 raise mb.InputError(
                     f"{_place_of(series_list, 'years', years[end])}: the year {years[end]:g} lies far from the others, "
-                    f"which reach {years[neighbour]:g}, and has few rows. Correct it, or delete those rows."
+                    f"which reach {years[neighbour]:g}, and has few rows. Correct it, or delete those rows.",
+                    remedies=[
+                        skipping(
+                            concatenated(series_list, "lines")[concatenated(series_list, "years")[:, 0] == years[end]]
+                        )
+                    ],
                 )
 
 
@@ -108,8 +115,8 @@ def _stated_period(
         if start + lengths[place] > following or (lengths[place] != period and not is_part):
             raise mb.InputError(
                 f"{_place_of(series_list, 'years', start, length)}: the period {age_text((start, length))} overlaps "
-                "another or differs in length. Keep periods of one length; or, to let each stand for its first year, "
-                "give --read period=1."
+                "another or differs in length. Keep periods of one length, or let each stand for its first year.",
+                remedies=[{"period": 1}],
             )
         if is_part:
             notes.add("left out, because they are shorter than the other periods: {}", age_text((start, length)))
@@ -126,7 +133,7 @@ def shared_periods(series_list: Sequence[DataSeries], period: int | None, notes:
             year = years[np.argmax(steps < period) + 1]
             raise mb.InputError(
                 f"{_place_of(series_list, 'years', year)}: {year:g} lies inside the {period}-year period before it. "
-                "Change --read period."
+                "Correct the period."
             )
         return years, period
     spans = sorted({span for series in series_list for span in distinct_intervals(series.years)})
@@ -138,18 +145,18 @@ def shared_periods(series_list: Sequence[DataSeries], period: int | None, notes:
     return years, 1
 
 
-def _open_start(ages: Array, values: Array, oldest: float) -> float:
+def _open_start(ages: Array, values: Array, oldest: float, notes: Notes) -> float:
     """Find where one year's open group starts: after the last age with a value, unless ages were left out."""
-    if not len(ages):
-        return _USUAL_OPEN_AGE
-    last = np.argmax(ages[:, 0])
-    width = np.fmax(ages[last, 1], 1)
-    start = float(ages[last, 0] + width)
-    has_gap = start < _YOUNGEST_OPEN or (start < _CROWDED_AGE and 2 * oldest < values[last])
-    return _USUAL_OPEN_AGE if has_gap else start
+    if len(ages):
+        last = np.argmax(ages[:, 0])
+        start = float(ages[last, 0] + np.fmax(ages[last, 1], 1))
+        if start >= _CROWDED_AGE or (start >= _YOUNGEST_OPEN and not 2 * oldest < values[last]):
+            return start
+    notes.warn(f"the ages below the open group are absent, so it was taken to start at {_USUAL_OPEN_AGE}")
+    return _USUAL_OPEN_AGE
 
 
-def with_open_starts(series_list: list[DataSeries]) -> list[DataSeries]:
+def with_open_starts(series_list: list[DataSeries], notes: Notes) -> list[DataSeries]:
     """Give a starting age to each open group whose label has none, as in Eurostat's tables."""
     if not any((series.ages[:, 0] == labels.OPEN_START).any() for series in series_list):
         return series_list
@@ -161,9 +168,89 @@ def with_open_starts(series_list: list[DataSeries]) -> list[DataSeries]:
             series = series.keep_cells(np.asarray((series.ages[:, 0] >= 0) | ~np.isnan(series.values)))
             for cell in np.flatnonzero(series.ages[:, 0] == labels.OPEN_START):
                 same_year = is_closed & (years == series.years[cell, 0])
-                series.ages[cell, 0] = _open_start(ages[same_year], values[same_year], series.values[cell])
+                series.ages[cell, 0] = _open_start(ages[same_year], values[same_year], series.values[cell], notes)
             found.append(series)
     return [series for series in found if series.values.size]
+
+
+class _BareAges:
+    """One measure's values by age and year, for finding the widths of the ages whose labels state none."""
+
+    def __init__(self, series_list: list[DataSeries], years: Array) -> None:
+        self.series_list, self.years = series_list, years
+        ages, own_years = concatenated(series_list, "ages"), concatenated(series_list, "years")
+        self.ages, rows = np.unique(ages[:, 0], return_inverse=True)
+        self.values, self.widths = np.full((2, len(self.ages), len(years)), np.nan)
+        self.values[rows, np.searchsorted(years, own_years[:, 0])] = concatenated(series_list, "values")
+        self.known = ~np.isnan(self.values)
+        self.last = len(self.ages) - 1 - np.argmax(self.known[::-1], axis=0)
+        self.fifth = (self.ages >= 5) & (self.ages % 5 == 0)
+        fifths, others = self.known[self.fifth].sum(axis=0), self.known[(self.ages > 5) & ~self.fifth].sum(axis=0)
+        self.single, self.spaced = others > 2 * fifths, (fifths >= 3) & (5 * others <= fifths)
+
+    def are_groups(self) -> bool:
+        """Tell whether the years with every fifth age hold groups, by the jump in counts where single ages start."""
+        spaced, single = np.flatnonzero(self.spaced), np.flatnonzero(self.single)
+        if not spaced.size or not single.size:
+            return bool(self.spaced[self.known.any(axis=0)].all())
+        one, other = np.unravel_index(np.abs(spaced[:, None] - single).argmin(), (len(spaced), len(single)))
+        pairs = self.values[self.fifth][:, [spaced[one], single[other]]]
+        grouped, alone = pairs[np.isfinite(pairs).all(axis=1)].T
+        return len(alone) > 1 and bool(np.median(grouped / np.fmax(alone, 1)) > _GROUPED)
+
+    def crowded(self) -> Array:
+        """Mark the years whose last age has far more deaths or people than the age before it."""
+        last, before = (self.values[rows, np.arange(len(self.years))] for rows in (self.last, self.last - 1))
+        return np.asarray(
+            (self.ages[self.last] >= _YOUNGEST_OPEN) & (last > _CROWDING * np.fmax(before, 30)) & (before > 0)
+        )
+
+    def with_widths(self) -> Iterator[DataSeries]:
+        for series in self.series_list:
+            cells = np.searchsorted(self.ages, series.ages[:, 0]), np.searchsorted(self.years, series.years[:, 0])
+            yield series.with_widths(self.known[cells], self.widths[cells])
+
+
+def with_changing_widths(series_list: list[DataSeries], years: Array, may_open: bool, notes: Notes) -> list[DataSeries]:
+    """Find the widths of bare ages year by year, where groups give way to single ages or the last age changes."""
+    cells = len(distinct_intervals(series_list[0].ages)) * len(years)
+    is_one_grid = all(
+        len(each.values) == cells and distinct_intervals(each.ages) == distinct_intervals(series_list[0].ages)
+        for each in series_list
+    )
+    if is_one_grid and not any(np.isnan(each.values).any() for each in series_list):
+        return series_list
+    tables = {measure: _BareAges(own, years) for measure, own in by_measure(series_list).items()}
+    counts = [table for measure, table in tables.items() if measure not in _RATIOS]
+    if len(counts) < 2 and any(table.spaced.any() and table.single.any() for table in tables.values()):
+        notes.warn(
+            "some years of {} have only every fifth age, which was read as a single age", series_list[0].identity
+        )
+    open_years = []
+    for table in counts:
+        is_grouped = table.spaced & (any(each.single.any() for each in counts) and table.are_groups())
+        for column in np.flatnonzero(is_grouped):
+            table.widths[table.known[:, column], column] = _implied_widths(table.ages[table.known[:, column]].tolist())
+        if is_grouped.any() and table.single.any() and np.isnan(table.series_list[0].ages[:, 1]).any():
+            notes.warn(
+                "the ages in {} were read as groups, so every year's ages were folded into those; for single ages, "
+                "choose the other years with --read keep=COLUMN=FIRST-LAST",
+                *years[is_grouped].astype(int),
+            )
+        open_years.append(np.flatnonzero(table.crowded() | (is_grouped & (table.ages[table.last] >= _LOWEST_FOLD))))
+    highest = max((table.ages[table.last[table.known.any(axis=0)]].max(initial=0) for table in counts), default=0)
+    lasts = [(table, table.last[columns], columns) for table, columns in zip(counts, open_years, strict=True)]
+    ends = [table.ages[rows] + np.fmax(table.widths[rows, columns], 1) for table, rows, columns in lasts]
+    if may_open and any((each <= highest).any() for each in ends):
+        for table, rows, columns in lasts:
+            table.widths[rows, columns] = np.inf
+    found = [series for table in tables.values() for series in table.with_widths()]
+    if np.isinf(concatenated(found, "ages")).sum() > np.isinf(concatenated(series_list, "ages")).sum():
+        notes.warn(
+            "where a year's ages stop short of the others', its last age was read as open; if not, give --read "
+            "open_age=false"
+        )
+    return found
 
 
 def _regular_step(series_list: Sequence[DataSeries]) -> float:
@@ -228,7 +315,8 @@ def _overlap_error(table: _AgeTable, one: int, other: int) -> mb.InputError:
     first, second = (_place_of(table.series_list, "ages", table.starts[row]) for row in (one, other))
     return mb.InputError(
         f"{first}: the age group {table.text(one)} of {table.series_list[0].identity} overlaps {table.text(other)} "
-        f"({second}). Leave one out with --read drop=LABEL."
+        f"({second}). Leave one out.",
+        remedies=[{"drop": table.text(row)} for row in (one, other)],
     )
 
 

@@ -1,7 +1,8 @@
 """What every built-in reader builds on: its options for opening tables, and the notes that it keeps for the user."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
@@ -10,9 +11,10 @@ import numpy as np
 
 import mortbench as mb
 from mortbench_datasets.readers.frames import Array, Frame, distinct_labels, name_key, rows_where, source_of
-from mortbench_datasets.readers.labels import plain
+from mortbench_datasets.readers.labels import is_entry, plain
 
 Pair = tuple[str, str]
+_SUM_TOLERANCE = 0.002  # A total may hold a few deaths of no known region.
 
 
 def listed(items: Iterable[object], most: int = 4) -> str:
@@ -27,25 +29,44 @@ def _filled_remarks(remarks: dict[str, list[object]]) -> list[str]:
     return [remark.replace("{}", listed(subjects, 6), 1) for remark, subjects in remarks.items()]
 
 
+def _is_sum_of(whole: mb.Surface, parts: Sequence[mb.Surface]) -> bool:
+    deaths = [each.deaths for each in parts if each.deaths is not None and each.rates.shape == whole.rates.shape]
+    if whole.deaths is None or len(deaths) < 2:
+        return False
+    return bool(np.nansum(np.abs(whole.deaths - sum(deaths))) < _SUM_TOLERANCE * np.nansum(whole.deaths))
+
+
+def _sums_among(surfaces: Sequence[mb.Surface]) -> set[str]:
+    """Find the populations that are sums of others: by name, by a code of regions that others extend, or by deaths."""
+    names = {each.population for each in surfaces}
+    sums = {name for name in names if is_entry("labels.sums", plain(name))}
+    sums |= {name[:end] for name in names if re.fullmatch(r"[A-Z]{2}\d\w{0,2}", name) for end in range(2, len(name))}
+    alike = [each for each in surfaces if (each.sex, each.cause) == (surfaces[0].sex, surfaces[0].cause)]
+    largest, *others = sorted(alike, key=lambda each: 0 if each.deaths is None else -np.nansum(each.deaths))
+    return (sums | {largest.population} if _is_sum_of(largest, others) else sums) & names
+
+
 class Notes:
     """Collects what a reader tells the user. Each remark is made once, and lists all that it applies to."""
 
     def __init__(self) -> None:
         self._notes: dict[str, list[object]] = {}
         self._warnings: dict[str, list[object]] = {}
+        self.sums: set[str] = set()  # The publisher marks these populations as sums of others.
 
     def add(self, remark: str, *subjects: object) -> None:
         """Say how something was read. ``remark`` has ``{}`` where its subjects go."""
         self._notes.setdefault(remark, []).extend(subjects)
 
     def warn(self, remark: str, *subjects: object) -> None:
-        """Like `add`, but for a reading that could be wrong."""
+        """Like `add`, but for a guess that could change a rate. Every command repeats it."""
         self._warnings.setdefault(remark, []).extend(subjects)
 
-    def dataset(self, surfaces: Iterable[mb.Surface], credit: str = "") -> mb.Dataset:
+    def dataset(self, surfaces: Sequence[mb.Surface], credit: str = "") -> mb.Dataset:
         """Return the surfaces as a dataset that carries these notes and warnings."""
+        notes, warnings = _filled_remarks(self._notes), _filled_remarks(self._warnings)
         return mb.Dataset(
-            surfaces, credit=credit, notes=_filled_remarks(self._notes), warnings=_filled_remarks(self._warnings)
+            surfaces, credit=credit, notes=notes, warnings=warnings, sums=self.sums | _sums_among(surfaces)
         )
 
 
@@ -79,28 +100,27 @@ def _rows_with(table: Frame, name: str, label: str) -> Array:
     return np.asarray(np.any([np.zeros(len(table), bool), *found], axis=0))
 
 
+@dataclass(kw_only=True, eq=False)
 class BaseReader:
     """Opens tables with the options that every built-in reader takes.
 
     Those are the details of the format that `mb.read_table` cannot always detect, and the rows to leave out.
     """
 
-    def __init__(
-        self,
-        *,
-        sheet: str | None = None,
-        encoding: str | None = None,
-        separator: str | None = None,
-        decimal: Literal[".", ","] | None = None,
-        skip: str | None = None,
-        rename: str | None = None,
-        drop: str | None = None,
-        keep: str | None = None,
-    ) -> None:
-        self.sheet = sheet
-        self._format: dict[str, Any] = {"encoding": encoding, "separator": separator, "decimal": decimal, "skip": skip}
-        self._renamed = dict(_parse_pairs("rename", rename, "OLD=NEW"))
-        self._dropped, self._kept = _parse_pairs("drop", drop, None), _parse_pairs("keep", keep, "COLUMN=LABEL")
+    sheet: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: Literal[".", ","] | None = None
+    skip: str | None = None
+    rename: str | None = None
+    drop: str | None = None
+    keep: str | None = None
+
+    def __post_init__(self) -> None:
+        self._sheets = [] if self.sheet is None else self.sheet.split(";")
+        self._renamed = dict(_parse_pairs("rename", self.rename, "OLD=NEW"))
+        self._dropped = _parse_pairs("drop", self.drop, None)
+        self._kept = _parse_pairs("keep", self.keep, "COLUMN=LABEL")
         self._unmatched = {
             pair: option for option, pairs in (("drop", self._dropped), ("keep", self._kept)) for pair in pairs
         }
@@ -110,25 +130,28 @@ class BaseReader:
                     f"{label} could be any number in the table; to leave rows out, give drop=COLUMN={label}"
                 )
 
-    def _table(self, path: Path, sheet: str | None, rename: Mapping[str, str], *, preview: bool) -> Frame:
-        return mb.read_table(path, sheet=sheet, preview=preview, rename={**rename, **self._renamed}, **self._format)
+    def _table(self, path: Path, sheet: str | None, rename: Mapping[str, str], **how: Any) -> Frame:
+        how |= {"encoding": self.encoding, "separator": self.separator, "decimal": self.decimal, "skip": self.skip}
+        return mb.read_table(path, sheet=sheet, rename={**rename, **self._renamed}, **how)
 
     def preview(self, path: Path) -> Frame:
         """Read the first rows of the file's first table."""
-        return self._table(path, self.sheet, {}, preview=True)
+        return self._table(path, next(iter(self._sheets), None), {}, preview=True)
 
     def previews(self, path: Path) -> Iterator[Frame]:
-        """Read the first rows of each of the file's tables, or only of the sheet that the user chose."""
+        """Read the first rows of each of the file's tables, or only of the sheets that the user chose."""
         first = self.preview(path)
-        if self.sheet is not None or len(first.attrs["sheets"]) < 2:
+        if len(first.attrs["sheets"]) < 2:
             yield first
         else:
-            for sheet in first.attrs["sheets"]:
+            for sheet in self._sheets or first.attrs["sheets"]:
                 yield self._table(path, sheet, {}, preview=True)
 
-    def unfiltered(self, path: Path, preview: Frame, rename: Mapping[str, str] | None = None) -> Frame:
-        """Read every row of the previewed table."""
-        table = self._table(path, preview.attrs["sheet"] or None, rename or {}, preview=False)
+    def unfiltered(
+        self, path: Path, preview: Frame, rename: Mapping[str, str] | None = None, containing: Sequence[str] = ()
+    ) -> Frame:
+        """Read every row of the previewed table, or at least those ``containing`` one of some texts."""
+        table = self._table(path, preview.attrs["sheet"] or None, rename or {}, containing=containing)
         if table.empty:
             raise mb.InputError(f"{source_of(table)} has a header but no rows. Download or save it again.")
         return table

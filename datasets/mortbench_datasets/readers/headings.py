@@ -93,6 +93,11 @@ def unit_in(text: str) -> float | None:
     return 1000.0 if pattern(_THOUSANDS).search(plain_words(text)) else None
 
 
+def names_survivors(text: str) -> bool:
+    """Tell whether a text names a life table's survivors, l(x), or its person-years, L(x)."""
+    return bool(find_mention("subjects.survivors", bare_words(text)))
+
+
 def other_subject(text: str) -> str | None:
     """Return any subject other than deaths and population, such as fertility, that a text names."""
     return find_mention("subjects.other", pattern(r"\b{subjects.of_birth}\b").sub(" ", bare_words(text)))
@@ -209,7 +214,8 @@ def population_and_sex_of_table(
     sheets = [other.attrs["sheet"] for own, other in tables if own == path]
     files = [own.name for own, _ in tables]
     names = [table.attrs["sheet"] if len(sheets) > 1 else "", path.name]
-    sex = None
+    sex = labels.parse_sex(names[0]) if len(names[0]) > 1 else None  # This takes in sheets such as Persons.
+    names[0] = "" if sex == "total" else names[0]
     for place, (name, siblings) in enumerate([(table.attrs["sheet"], sheets), (path.name, files)]):
         if wants_sex and sex is None and (found := _sex_letter(name, siblings)):
             sex, names[place] = found[0], found[1] if names[place] else ""

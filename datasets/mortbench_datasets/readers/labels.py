@@ -28,7 +28,7 @@ _AGE_WORDS = (
     r"^({ages.before} )?({axes.age}(?![a-z])|x|y(?=[\d ]))|^{ages.before} |(?:(?<=\d)-|(?<![a-z])){ages.unit}\b\.?"
 )
 _NO_GROUP = r"({axes.age},? )?({subjects.total}|{labels.no_age}|{labels.unknown})(,? all)?( {axes.age}| years)?( \d+)*"
-_YEAR_WORDS = r"^(year|yr|x|y|mid)[ -]?|(\.0+| ?\((p|r|provisional.*)\)| ?\*+| ?\[\w+\]|jj00| ?[pr])$"
+_YEAR_WORDS = r"^(year|yr|x|y|mid)[ -]?|(\.[05]0*|[年년]| ?\((p|r|provisional.*)\)| ?\*+| ?\[\w+\]|jj00| ?[pr])$"
 _TIMES_OF_YEAR = {"01-01": "start", "07-01": "middle", "06-30": "middle", "12-31": "end"}
 
 
@@ -86,7 +86,7 @@ def plain(label: object) -> str:
         with suppress(UnicodeError):
             text = text.encode("cp1252").decode()  # This repairs UTF-8 that was once opened as Western text.
         text = re.sub("[\u2010-\u2015\u2212]", "-", unicodedata.normalize("NFKD", text.casefold()))
-        text = "".join(letter for letter in text if not unicodedata.combining(letter))
+        text = unicodedata.normalize("NFC", "".join(letter for letter in text if not unicodedata.combining(letter)))
         if "\ufffd" in text:
             text = re.sub("[a-z\ufffd]+", lambda word: _repaired_word(word[0]), text)
     return " ".join(text.lower().translate(_PLAIN_LETTERS).split())
@@ -231,8 +231,8 @@ def parse_sex(label: object) -> str | None:
 
 def sex_in(text: str) -> str | None:
     """Return the sex that a title or a name mentions, if it mentions only one."""
-    words = re.findall("[a-z]+", plain(text).replace("isle of man", ""))
-    named = {_sexes()[word] for word in words if word in _sexes() and len(word) > 2} - {"total"}
+    words = re.findall(r"[^\W\d]+", plain(text).replace("isle of man", ""))
+    named = {_sexes()[word] for word in words if word in _sexes() and len(word.encode()) > 2} - {"total"}
     if len(named) == 1:
         return named.pop()
     return "total" if not named and set(entries("sexes.both")) & set(words) else None

@@ -8,6 +8,7 @@ import numpy as np
 
 import mortbench as mb
 from mortbench_datasets.readers.frames import Array
+from mortbench_datasets.readers.labels import OLDEST_AGE
 from mortbench_datasets.readers.series import DataSeries, concatenated
 
 USUAL_UNITS = (100, 1000, 10_000, 100_000)
@@ -129,27 +130,31 @@ def give_human_mortality(deaths: AgeProfile, people: AgeProfile, deaths_unit: fl
     return count_by_shape(people) != "deaths" and any(rates.is_mortality(above / below) for above, below in scales)
 
 
-def is_life_table_column(series_list: Sequence[DataSeries]) -> bool:
+def is_life_table_column(series: DataSeries) -> bool:
     """Tell whether deaths add up to 100,000 births each year, or people start from 100,000 and only fall."""
-    own = series_list[0]
-    ages, years = own.ages[:, 0], own.years[:, 0]
-    values = own.values[years == years[0]][np.argsort(ages[years == years[0]])]
+    ages, years = series.ages[:, 0], series.years[:, 0]
+    values = series.values[years == years[0]][np.argsort(ages[years == years[0]])]
     if len(values) < 10 or ages.min() > 0:
         return False
-    if own.measure == "deaths":
+    if series.measure == "deaths":
         return bool(0.95 * _RADIX < np.nansum(values) < 1.001 * _RADIX and np.nanargmax(values[1:]) > len(values) / 2)
     return bool(values[0] == _RADIX and (np.diff(values) <= 0).all() and values[-1] < _RADIX / 2)
 
 
+def falls_like_survivors(series: DataSeries) -> bool:
+    """Tell whether each year's values only fall with age, from a round number if they start at birth."""
+    own = series.keep_cells(np.lexsort((series.ages[:, 0], series.years[:, 0])))
+    steps, at_birth = np.diff(own.values)[np.diff(own.years[:, 0]) == 0], own.values[own.ages[:, 0] == 0]
+    is_round = np.isin(at_birth, 10 ** np.arange(8)).all()
+    is_expectancy = not at_birth.size and 1 < np.nanmax(own.values, initial=0) < OLDEST_AGE
+    return bool((steps < 0).any() and not (steps > 0).any() and is_round and not is_expectancy)
+
+
 def _old_age_sums(series_list: Sequence[DataSeries], years: Array) -> tuple[Array, Array]:
     """Return, for each year, the sum over the ages above `_OLD_AGE` and the value at that age."""
-    ages, values, own_years = (
-        concatenated(series_list, "ages")[:, 0],
-        concatenated(series_list, "values"),
-        concatenated(series_list, "years"),
-    )
-    columns = np.searchsorted(years, own_years[:, 0]).clip(max=len(years) - 1)
-    values = np.where(years[columns] == own_years[:, 0], np.nan_to_num(values), 0)
+    ages, own_years = (concatenated(series_list, axis)[:, 0] for axis in ("ages", "years"))
+    columns = np.searchsorted(years, own_years).clip(max=len(years) - 1)
+    values = np.where(years[columns] == own_years, np.nan_to_num(concatenated(series_list, "values")), 0)
     above, at = (np.bincount(columns, values * rows, len(years)) for rows in (ages > _OLD_AGE, ages == _OLD_AGE))
     return above, at
 

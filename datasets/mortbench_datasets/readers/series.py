@@ -1,8 +1,10 @@
 """Data series, which every reader makes of its tables: the cells of one measure for one population, sex and cause."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import permutations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,6 +54,18 @@ class DataSeries:
     def keep_cells(self, keep: Array) -> "DataSeries":
         return replace(self, **{name: getattr(self, name)[keep] for name in ("lines", "years", "ages", "values")})
 
+    def oldest(self) -> Array:
+        """Mark the cells at each year's highest age."""
+        years = np.unique(self.years[:, 0], return_inverse=True)[1]
+        highest = np.full(len(years), -np.inf)
+        np.maximum.at(highest, years, self.ages[:, 0])
+        return np.asarray(self.ages[:, 0] == highest[years])
+
+    def with_widths(self, cells: Array, widths: "Array | float") -> "DataSeries":
+        """Give widths to those of these cells whose labels state none."""
+        found = np.where(cells & np.isnan(self.ages[:, 1]), widths, self.ages[:, 1])
+        return replace(self, ages=np.column_stack([self.ages[:, 0], found]))
+
     def line_of(self, cell: int) -> str:
         return f"{self.source}, line {self.lines[cell]}"
 
@@ -75,7 +89,10 @@ class ValueColumn:
 
 @dataclass(frozen=True, kw_only=True)
 class KeyColumns:
-    """The columns that say which cell a row is for. A text in place of a column holds for every row."""
+    """The columns that say which cell a row is for. A text in place of a column holds for every row.
+
+    ``ends_life`` marks the rows that would be an open group, if theirs is the last age.
+    """
 
     population: "Column | str"
     sex: "Column | str" = "total"
@@ -83,6 +100,7 @@ class KeyColumns:
     year: "Column | str | None" = None
     age: "Column | None" = None
     width: "Column | None" = None
+    ends_life: Array | None = None
 
 
 def age_text(group: Sequence[float] | Array) -> str:
@@ -96,6 +114,11 @@ def _first_line(table: Frame, rows: Array) -> str:
     return f"{source_of(table)}, line {table.index[int(np.argmax(rows))]}"
 
 
+def skipping(lines: Iterable[int]) -> dict[str, str]:
+    """Make the remedy that passes over these lines."""
+    return {"skip": ",".join(f"{line}-{line}" for line in dict.fromkeys(lines))}
+
+
 def _factorized(table: Frame, column: "Column | str", what: str) -> tuple[Array, list[Any]]:
     """Return a code for each row and the label of each code, and refuse an empty label."""
     if isinstance(column, str):
@@ -103,13 +126,28 @@ def _factorized(table: Frame, column: "Column | str", what: str) -> tuple[Array,
     codes, distinct = column.factorize()
     if (codes < 0).any():
         raise mb.InputError(
-            f"{_first_line(table, codes < 0)}: the {what} (column '{column.name}') is "
-            "empty. Fill it in on every row, or delete the row."
+            f"{_first_line(table, codes < 0)}: the {what} (column '{column.name}') is empty. Fill it in on every row, "
+            "or delete the row.",
+            remedies=[skipping(table.index[codes < 0])],
         )
     return codes, [int(each) if isinstance(each, float) and each.is_integer() else each for each in distinct.tolist()]
 
 
-def _parse_intervals(texts: Sequence[Any], what: str, line_of: Callable[[int], str], notes: Notes) -> Array:
+def _label_remedies(texts: Sequence[Any], what: str, column: str) -> Iterator[dict[str, str]]:
+    """Propose to respell the labels that cannot be parsed as the numbers in them, or to leave them out."""
+    odd = [str(text) for text in texts if not labels.is_label(text, what, or_total=True)]
+    spelt = {text: "-".join(re.findall(r"\d+", text)) for text in odd}
+    if what == "age" and odd == [str(texts[-1])] and "-" not in spelt[odd[0]]:  # It may be the open group.
+        closed = [group[0] + np.fmax(group[1], 1) for group in map(labels.parse_age, texts[:-1]) if group]
+        yield {"rename": f"{odd[0]}={spelt[odd[0]] or int(max(closed, default=0))}+"}
+    if all(spelt.values()) and not any(re.search(r"\d[-/.]\d+[-/.]\d|\d[-/ ][A-Z][a-z]{2}$", text) for text in odd):
+        yield {"rename": ";".join(f"{text}={new}" for text, new in spelt.items())}
+    yield {"drop": ";".join(f"{column}={text}" if column else text for text in odd)}
+
+
+def _parse_intervals(
+    texts: Sequence[Any], what: str, line_of: Callable[[int], str], column: str, notes: Notes
+) -> Array:
     """Return a start and a length for each label of an age or a year. Both are NaN for a total."""
     parse = labels.parse_age if what == "age" else labels.parse_year
     found: list[Interval | None] = []
@@ -117,10 +155,8 @@ def _parse_intervals(texts: Sequence[Any], what: str, line_of: Callable[[int], s
         try:
             found.append(parse(text))
         except ValueError as error:
-            shown = str(text)[:60]
-            ways_out = f' Or give --read "rename={shown}=..." to respell it, or --read "drop={shown}" to leave it out.'
-            cure = "" if shown.replace(".", "").isdigit() else ways_out
-            raise mb.InputError(f"{line_of(position)}: the {what} {shown!r} {error}.{cure}") from None
+            message = f"{line_of(position)}: the {what} {str(text)[:60]!r} {error}."
+            raise mb.InputError(message, remedies=_label_remedies(texts, what, column)) from None
         if found[-1] is None:
             notes.add(f"rows of totals or of an unknown {what} were left out: {{}}", text)
     return np.array([each or (np.nan, np.nan) for each in labels.without_shared_ends(found)], float).reshape(-1, 2)
@@ -130,58 +166,67 @@ def _row_intervals(table: Frame, column: "Column | str | None", what: str, notes
     if column is None:
         return np.empty((0, 2))
     codes, texts = _factorized(table, column, what)
-    found = _parse_intervals(texts, what, lambda code: _first_line(table, codes == code), notes)
-    return found[codes]
+    name = "" if isinstance(column, str) else str(column.name)
+    return _parse_intervals(texts, what, lambda code: _first_line(table, codes == code), name, notes)[codes]
 
 
-def column_numbers(table: Frame, column: Column, notes: Notes) -> Array:
-    """Convert a column to floats that are 0 or more, with NaN where a cell is blank or withheld."""
+def column_numbers(table: Frame, column: Column, notes: Notes, *, is_rate: bool = False) -> Array:
+    """Convert a column to floats that are 0 or more. A blank or withheld cell is NaN, and so is an infinite rate."""
     if column.dtype.kind in "iuf":
         values = column.to_numpy(float, na_value=np.nan)
     else:
         codes, texts = column.factorize()
-        distinct = np.full(len(texts) + 1, np.nan)
+        distinct, odd = np.full(len(texts) + 1, np.nan), {}
         for code, text in enumerate(map(str, texts)):
             try:
                 distinct[code] = float(text.replace("_", "?").removesuffix("(Unreliable)"))
             except ValueError:
-                if not is_entry("labels.withheld", labels.plain(text)):
-                    raise mb.InputError(
-                        f"{_first_line(table, codes == code)}: {text[:60]!r} in column "
-                        f"'{column.name}' is not a number. Correct it; or, if it means missing, give "
-                        f'--read "rename={text[:60]}=NA".'
-                    ) from None
-                notes.add("read as missing: {}", f"'{text}'")
+                if is_entry("labels.withheld", labels.plain(text)):
+                    notes.add("read as missing: {}", f"'{text}'")
+                else:
+                    odd[code] = text
+        if odd:
+            raise mb.InputError(
+                f"{_first_line(table, codes == min(odd))}: {odd[min(odd)][:60]!r} in column '{column.name}' is not a "
+                "number. Correct it, or leave the cell empty if it is missing.",
+                remedies=[{"rename": ";".join(f"{text}=NA" for text in odd.values())}],
+            )
         values = distinct[codes]
+    if is_rate and np.isposinf(values).any():
+        notes.add("read as missing, since nobody lived there: the infinite rates in {}", f"'{column.name}'")
+        values = np.where(np.isposinf(values), np.nan, values)
     if (wrong := (values < 0) | np.isinf(values)).any():
         row = np.argmax(wrong)
         cure = "If these are logarithms, give the rates themselves" if wrong.mean() > 0.5 else "Correct it"
         raise mb.InputError(
             f"{_first_line(table, wrong)}: {values[row]:g} in column '{column.name}' is "
-            f"{'negative' if values[row] < 0 else 'infinite'}. {cure}, or leave the cell empty if it is missing."
+            f"{'negative' if values[row] < 0 else 'infinite'}. {cure}, or leave the cell empty if it is missing.",
+            remedies=[skipping(table.index[wrong])],
         )
     return values
 
 
-def _sexes(table: Frame, codes: Array, texts: list[Any], notes: Notes) -> list[str]:
+def _sexes(table: Frame, codes: Array, texts: list[Any], column: "Column | str", notes: Notes) -> list[str]:
     """Return the sex that each label means, or an empty text for people of unknown sex."""
     spelt = [labels.plain(text) for text in texts]
     known: dict[str, str] = {"m": "female"} if "h" in spelt and "f" not in spelt else {}  # M is mujer beside hombre.
     if "v" in spelt and "m" in spelt:
-        notes.add("sex V was read as female and M as male; if not, give --read female=M --read male=V")
+        notes.warn("sex V was read as female and M as male; if not, give --read female=M --read male=V")
     if "2" in spelt and set(spelt) <= set("0123"):
         known = {"1": "male", "2": "female", "0": "total", "3": "total"}
-        notes.add("sex 1 was read as male and 2 as female; if not, give --read female=1 --read male=2")
+        notes.warn("sex 1 was read as male and 2 as female; if not, give --read female=1 --read male=2")
     sexes = [known.get(text) or labels.parse_sex(text) or "" for text in spelt]
-    for code, text in enumerate(spelt):
-        if not sexes[code] and is_entry("labels.unknown", text):
-            notes.add("rows of an unknown sex were left out: {}", texts[code])
-        elif not sexes[code]:
-            raise mb.InputError(
-                f"{_first_line(table, codes == code)}: the sex {str(texts[code])[:60]!r} is not female, male or total. "
-                "Say what it means with --read female=LABEL --read male=LABEL, or leave its rows out with --read "
-                "drop=COLUMN=LABEL."
-            )
+    unread = [code for code, sex in enumerate(sexes) if not sex]
+    if odd := [code for code in unread if not is_entry("labels.unknown", spelt[code])]:
+        lacking, said = [sex for sex in ("female", "male") if sex not in sexes], [str(texts[code]) for code in odd]
+        meanings = [dict(zip(lacking, each, strict=True)) for each in permutations(said[:3], len(lacking))]
+        left_out = {"drop": ";".join(f"{getattr(column, 'name', '')}={text}" for text in said)}
+        raise mb.InputError(
+            f"{_first_line(table, codes == odd[0])}: the sex {said[0][:60]!r} is not female, male or total.",
+            remedies=[*meanings, *({sex: said[0]} for sex in lacking if len(said) == 1), left_out],
+        )
+    for code in unread:
+        notes.add("rows of an unknown sex were left out: {}", texts[code])
     return sexes
 
 
@@ -190,7 +235,7 @@ def _rows_by_surface(table: Frame, keys: KeyColumns, notes: Notes) -> list[tuple
     people, populations = _factorized(table, keys.population, "population")
     sex_codes, sex_texts = _factorized(table, keys.sex, "sex")
     cause_codes, cause_texts = _factorized(table, keys.cause, "cause")
-    sexes, causes = _sexes(table, sex_codes, sex_texts, notes), list(map(labels.parse_cause, cause_texts))
+    sexes, causes = _sexes(table, sex_codes, sex_texts, keys.sex, notes), list(map(labels.parse_cause, cause_texts))
     combined = (people * len(sexes) + sex_codes) * len(causes) + cause_codes
     order = np.argsort(combined, kind="stable")
     starts = np.flatnonzero(np.diff(combined[order])) + 1
@@ -231,17 +276,23 @@ def split_into_series(
 ) -> Iterator[DataSeries]:
     """Split a long or wide table into a series for each surface and measure. Totals are left out."""
     years, ages = _row_intervals(table, keys.year, "year", notes), _row_intervals(table, keys.age, "age", notes)
+    ends_life = keys.ends_life
     if keys.width is not None and keys.age is not None:
         ages[:, 1] = np.where(np.isnan(ages[:, 1]), _widths(keys.width), ages[:, 1])
+        if np.isnan(ages[:, 1]).any() and np.isfinite(ages[:, 1]).any():  # An open group has no width to give.
+            ends_life = np.isnan(ages[:, 1])
     groups, lines, name = _rows_by_surface(table, keys, notes), table.index.to_numpy(), source_of(table)
     ending = int(lines[-1]) if lines.size else 0, table.attrs["terminated"]
     blocks: dict[tuple[str, str | None, str | None, str | None], list[ValueColumn]] = {}
     for each in columns:
         blocks.setdefault((each.measure, each.sex, each.population, each.counted), []).append(each)
     for (measure, sex, population, counted), block in blocks.items():
-        grid = np.column_stack([column_numbers(table, each.column, notes) * each.scale for each in block])
+        is_rate = measure not in ("deaths", "exposure")
+        grid = np.column_stack(
+            [column_numbers(table, each.column, notes, is_rate=is_rate) * each.scale for each in block]
+        )
         across = {
-            what: _parse_intervals(texts if None not in texts else [], what, lambda _: f"{name}, header", notes)
+            what: _parse_intervals(texts if None not in texts else [], what, lambda _: f"{name}, header", "", notes)
             for what, texts in (("year", [each.year for each in block]), ("age", [each.age for each in block]))
         }
         for identity, rows in groups:
@@ -257,8 +308,11 @@ def split_into_series(
                 counted,
             )
             keep = ~np.isnan(series.years[:, 0] + series.ages[:, 0])
+            series = series if keep.all() else series.keep_cells(keep)
+            if ends_life is not None and ends_life[rows].repeat(len(block))[keep][oldest := series.oldest()].all():
+                series = series.with_widths(oldest, np.inf)
             if keep.any():
-                yield series if keep.all() else series.keep_cells(keep)
+                yield series
 
 
 def source_names(series_list: Iterable[DataSeries]) -> str:
@@ -282,15 +336,14 @@ def concatenated(series_list: Iterable[DataSeries], field: str) -> Array:
 def _conflict_error(series_list: Sequence[DataSeries], one: int, other: int) -> mb.InputError:
     cells = [(series, cell) for series in series_list for cell in range(len(series.values))]
     (first, first_cell), (second, second_cell) = cells[one], cells[other]
-    elsewhere, cure = (
-        f"line {first.lines[first_cell]}",
-        "Correct one of them, or leave it out with --read skip=LINE-LINE",
-    )
+    elsewhere, cure = f"line {first.lines[first_cell]}", "Correct one of them"
+    remedies = [skipping([line]) for line in (second.lines[second_cell], first.lines[first_cell])]
     if first.source != second.source:
-        elsewhere, cure = first.line_of(first_cell), "Give one of the two, or say in their names how they differ"
+        elsewhere, cure, remedies = first.line_of(first_cell), "Give one of the two, or name them apart", []
     return mb.InputError(
         f"{second.line_of(second_cell)}: duplicate rows conflict. The {first.measure} of {first.describe(first_cell)} "
-        f"is {second.values[second_cell]:.12g} here and {first.values[first_cell]:.12g} on {elsewhere}. {cure}."
+        f"is {second.values[second_cell]:.12g} here and {first.values[first_cell]:.12g} on {elsewhere}. {cure}.",
+        remedies=remedies,
     )
 
 

@@ -7,7 +7,7 @@ files do not mark their projected years, so those are found from the revision.
 import datetime
 import re
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
@@ -18,6 +18,7 @@ from mortbench_datasets.readers import labels
 from mortbench_datasets.readers.assembly import AssemblyOptions, assemble
 from mortbench_datasets.readers.base import BaseReader, Notes, listed
 from mortbench_datasets.readers.frames import (
+    Column,
     Frame,
     column_keys,
     disambiguated,
@@ -36,6 +37,7 @@ WPP_CREDIT = (
 
 _PLACE = ("regionsubregioncountryorarea", "majorarearegioncountryorarea", "location")
 _THOUSANDS = 1000
+_FIRST_REGION_CODE = 900
 _LAST_ESTIMATES = {2021: 2022, 2023: 2024}  # The last year of a CSV file of estimates shows its revision.
 _OLDEST_CSV, _OLDEST_PACKAGE = 2017, 2019  # Five-year data that name no revision are taken to be of these.
 _ASSEMBLY = AssemblyOptions(
@@ -99,6 +101,17 @@ def _value_columns(table: Frame, subject: str) -> list[ValueColumn]:
     return counts or [ValueColumn(column, measure, _THOUSANDS, age=str(column.name)) for column in ages]
 
 
+def _places(table: Frame, names: Column, notes: Notes) -> Column:
+    """Tell apart places of one name, and mark the regions and other sums by their type, or else by their code."""
+    codes, kinds = find_column(table, "locid", "locationcode", "countrycode"), find_column(table, "loctypename", "type")
+    places = disambiguated(names, codes)
+    if kinds is not None and (is_country := is_among(kinds, "country/area", "country")).any():
+        notes.sums.update(places[~is_country].unique())
+    elif codes is not None and codes.dtype.kind in "iuf":
+        notes.sums.update(places[codes >= _FIRST_REGION_CODE].unique())
+    return places
+
+
 def _site_series(path: Path, table: Frame, notes: Notes) -> list[DataSeries]:
     if (kind := find_column(table, "type")) is not None:
         table = table[~is_among(kind, "label/separator")]
@@ -108,9 +121,7 @@ def _site_series(path: Path, table: Frame, notes: Notes) -> list[DataSeries]:
     columns, sex = _value_columns(table, subject), find_column(table, "sex")
     reference_dates = (name_key(name) for name in table.columns if name_key(name).startswith("referencedate"))
     where = KeyColumns(
-        population=disambiguated(
-            require_column(table, *_PLACE), find_column(table, "locid", "locationcode", "countrycode")
-        ),
+        population=_places(table, require_column(table, *_PLACE), notes),
         sex=labels.sex_in(subject) or "total" if sex is None else sex,
         year=require_column(table, "year", "time", "period", *reference_dates),
         age=None if columns[0].age else require_column(table, "agegrp", "agegrpstart", "agex"),
@@ -173,7 +184,7 @@ def _package_series(path: Path, table: Frame, notes: Notes) -> list[DataSeries]:
         if labels.is_label(name, "year")
     ]
     where = KeyColumns(
-        population=disambiguated(require_column(table, "name", "country"), require_column(table, "countrycode")),
+        population=_places(table, require_column(table, "name", "country"), notes),
         year=require_column(table, "period", "year") if by_sex else None,
         age=require_column(table, "age"),
     )
@@ -245,26 +256,12 @@ def _without_projections(
     return _years_before(series_list, first_projected, notes, doubt)
 
 
+@dataclass(kw_only=True, eq=False)
 class Wpp(BaseReader):
     """UN World Population Prospects: life tables, or deaths with population, from its site or R packages."""
 
-    def __init__(
-        self,
-        *,
-        revision: int | None = None,
-        sheet: str | None = None,
-        encoding: str | None = None,
-        separator: str | None = None,
-        decimal: Literal[".", ","] | None = None,
-        skip: str | None = None,
-        rename: str | None = None,
-        drop: str | None = None,
-        keep: str | None = None,
-        projections: Literal["drop", "keep"] = "drop",
-    ) -> None:
-        cures = {"skip": skip, "rename": rename, "drop": drop, "keep": keep}
-        super().__init__(sheet=sheet, encoding=encoding, separator=separator, decimal=decimal, **cures)
-        self.revision, self.keeps_projections = revision, projections == "keep"
+    revision: int | None = None
+    projections: Literal["drop", "keep"] = "drop"
 
     def recognises(self, path: Path) -> bool:
         preview = self.preview(path)
@@ -274,43 +271,42 @@ class Wpp(BaseReader):
         named = [self.preview(path).attrs["title"], path.name, *(folder.name for folder in path.parents[:2])]
         return self.revision or next(filter(None, map(_revision_in, named)), None)
 
-    def _read_series(self, path: Path, preview: Frame, notes: Notes) -> list[DataSeries]:
-        variants = _variants(preview)
+    def _rows_of(self, path: Path, preview: Frame, populations: Sequence[str]) -> Frame:
+        """Read only the wanted places' rows, as the UN's files are large. If any place is not there, read them all."""
+        wanted = list(populations) or [label for name, label in self._kept if name_key(name) in _PLACE]
+        table = self.unfiltered(path, preview, containing=wanted)
+        found = [is_among(require_column(table, *_PLACE), labels.plain(name).rstrip(".")) for name in wanted]
+        if wanted and not all(rows.any() for rows in found):
+            return self.whole(path, preview)
+        return self.filtered(table[np.any(found, axis=0)] if wanted else table)
+
+    def _read_series(self, path: Path, preview: Frame, populations: Sequence[str], notes: Notes) -> list[DataSeries]:
+        variants, keeps_projections = _variants(preview), self.projections == "keep"
+        is_variant = variants and "estimates" not in variants and "time" not in column_keys(preview)
         if _is_package_table(path, preview):
             found, oldest = _package_series(path, self.whole(path, preview), notes), _OLDEST_PACKAGE
         elif not _is_wpp(preview):
             return []
-        elif (
-            variants
-            and "estimates" not in variants
-            and "time" not in column_keys(preview)
-            and not self._keeps_variant(preview)
-        ):
+        elif is_variant and not (keeps_projections and all(name.startswith("medi") for name in variants)):
             notes.add("left out, because they are projections: {}", preview.attrs["sheet"] or path.name)
             return []
         else:
-            found, oldest = _site_series(path, self.whole(path, preview), notes), _OLDEST_CSV
-        if "estimates" in variants or self.keeps_projections:
+            found, oldest = _site_series(path, self._rows_of(path, preview, populations), notes), _OLDEST_CSV
+        if "estimates" in variants or keeps_projections:
             return found
         return _without_projections(found, self._revision(path), oldest, notes)
 
-    def _keeps_variant(self, preview: Frame) -> bool:
-        """Tell whether the user insists on projections, and this table has the UN's main one."""
-        return self.keeps_projections and all(name.startswith("medi") for name in _variants(preview))
-
-    def read(self, paths: Sequence[Path]) -> mb.Dataset:
-        notes = Notes()
-        series_list = [
-            each
-            for path in paths
-            for preview in self.previews(path)
-            for each in self._read_series(path, preview, notes)
-        ]
+    def read(self, paths: Sequence[Path], populations: Sequence[str] = ()) -> mb.Dataset:
+        notes, series_list = Notes(), list[DataSeries]()
+        for path in paths:
+            for preview in self.previews(path):
+                series_list += self._read_series(path, preview, populations, notes)
         self.check_filters(listed(paths))
         if not series_list:
             raise mb.InputError(
                 f"{listed(paths)} has only projected years, which are never scored as observations. "
-                "Give the UN's file of estimates, which starts in 1950; or, to insist, --read projections=keep."
+                "Give the UN's file of estimates, which starts in 1950.",
+                remedies=[{"projections": "keep"}],
             )
         if len({bool((series.years[:, 1] > 1).any()) for series in series_list}) > 1:
             raise mb.InputError(

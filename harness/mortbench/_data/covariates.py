@@ -198,15 +198,7 @@ def with_covariates(datasets: Sequence[Dataset], source: Any) -> list[Dataset]:
             "%s: left out, as columns without a name or without numbers: %s", table.source, listed(table.left_out)
         )
     _check_some_match(table, [surface for dataset in datasets for surface in dataset])
-    return [
-        Dataset(
-            [_with_own_covariates(each, table) for each in whole],
-            name=whole.name,
-            credit=whole.credit,
-            notes=whole.notes,
-        )
-        for whole in datasets
-    ]
+    return [replace(whole, surfaces=tuple(_with_own_covariates(each, table) for each in whole)) for whole in datasets]
 
 
 def covariates_after(train: Surface, table: CovariateTable) -> Covariates:

@@ -6,25 +6,49 @@ import lzma
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from pathlib import Path, PurePosixPath
 from typing import Any, Self
 
 from mortbench._support.errors import InputError, is_disk_full
 from mortbench._support.files import write_atomically
+from mortbench._support.messages import log
 
 MOST_BYTES = 4 * 2**30
 MOST_CELLS = 500_000_000
 _MOST_COMPRESSION = 200  # Tables of numbers shrink only about tenfold.
 _ALWAYS_UNPACKED = 64 * 2**20  # Up to this size, a file is unpacked however well it was compressed.
-_CHUNK = 2**24
+_BLOCK = 2**18
 
 _OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
 _OPENERS |= {b"BZh%d" % level: bz2.open for level in range(1, 10)}
 DAMAGE_ERRORS = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError, RuntimeError, OSError)
 
 _MOST_FILES = 20_000
+_DOWNLOAD_RECORD = "download.json"
+
+_guesses: ContextVar[list[str] | None] = ContextVar("guesses", default=None)
+
+
+def report_guess(source: str, path: Path, guess: str) -> None:
+    """Tell of a guess at how a file is spelt: in the warnings of the dataset that is being read, or else in the log."""
+    if (collected := _guesses.get()) is None:
+        log.warning("%s: %s", source, guess)
+    else:
+        collected.append(f"{source.replace(str(path), path.name)}: {guess}")
+
+
+@contextmanager
+def collected_guesses() -> Iterator[list[str]]:
+    """Collect what `report_guess` is told meanwhile."""
+    collected: list[str] = []
+    token = _guesses.set(collected)
+    try:
+        yield collected
+    finally:
+        _guesses.reset(token)
 
 
 def damaged_error(path: Path, error: Exception) -> InputError:
@@ -49,8 +73,11 @@ def check_cells(place: object, cells: int, most: int = MOST_CELLS) -> None:
         raise InputError(f"{place} spans {cells:,} cells, and the limit is {most:,}. Delete stray cells, or split it.")
 
 
-def read_bytes(path: Path, first: int | None = None) -> bytes:
-    """Return a file's decompressed content, or only its ``first`` bytes."""
+def read_bytes(path: Path, first: int | None = None, containing: Sequence[bytes] = ()) -> bytes:
+    """Return a file's decompressed content, or only its ``first`` bytes.
+
+    With ``containing``, each block of lines after the first is emptied unless it has one of those lower-case texts.
+    """
     try:
         size = path.stat().st_size
         if size > MOST_BYTES:
@@ -59,13 +86,14 @@ def read_bytes(path: Path, first: int | None = None) -> bytes:
             start = file.peek(8)
             opener = next((each for magic, each in _OPENERS.items() if start.startswith(magic)), None)
             stream = opener(file) if opener else file
-            if first is not None or opener is None:
+            if first is not None or not (opener or containing):
                 return bytes(stream.read(first))
-            chunks: list[bytes] = []
-            while chunk := stream.read(_CHUNK):
-                chunks.append(chunk)
-                check_unpacked_size(path, size, sum(map(len, chunks)))
-            return b"".join(chunks)
+            blocks, unpacked = list[bytes](), 0
+            while block := stream.read(_BLOCK) + stream.readline(_BLOCK):
+                check_unpacked_size(path, size, unpacked := unpacked + len(block))
+                is_wanted = not (blocks and containing) or any(map(block.lower().__contains__, containing))
+                blocks.append(block if is_wanted else b"\n" * block.count(b"\n"))
+            return b"".join(blocks)
     except DAMAGE_ERRORS as error:
         raise damaged_error(path, error) from None
 
@@ -76,8 +104,8 @@ def is_workbook(archive: zipfile.ZipFile) -> bool:
 
 
 def _is_hidden(parts: tuple[str, ...]) -> bool:
-    """Tell whether a path is of the kind that systems and editors leave behind."""
-    return any(part.startswith((".", "~$", "__MACOSX", "__pycache__")) for part in parts)
+    """Tell whether a path is of the kind that systems and editors leave behind, or is the record of a download."""
+    return any(part.startswith((".", "~$", "__MACOSX", "__pycache__", _DOWNLOAD_RECORD)) for part in parts)
 
 
 def _check_count(path: Path, files: int) -> None:

@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -25,16 +26,20 @@ _INSURED_SHARE = 0.5  # Insured people can die at this share of the lowest natio
 _LOWEST_SHARE = 0.25  # One stage of life, or one year, may fall to this share of the lowest rates.
 _CRISIS_FACTOR = 3  # A year of famine or war may reach this multiple of the highest rates.
 _ENOUGH_DEATHS = 30
+_ADULT_AGE = 40  # From here on, the log rate of all causes rises by about 0.09 a year, and never by under 0.01.
+_SLOWEST_RISE = 0.01
+_JUMP_FACTOR = 3.5  # Five ages' deaths over one age's people make the rates about five times too high.
+_PLAUSIBLE_SHARE = 0.8  # In a file of many populations, a few odd ones do not show that it was misread.
 _TOO_LOW = (
     "too low for all causes of death. If this is one cause, name it with --read cause=NAME; if not, check the columns "
-    "and their units (--read per=N, exposure_unit=N)"
+    "and their units (--read per=N, exposure_unit=N; per=1/365.25 for rates per day)"
 )
 _TOO_HIGH = "too high for any population. Check the columns and their units (--read per=N, exposure_unit=N)"
 
 _NOISY_AGE = 95  # Gaps and spikes from this age on are usual, and are not reported.
 _SPIKE_FACTOR = 8  # A slipped decimal point is a factor of 10.
 _FEW_DEATHS = 5  # With fewer deaths, a handful of people can give a rate above 1 by chance.
-_MOST_LOGGED = 3
+_MOST_LOGGED = 10  # This leaves room for every guess of a reader, as those come first.
 
 _PROJECTION_CHOICES = ("drop", "keep")
 _HARDLY_ANY = 0.1  # A table with a smaller share of past periods is taken for a projection.
@@ -106,9 +111,29 @@ class _DeathsAtBounds:
         own, longest = life_expectancy(surface, np.column_stack([pooled, healthiest]), complete=False)
         return bool(own > longest)
 
+    def fails_to_rise(self, ages: Integers) -> bool:
+        """Tell whether the adults' rates of all years together stay level or fall with age."""
+        observed, people = self.deaths[0].sum(axis=1), self.weights.sum(axis=1)
+        adult = (ages >= _ADULT_AGE) & (observed > (_ENOUGH_DEATHS if self.has_counts else 0))
+        if not adult.any() or np.ptp(ages[adult]) < 10:
+            return False
+        return bool(np.polyfit(ages[adult], np.log(observed[adult] / people[adult]), 1)[0] < _SLOWEST_RISE)
 
-def _implausible_levels(surface: Surface) -> Iterator[str]:
-    """Say what, if anything, shows that these are not human death rates. One cause may be as rare as it likes."""
+    def jumps(self, surface: Surface) -> Integers:
+        """Find the years in which the adults' rates are several times higher or lower than in the year before."""
+        observed, fewest, _ = self.deaths[:, surface.ages >= _ADULT_AGE].sum(axis=1)
+        known = observed > (_ENOUGH_DEATHS if self.has_counts else 0)
+        steps = np.abs(np.diff(np.log(observed[known] / fewest[known])))
+        years = surface.years[known]
+        found: Integers = years[1:][(steps > np.log(_JUMP_FACTOR)) & (np.diff(years) <= 10)]
+        return found
+
+
+def _implausible_rates(surface: Surface) -> Iterator[str]:
+    """Say what, if anything, in their level or shape shows that these are not human death rates from all causes.
+
+    One cause may be as rare as it likes, and have any shape.
+    """
     with np.errstate(all="ignore"):
         levels = _DeathsAtBounds(surface)
         in_stage = (surface.ages >= _LIFE_STAGES[:-1, None]) & (surface.ages < _LIFE_STAGES[1:, None])
@@ -121,6 +146,11 @@ def _implausible_levels(surface: Surface) -> Iterator[str]:
         within = surface.ages[in_stage[stages].any(axis=0)]
         return f"age {within[0]}" if len(within) == 1 else f"ages {within[0]}-{within[-1]}"
 
+    if is_all and levels.fails_to_rise(surface.ages):
+        yield (
+            "the adults' rates do not rise with age, as those of all causes do. If this is one cause, name it with "
+            "--read cause=NAME; if not, check that the values are death rates"
+        )
     if high_stages.any():
         yield f"the rates at {ages(high_stages)} are {_TOO_HIGH}"
     elif high_years.any():
@@ -131,6 +161,8 @@ def _implausible_levels(surface: Surface) -> Iterator[str]:
         yield f"the rates at {ages(low_stages)} are {_TOO_LOW}"
     elif is_all and low_years.any():
         yield f"the rates in {listed(surface.years[low_years])} are {_TOO_LOW}"
+    elif is_all and (jumps := levels.jumps(surface)).size:
+        yield f"the adults' rates change severalfold in {listed(jumps)}. Check whether the age groups or units change"
 
 
 def _runs_text(values: Integers, step: int) -> str:
@@ -217,9 +249,15 @@ def single_year_warnings(dataset: Dataset) -> list[str]:
     return _collect((surface for surface in dataset if len(surface.years) == 1), _too_short)
 
 
-def implausible_level_warnings(dataset: Dataset) -> list[str]:
+def implausible_rate_warnings(dataset: Dataset) -> list[str]:
     """List the surfaces whose rates no people could have. Every read ends with this check."""
-    return _collect(dataset, _implausible_levels)
+    return _collect(dataset, _implausible_rates)
+
+
+def looks_plausible(dataset: Dataset) -> bool:
+    """Tell whether nearly all the surfaces have rates that people could have."""
+    sound = sum((each.rates > 0).any() and not any(_implausible_rates(each)) for each in dataset)
+    return bool(sound > _PLAUSIBLE_SHARE * len(dataset))
 
 
 def quality_warnings(dataset: Dataset) -> list[str]:
@@ -227,12 +265,12 @@ def quality_warnings(dataset: Dataset) -> list[str]:
     return _collect(dataset, _too_short, _gaps, _odd_rates, _halved_infant_exposure)
 
 
-def log_warnings(dataset: Dataset, warnings: Sequence[str]) -> None:
-    """Log the first few warnings."""
-    for warning in warnings[:_MOST_LOGGED]:
+def log_warnings(dataset: Dataset, warnings: Sequence[str], most: int = _MOST_LOGGED) -> None:
+    """Log the first warnings."""
+    for warning in warnings[:most]:
         log.warning("%s: %s", dataset.name, warning)
-    if len(warnings) > _MOST_LOGGED:
-        log.warning("%s: and %d more, which 'mortbench data' lists", dataset.name, len(warnings) - _MOST_LOGGED)
+    if len(warnings) > most:
+        log.warning("%s: and %d more, which 'mortbench data' lists", dataset.name, len(warnings) - most)
 
 
 def log_reading_notes(datasets: Iterable[Dataset]) -> None:
@@ -247,7 +285,7 @@ def log_reading_notes(datasets: Iterable[Dataset]) -> None:
 def warn_of_odd_data(datasets: Iterable[Dataset]) -> None:
     """Warn of the gaps and odd rates in the data that a command has selected."""
     for dataset in datasets:
-        log_warnings(dataset, _collect(dataset, _gaps, _odd_rates, _halved_infant_exposure))
+        log_warnings(dataset, _collect(dataset, _gaps, _odd_rates, _halved_infant_exposure), most=3)
 
 
 def keeps_projections(options: Mapping[str, Any]) -> bool:
@@ -280,7 +318,8 @@ def without_future(dataset: Dataset) -> Dataset:
     kept += [surface.select(years=surface.years[past]) for surface, past in projected.items() if past.any()]
     span = f"{min(surface.years[~past][0] for surface, past in projected.items())}-{max(map(_last_year, projected))}"
     if not kept:
-        raise InputError(f"{dataset.name} has only the years {span}, which must be projections. {_INSIST}.")
+        keep = {"projections": "keep"}
+        raise InputError(f"{dataset.name} has only the years {span}, which must be projections.", remedies=[keep])
     if all(past.mean() < _HARDLY_ANY for past in projected.values()):
         warning = f"the data are nearly all projection, so {span} were left out. Get the estimates for past years"
     else:
@@ -288,8 +327,7 @@ def without_future(dataset: Dataset) -> Dataset:
             f"{span} must be projections, and were left out. The years just before may be projected too; end --years "
             "at the last that was observed"
         )
-    warnings = [*dataset.warnings, f"{warning}. {_INSIST}"]
-    return Dataset(kept, name=dataset.name, credit=dataset.credit, notes=dataset.notes, warnings=warnings)
+    return replace(dataset, surfaces=tuple(kept), warnings=(*dataset.warnings, f"{warning}. {_INSIST}"))
 
 
 def future_year_warnings(dataset: Dataset) -> list[str]:

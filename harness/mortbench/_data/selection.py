@@ -144,8 +144,20 @@ def select(datasets: Sequence[Dataset], selection: Selection) -> list[Dataset]:
 
 
 def _with_surfaces_replaced(datasets: Sequence[Dataset], by: Mapping[Surface, Surface | None]) -> list[Dataset]:
-    kept = [(dataset, [found for surface in dataset if (found := by.get(surface))]) for dataset in datasets]
-    return [Dataset(some, name=whole.name, credit=whole.credit, notes=whole.notes) for whole, some in kept if some]
+    kept = [(dataset, tuple(found for surface in dataset if (found := by.get(surface)))) for dataset in datasets]
+    return [replace(whole, surfaces=some, warnings=()) for whole, some in kept if some]
+
+
+def without_sums(datasets: Sequence[Dataset], entries: Sequence[str]) -> list[Dataset]:
+    """Drop the populations that are sums of others, as they are no further evidence, unless an entry names one."""
+    kept: dict[Surface, Surface] = {}
+    for dataset in datasets:
+        present = {surface.population for surface in dataset}
+        sums = {name for name in present & dataset.sums if not any(f"={name}" in entry for entry in entries)}
+        if sums and sums != present:
+            log.info("left out, as sums of other populations (--population names any): %s", listed(sorted(sums)))
+        kept |= {each: each for each in dataset if each.population not in sums or sums == present}
+    return _with_surfaces_replaced(datasets, kept)
 
 
 def with_deaths(datasets: Sequence[Dataset]) -> list[Dataset]:

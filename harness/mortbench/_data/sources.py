@@ -6,21 +6,17 @@ Nothing here knows a format. Each file is handed to the reader plugin that recog
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import islice, takewhile
 from pathlib import Path
 from typing import Any
 
-from mortbench._data.files import MOST_BYTES, Workspace
-from mortbench._data.quality import (
-    future_year_warnings,
-    implausible_level_warnings,
-    keeps_projections,
-    log_warnings,
-    single_year_warnings,
-    without_future,
-)
+from mortbench._data import quality
+from mortbench._data.advice import with_advice
+from mortbench._data.files import MOST_BYTES, Workspace, collected_guesses
 from mortbench._demography.surface import Dataset, Surface
-from mortbench._plugins.options import annotations, checked_options, option_defaults
+from mortbench._plugins.options import annotations, call, checked_options, option_defaults
 from mortbench._plugins.registry import Registry
 from mortbench._support.errors import InputError, Skip, describe_exception, unknown
 from mortbench._support.files import atomic_path
@@ -39,11 +35,12 @@ class _ReaderChooser:
     Other people's readers are asked before the built-in ones, and any that sets ``fallback`` is asked last.
     """
 
-    def __init__(self, registry: Registry, options: Mapping[str, Any]) -> None:
-        self._registry = registry
+    def __init__(self, registry: Registry, options: Mapping[str, Any], populations: Sequence[str]) -> None:
+        self._registry, self._populations = registry, populations
         self._options = {key: value for key, value in options.items() if key not in _OWN_OPTIONS}
         plugins = registry.plugins("reader").values()
-        valid = {key for plugin in plugins for key in option_defaults(plugin.factory)} | set(_SHARED_OPTIONS)
+        self._keys = {plugin.name: option_defaults(plugin.factory).keys() for plugin in plugins}
+        valid = set(_SHARED_OPTIONS).union(*self._keys.values())
         for key in self._options:
             if key not in valid:
                 raise InputError(unknown("--read key", key, [*valid, *_OWN_OPTIONS]))
@@ -61,10 +58,10 @@ class _ReaderChooser:
     def _reader(self, name: str) -> Any:
         if name not in self._built:
             factory = self._registry.get("reader", name).factory
-            own = {key: value for key, value in self._options.items() if key in option_defaults(factory)}
-            for key, value in own.items():  # In a suite, a label such as 1 or 2019 arrives as a number.
-                if isinstance(value, int | Path) and annotations(factory).get(key) in (str, str | None):
-                    own[key] = str(value)
+            own = {key: value for key, value in self._options.items() if key in self._keys[name]}
+            for key, value in own.items():  # In a suite, a label such as 2019 is a number, and sheets may be a list.
+                if isinstance(value, int | Path | list) and annotations(factory).get(key) in (str, str | None):
+                    own[key] = ";".join(map(str, value)) if isinstance(value, list) else str(value)
             checked = checked_options(factory, own, "--read")
             try:
                 self._built[name] = factory(**checked)
@@ -72,30 +69,30 @@ class _ReaderChooser:
                 raise InputError(f"--read: {str(error).rstrip('.')}.") from None
         return self._built[name]
 
-    def _recognising_reader(self, path: Path, problems: list[str]) -> str | None:
+    def _recognising_reader(self, path: Path, problems: list[InputError]) -> str | None:
         """Name the first reader that recognises the file. What stopped others from looking goes into ``problems``."""
         for name in self._names:
             try:
                 if self._reader(name).recognises(path):
                     return name
             except InputError as error:
-                if name not in self._built and (self._forced or self._takes_an_option(name)):
+                if name in self._built:
+                    problems.append(error)
+                elif self._forced or self._options.keys() & self._keys[name]:
                     raise
-                problems.append(str(error) if name in self._built else "")
-            except Exception as error:  # A reader of text is also shown binary files.
-                problems.append("" if isinstance(error, ValueError) else _failure_message(name, [path], error))
+            except ValueError:  # A reader of text is also shown binary files.
+                continue
+            except Exception as error:
+                problems.append(_failure(name, [path], error))
         return None
-
-    def _takes_an_option(self, name: str) -> bool:
-        return not self._options.keys().isdisjoint(option_defaults(self._registry.get("reader", name).factory))
 
     def reader_of(self, path: Path) -> str:
         """Name the reader of a file that the user gave. If none knows it, the fallback gets to say what is wrong."""
-        problems: list[str] = []
+        problems: list[InputError] = []
         last = self._names[-1] if self._names and (self._forced or self._is_fallback(self._names[-1])) else None
         found = self._recognising_reader(path, problems)
-        if found is None and (any(problems) or last is None):
-            raise InputError(next(filter(None, problems), f"no reader recognises {path}. Give --read reader=NAME."))
+        if found is None and (problems or last is None):
+            raise problems[0] if problems else InputError(f"no reader recognises {path}. Give --read reader=NAME.")
         return str(found or last)
 
     def claims_whole(self, path: Path) -> bool:
@@ -105,17 +102,20 @@ class _ReaderChooser:
 
     def assign(self, folder: Path, paths: Sequence[Path]) -> tuple[dict[Path, str], dict[Path, str]]:
         """Return the reader of each of a folder's files, and for the others any reason why they were not opened."""
-        problems: dict[Path, list[str]] = {path: [] for path in paths}
+        problems: dict[Path, list[InputError]] = {path: [] for path in paths}
         claims = {path: name for path in paths if (name := self._recognising_reader(path, problems[path]))}
         # Beside a publisher's files lie its raw inputs and codebooks, which are tables too.
         claims = {path: name for path, name in claims.items() if not self._is_fallback(name)} or claims
         if not claims and len(paths) == 1:
             claims = {paths[0]: self.reader_of(paths[0])}
-        others = {path: next(filter(None, problems[path]), "") for path in paths if path not in claims}
+        others = {path: str(next(iter(problems[path]), "")) for path in paths if path not in claims}
         if not claims:
             reason = next(filter(None, others.values()), "To hear what a file lacks, give that file itself.")
             held = f"no reader recognises {listed(path.name for path in paths)}. {reason}"
-            raise InputError(f"{folder} has no mortality data: {held if paths else 'it is empty. Check the path.'}")
+            raise InputError(
+                f"{folder} has no mortality data: {held if paths else 'it is empty. Check the path.'}",
+                remedies=(remedy for own in problems.values() for error in own for remedy in error.remedies),
+            )
         return claims, others
 
     def read(self, claims: Mapping[Path, str]) -> list[Dataset]:
@@ -125,28 +125,30 @@ class _ReaderChooser:
             paths = [path for path, reader in claims.items() if reader == name]
             self._used[name] = None
             try:
-                found.append(self._reader(name).read(paths))
+                with collected_guesses() as guesses:
+                    dataset = call(self._reader(name).read, paths, populations=lambda: self._populations)
             except InputError:
                 raise
             except Skip as reason:
                 raise InputError(f"{listed(paths)}: {reason}") from None
             except Exception as error:
-                raise InputError(_failure_message(name, paths, error)) from error
-            if not isinstance(found[-1], Dataset):
-                raise InputError(f"the reader {name} gave a {type(found[-1]).__name__}. It must give an mb.Dataset.")
+                raise _failure(name, paths, error) from error
+            if not isinstance(dataset, Dataset):
+                raise InputError(f"the reader {name} gave a {type(dataset).__name__}. It must give an mb.Dataset.")
+            found.append(replace(dataset, warnings=(*guesses, *dataset.warnings)))
         return found
 
     def check_all_used(self) -> None:
         """Refuse an option that no reader used, since the user would believe that it had taken effect."""
-        taken = {key for name in self._used for key in option_defaults(self._registry.get("reader", name).factory)}
         for key in self._options:
-            if key not in taken and key not in _SHARED_OPTIONS:
+            if key not in _SHARED_OPTIONS and not any(key in self._keys[name] for name in self._used):
                 why = f"the reader {listed(self._used)} does not take it" if self._used else "no file was read"
-                raise InputError(f"--read {key} has no effect, because {why}. Drop it, or give --read reader=NAME.")
+                raise InputError(f"--read {key} has no effect, because {why}. Drop it.")
 
 
-def _failure_message(name: str, paths: Sequence[Path], error: Exception) -> str:
-    return f"the reader {name} failed on {listed(paths)} ({describe_exception(error)}). Check the file, or the reader."
+def _failure(name: str, paths: Sequence[Path], error: Exception) -> InputError:
+    cause = describe_exception(error)
+    return InputError(f"the reader {name} failed on {listed(paths)} ({cause}). Check the file, or the reader.")
 
 
 def merged(datasets: Sequence[Dataset], name: str, notes: Iterable[str] = ()) -> Dataset:
@@ -157,6 +159,7 @@ def merged(datasets: Sequence[Dataset], name: str, notes: Iterable[str] = ()) ->
         credit=" ".join(dict.fromkeys(filter(None, (dataset.credit for dataset in datasets)))),
         notes=dict.fromkeys([*notes, *(note for dataset in datasets for note in dataset.notes)]),
         warnings=[warning for dataset in datasets for warning in dataset.warnings],
+        sums=(population for dataset in datasets for population in dataset.sums),
     )
 
 
@@ -174,10 +177,9 @@ def _from_files(readers: _ReaderChooser, claims: Mapping[Path, str], others: Map
     try:
         dataset = merged(readers.read(claims), name, notes + faults)
     except InputError as error:
-        if not faults:
-            raise
-        raise InputError(f"{error} Also: {faults[0]}") from None
-    return merged([dataset], name, single_year_warnings(dataset))
+        error.args = (" Also: ".join([str(error), *faults[:1]]),)
+        raise
+    return merged([dataset], name, quality.single_year_warnings(dataset))
 
 
 def _by_name(registry: Registry, text: str) -> Dataset:
@@ -208,8 +210,8 @@ def _existing_path(source: Any, registry: Registry) -> Path:
         absent = f"{source}: there is no such file, folder or dataset."
         if str(source).lower() in registry.plugins("reader"):
             raise InputError(
-                f"{absent} mortbench reads such files, but does not fetch them: download them into a folder of that "
-                f"name, as docs/data.md explains. The datasets that need no download are {datasets}."
+                f"{absent} Download such files into a folder of that name, as docs/download.md explains. The datasets "
+                f"that need no download are {datasets}."
             )
         raise InputError(hint if "Did you mean" in hint else f"{absent} Check the path. The datasets are {datasets}.")
     return path
@@ -219,8 +221,8 @@ def _is_dataset_name(source: Any, registry: Registry) -> bool:
     return isinstance(source, str) and source.partition(":")[0] in registry.plugins("dataset")
 
 
-def _as_temporary_file(source: Any, workspace: Workspace, position: int) -> Path | None:
-    """Save a DataFrame or a pipe as a file, since readers take files. Any other source gives None."""
+def _as_temporary_file(source: Any, workspace: Workspace, position: int) -> Any:
+    """Save a DataFrame or a pipe as a file, since readers take files. Any other source stays as it is."""
     if hasattr(source, "columns") and hasattr(source, "index"):
         from mortbench._data.tables.frames import save
 
@@ -233,7 +235,7 @@ def _as_temporary_file(source: Any, workspace: Workspace, position: int) -> Path
             while copy.tell() <= MOST_BYTES and (chunk := pipe.read(2**24)):
                 copy.write(chunk)
         return path
-    return None
+    return source
 
 
 def _datasets(
@@ -242,13 +244,13 @@ def _datasets(
     """Load every source except the loose surfaces."""
     found: list[Dataset] = []
     loose: dict[Path, str] = {}
-    for position, source in enumerate(sources):
+    for source in sources:
         if isinstance(source, Dataset):
             found.append(source)
         elif _is_dataset_name(source, registry):
             found.append(_by_name(registry, source))
         elif not isinstance(source, Surface):
-            path = _as_temporary_file(source, workspace, position) or _existing_path(source, registry)
+            path = _existing_path(source, registry)
             contents = None if path.is_file() and readers.claims_whole(path) else workspace.contents(path)
             if contents is None:
                 loose[path] = readers.reader_of(path)
@@ -260,26 +262,22 @@ def _datasets(
     return found
 
 
-def load(sources: Sequence[Any], registry: Registry, options: Mapping[str, Any]) -> list[Dataset]:
-    """Load the sources, and check what was read.
-
-    Each name, folder, archive and `Dataset` gives a dataset of its own. Single files and DataFrames together give one
-    more, and so do loose surfaces.
-    """
-    options = {key.replace("-", "_"): value for key, value in options.items() if value is not None}
-    once = list({each if isinstance(each, str | Path) else id(each): each for each in sources}.values())
-    keep_projections = keeps_projections(options)
-    readers = _ReaderChooser(registry, options)
-    with Workspace() as workspace:
-        try:
-            found = _datasets(once, registry, readers, workspace)
-        except InputError as error:
-            raise InputError(workspace.with_given_paths(str(error))) from error.__cause__
+def _checked_datasets(
+    sources: Sequence[Any],
+    registry: Registry,
+    populations: Sequence[str],
+    workspace: Workspace,
+    options: dict[str, Any],
+) -> list[Dataset]:
+    """Load the sources with one set of options, cut their projections, name them apart and check their rates."""
+    keep_projections = quality.keeps_projections(options)
+    readers = _ReaderChooser(registry, options, populations)
+    found = _datasets(sources, registry, readers, workspace)
     readers.check_all_used()
-    built = [source for source in once if isinstance(source, Dataset)]
+    built = [source for source in sources if isinstance(source, Dataset)]
     if not keep_projections:  # A dataset that a program built keeps its future years, and gets only a warning.
-        found = [dataset if dataset in built else without_future(dataset) for dataset in found]
-    if surfaces := [source for source in once if isinstance(source, Surface)]:
+        found = [dataset if dataset in built else quality.without_future(dataset) for dataset in found]
+    if surfaces := [source for source in sources if isinstance(source, Surface)]:
         found.append(Dataset(surfaces))
     named: dict[str, Dataset] = {}
     for dataset in found:
@@ -287,13 +285,29 @@ def load(sources: Sequence[Any], registry: Registry, options: Mapping[str, Any])
         while name in named:
             name = f"{wanted}-{len(named) + 1}" if name == wanted else f"{name}-2"
         credit = dataset.credit or str(options.get("credit", ""))
-        warnings = [
-            *dataset.warnings,
-            *implausible_level_warnings(dataset),
-            *([] if keep_projections else future_year_warnings(dataset)),
-        ]
-        named[name] = Dataset(dataset, name=name, credit=credit, notes=dataset.notes, warnings=warnings)
+        future = [] if keep_projections else quality.future_year_warnings(dataset)
+        warnings = (*dataset.warnings, *quality.implausible_rate_warnings(dataset), *future)
+        named[name] = replace(dataset, name=name, credit=credit, warnings=warnings)
     return list(named.values())
+
+
+def load(
+    sources: Sequence[Any], registry: Registry, options: Mapping[str, Any], populations: Sequence[str] = ()
+) -> list[Dataset]:
+    """Load the sources, and check what was read. If only some ``populations`` are wanted, a reader may skip the rest.
+
+    Each name, folder, archive and `Dataset` gives a dataset of its own. Single files and DataFrames together give one
+    more, and so do loose surfaces.
+    """
+    given = {key.replace("-", "_"): value for key, value in options.items() if value is not None}
+    once = {each if isinstance(each, str | Path) else id(each): each for each in sources}.values()
+    with Workspace() as workspace:
+        saved = [_as_temporary_file(source, workspace, position) for position, source in enumerate(once)]
+        read_with = partial(_checked_datasets, saved, registry, populations, workspace)
+        try:
+            return read_with(given)
+        except InputError as error:
+            raise InputError(workspace.with_given_paths(with_advice(error, given, read_with))) from error.__cause__
 
 
 def load_all(sources: Iterable[Any], plugins: Any, options: Mapping[str, Any]) -> list[Dataset]:
@@ -326,5 +340,5 @@ def read(source: Any, *more: Any, plugins: str | Path | Sequence[str | Path] = (
     """
     datasets = load_all([source, *more], plugins, options)
     for dataset in datasets:
-        log_warnings(dataset, dataset.warnings)
+        quality.log_warnings(dataset, dataset.warnings)
     return merged(datasets, datasets[0].name if len(datasets) == 1 else str(options.get("name", "data")))

@@ -58,7 +58,7 @@ def test_years_to_come_are_cut_unless_the_user_insists():
     assert f"{TODAY}-{TODAY + 8} must be projections" in data.warnings[0]
     insisted = mb.read(table, projections="keep")
     assert (insisted[0].years[-1], insisted.warnings) == (TODAY + 8, ())
-    with pytest.raises(mb.InputError, match=r"must be projections.*projections=keep"):
+    with pytest.raises(mb.InputError, match=r"(?s)must be projections.*--read projections=keep"):
         mb.read(rates(range(TODAY + 1, TODAY + 9)))
     projection = mb.read(rates(range(TODAY - 6, TODAY + 74)))
     assert (projection[0].years.tolist(), "nearly all projection" in projection.warnings[0]) == ([TODAY - 6], True)

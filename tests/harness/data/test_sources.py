@@ -105,7 +105,7 @@ def test_someone_elses_reader_comes_first_and_gets_its_options(tmp_path):
         ("denmrk", {}, "Did you mean 'denmark'"),
         ("south_e.csv", {}, r"Did you mean 'south_.\.csv'"),
         ("", {}, "no such file"),
-        ("hmd", {}, "does not fetch them: download them into a folder"),
+        ("hmd", {}, "Download such files into a folder"),
         ("https://example.org/a.csv", {}, "only local files"),
         (7, {}, "data cannot be"),
         ("south_c.csv", {"exposre": "E"}, "Did you mean 'exposure'"),

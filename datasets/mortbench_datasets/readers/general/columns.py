@@ -6,10 +6,11 @@ across the top, alone or inside longer names such as ``Total 1998``.
 
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import lru_cache
+from itertools import combinations
 
 import mortbench as mb
 from mortbench_datasets.readers import labels
@@ -21,6 +22,7 @@ from mortbench_datasets.readers.headings import (
     Heading,
     bare_words,
     names_other_quantity,
+    names_survivors,
     other_subject,
     parse_heading,
     split_age,
@@ -32,6 +34,7 @@ INITIAL_EXPOSURE = ("initialexposure", "exposureinitial", "initialexposedtorisk"
 
 _ROLES = ("year", "age", "sex", "population", "cause", "width", "measure", "value")
 _MOST_LABELS = 500
+_MOST_SHOWN = 8
 
 _SplitHeadings = dict[int, tuple[Heading, str]]
 """Each column has what its name says, and the words of the name that are not the year or the age."""
@@ -55,12 +58,20 @@ class Layout:
 
 
 def column_position(table: Frame, name: str) -> int | None:
-    """Find the column of this name, spelt exactly so or else in any letter case."""
+    """Find the column of this name, spelt exactly so or else in any letter case. ``#3`` is the third column."""
+    if re.fullmatch(r"#\d+", name):
+        return int(name[1:]) - 1 if 0 < int(name[1:]) <= table.shape[1] else None
     for spell in (str, name_key):
         names = [spell(each) for each in table.columns]
         if spell(name) and spell(name) in names:
             return names.index(spell(name))
     return None
+
+
+def _reference(table: Frame, place: int) -> str:
+    """Return the name by which a user can refer to a column, or else its position."""
+    name = table.columns[place]
+    return name if column_position(table, name) == place and not name.startswith("Unnamed") else f"#{place + 1}"
 
 
 @lru_cache(maxsize=4096)
@@ -76,20 +87,22 @@ def columns_named(table: Frame, kind: str) -> list[int]:
 
 def _two_columns_error(table: Frame, role: str, one: int, other: int) -> mb.InputError:
     """Make the error for two columns with an equal claim to one role."""
-    first, second = table.columns[one], table.columns[other]
-    cure = f"Choose with --read {role}=COLUMN." if first != second else "Rename one of them in the file."
     return mb.InputError(
-        f"{source_of(table)} has two columns that could be the {role}, '{first}' and '{second}'. {cure}"
+        f"{source_of(table)} has two columns that could be the {role}, '{table.columns[one]}' and "
+        f"'{table.columns[other]}'. Choose one.",
+        remedies=[{role: _reference(table, place)} for place in (one, other)],
     )
 
 
 def _holds_people(table: Frame, place: int) -> bool:
-    """Tell whether a column named population holds counts of people. Numbers that hardly vary are codes of places."""
+    """Tell whether a column named population holds counts of people, and not codes that tell places apart."""
     column = table.iloc[:, place]
-    others = {parse_heading(name).measure for other, name in enumerate(table.columns) if other != place}
-    if not has_numbers(column):
-        return False
-    return ("deaths" in others and "exposure" not in others) or 10 * (column.nunique() - 1) > len(column)
+    measures = {parse_heading(name).measure for other, name in enumerate(table.columns) if other != place}
+    keys = [key for role in ("year", "age", "sex") for key in columns_named(table, role)]
+    is_only_value = not any(has_numbers(table.iloc[:, at]) for at in set(range(table.shape[1])) - {place, *keys})
+    is_no_key = len(keys) > 1 and column.nunique() > 1 and not table.iloc[:, keys].duplicated().any()
+    is_needed = is_only_value or ("deaths" in measures and "exposure" not in measures)
+    return has_numbers(column) and (is_needed or is_no_key or 10 * (column.nunique() - 1) > len(column))
 
 
 def _starts_with_labels(column: Column, axis: str) -> bool:
@@ -101,8 +114,8 @@ def _content_fits(table: Frame, place: int, role: str) -> bool:
     """Tell whether a column that has a key's name has the right content for that key too."""
     column, name = table.iloc[:, place], table.columns[place]
     if role in ("year", "age"):  # R writes its row names under X, and a matrix's corner may name either axis.
-        is_doubtful = len(name) <= 2 or sum(bool(getattr(parse_heading(each), role)) for each in table.columns) > 1
-        return not is_doubtful or _starts_with_labels(column, role)
+        is_across = sum(bool(getattr(parse_heading(each), role)) for each in table.columns) > 1
+        return (len(_bare_name(name)) > 2 and not is_across) or _starts_with_labels(column, role)
     is_people = role == "population" and parse_heading(name).measure and _holds_people(table, place)
     return bool(column.notna().any()) and not is_people
 
@@ -125,9 +138,7 @@ def _is_sex(name: str, found: list[str]) -> bool:
 def names_measures(name: str, found: list[str]) -> bool:
     """Tell whether labels are measures, such as deaths and life expectancy, and so neither causes nor places."""
     measures = [label for label in found if parse_heading(label).measure]
-    others = [
-        label for label in found if names_other_quantity(label) or find_mention("subjects.survivors", bare_words(label))
-    ]
+    others = [label for label in found if names_other_quantity(label) or names_survivors(label)]
     return bool(measures) and 2 * len({*measures, *others}) >= len(found)
 
 
@@ -216,11 +227,11 @@ def _with_ages_too(found: _SplitHeadings) -> _SplitHeadings:
 
 
 def _without_life_table_counts(found: _SplitHeadings) -> _SplitHeadings:
-    survivors = {place for place, (_, rest) in found.items() if find_mention("subjects.survivors", bare_words(rest))}
+    survivors = {place for place, (_, rest) in found.items() if names_survivors(rest)}
     has_rates = any(said.measure in ("rate", "probability") for said, _ in found.values())
     if survivors and has_rates:
         return {place: pair for place, pair in found.items() if pair[0].measure not in (*COUNTS, None)}
-    return {place: pair for place, pair in found.items() if pair[0].measure or place not in survivors}
+    return {place: pair for place, pair in found.items() if pair[0].measure or place not in survivors} or found
 
 
 def _matrix_columns(table: Frame, free: Sequence[int], keys: Collection[str]) -> dict[int, Heading]:
@@ -257,6 +268,10 @@ def life_table_symbol(name: str) -> str:
     return f"{found[1]}x" if found else name_key(name).removeprefix("n")
 
 
+def _is_survivors(name: str) -> bool:
+    return names_survivors(name) and not re.search(r"(?<![A-Za-z])n?L ?\(?x", name)  # L(x) is the years lived.
+
+
 def _is_expectancy(table: Frame, place: int) -> bool:
     column = table.iloc[:, place]
     return column.dtype.kind in "iuf" and bool(column.max() < labels.OLDEST_AGE)
@@ -268,7 +283,7 @@ def _is_life_table(table: Frame, values: dict[int, Heading]) -> bool:
     if not {"rate", "probability"} & measures:
         return "lx" in symbols and "ex" in symbols
     if "lx" in symbols or "ex" not in symbols:
-        has_survivors = any(find_mention("subjects.survivors", bare_words(name)) for name in table.columns)
+        has_survivors = any(map(names_survivors, table.columns))
         has_one_count = not measures >= set(COUNTS)
         return "lx" in symbols or (has_one_count and has_survivors) or ("dx" in table and "exposure" not in measures)
     return _is_expectancy(table, symbols.index("ex"))
@@ -282,10 +297,13 @@ def _value_columns(table: Frame, layout: Layout) -> dict[int, Heading]:
     said = {place: parse_heading(table.columns[place]) for place in free}
     said = {place: each for place, each in said.items() if not each.year}
     named = {place: each for place, each in said.items() if each.measure}
+    survivors = {place: said[place] for place in said.keys() - named if _is_survivors(table.columns[place])}
     if _is_life_table(table, named):
         named = {place: each for place, each in named.items() if each.measure not in COUNTS}
         if "nx" in map(name_key, table.columns):  # Among commutation columns, M(x) is no rate.
             named = {place: each for place, each in named.items() if not table.columns[place].startswith("M")}
+    if survivors and not named:
+        return survivors
     by_sex = {place: each for place, each in said.items() if each.sex and not each.measure}
     for place in said:  # M beside F is a sex, not a rate.
         if name_key(table.columns[place]) == "m" and any(each.sex == "female" for each in by_sex.values()):
@@ -398,34 +416,85 @@ def find_layout(table: Frame, stated: Mapping[str, str]) -> Layout:
 
 def check_layout(table: Frame, layout: Layout) -> None:
     """Refuse a table that has no year, no age or no values, and say what it lacks."""
-    columns = f"Its columns are {listed((name[:40] for name in table.columns), 12)}."
-    for axis in ("year", "age"):
-        if not layout.has(axis):
-            raise mb.InputError(
-                f"{source_of(table)} has no {axis} column that mortbench recognises. {columns} "
-                f"Add one, or name it with --read {axis}=COLUMN. If those are not its headings, give --read skip=N "
-                "for the N lines above them."
-            )
-    if not layout.values and "lx" in map(life_table_symbol, table.columns):
-        raise mb.InputError(f"{source_of(table)} is a life table with neither mx nor qx. Add qx, which is dx over lx.")
+    lacks = [f"has no {axis} column that mortbench recognises" for axis in ("year", "age") if not layout.has(axis)]
     if not layout.values:
         other = other_subject(" ".join(table.columns))
-        lack = f"holds {other}, not deaths or death rates" if other else "has no column of deaths or rates"
+        lacks.append(f"holds {other}, not deaths or death rates" if other else "has no column of deaths or rates")
+    if lacks and all(name.startswith("Unnamed") for name in table.columns):
         raise mb.InputError(
-            f"{source_of(table)} {lack}. {columns} Name the right ones with --read deaths=COLUMN --read "
-            "exposure=COLUMN, --read rate=COLUMN or --read probability=COLUMN."
+            f"{source_of(table)} has no header. Add a line of names such as year,age,female,male, or name the columns "
+            "by position, in which #1 is the first."
         )
+    if lacks:
+        raise mb.InputError(f"{source_of(table)} {lacks[0]}. Its columns are {listed(map(_short, table.columns), 12)}.")
 
 
-def note_layout(table: Frame, layout: Layout, notes: Notes) -> None:
-    """Note how the columns were read, unless their names say it plainly."""
+def _short(name: str) -> str:
+    return name[:40]
+
+
+def column_remedies(table: Frame, layout: Layout) -> Iterator[dict[str, str]]:
+    """Propose the spare columns for the first thing that a layout lacks, and any lower row as the header."""
+    spare = {place: _reference(table, place) for place in range(table.shape[1]) if place not in layout.taken}
+    measures = {each.measure for each in layout.values.values()}
+    if axis := next((axis for axis in ("year", "age") if not layout.has(axis)), None):
+        for place, name in spare.items():
+            if (found := distinct_labels(table.iloc[:, place])) and _is_axis(axis, found, axis):
+                yield {axis: name}
+        if axis == "year" and (dated := split_year(f"{table.attrs['title']} {source_of(table).rpartition('/')[2]}")):
+            yield {"year": dated[0]}
+        yield from ({"skip": str(line - 1)} for line in table.index[:5] if not has_numbers(table.loc[line].dropna()))
+    elif measures <= {"deaths"} or measures == {"exposure"}:
+        names = {
+            place: name for place, name in spare.items() if not (names_other_quantity(name) or names_survivors(name))
+        }
+        sizes = {name: table.iloc[:, at].max() for at, name in names.items() if table.dtypes.iloc[at].kind in "iuf"}
+        counts = [name for name, size in sizes.items() if size > 1]
+        if not measures:
+            pairs = combinations(sorted(counts[:5], key=sizes.__getitem__), 2)
+            yield from ({"deaths": fewer, "exposure": more} for fewer, more in pairs)
+            yield from ({role: name} for role in ("rate", "probability") for name in sizes)
+        yield from ({role: name} for role in COUNTS if role not in measures for name in counts)
+
+
+def as_understood(table: Frame, layout: Layout) -> str:
+    """Show a table's first rows, below the role that each column was given."""
+    roles = {place: role for role, place in layout.keys.items()}
+    roles |= {place: f"{each.sex or ''} {each.measure or 'values'}".strip() for place, each in layout.values.items()}
+    places = sorted([*roles, *(place for place in range(table.shape[1]) if place not in roles)][:_MOST_SHOWN])
+    shown = table.iloc[:3, places].astype(object).fillna("").rename(index="line {}".format).rename_axis(index=None)
+    shown.columns = [[f"({roles.get(place, 'unused')})" for place in places], shown.columns.map(_short)]
+    return f"It was understood as:\n{shown.to_string(sparsify=False, max_colwidth=25)}"
+
+
+def _unused_rates(table: Frame, layout: Layout) -> Iterator[int]:
+    """Find the unused columns that may be other death rates: those of another sex, or close to the rates used."""
+    used = [place for place, each in layout.values.items() if each.measure not in COUNTS]
+    sexes = {each.sex for each in layout.values.values()}
+    for place in set(range(table.shape[1])) - layout.taken:
+        name, column = table.columns[place], table.iloc[:, place]
+        if column.dtype.kind in "iuf" and (name.startswith("Unnamed") or not names_other_quantity(name)):
+            rates = table.iloc[:, used[0]] if used else column * 0
+            ratios = (column / rates).dropna() if rates.dtype.kind == "f" else column[:0]
+            is_close = len(ratios) and ratios.between(0.25, 4).mean() > 0.8 and (ratios != 1).any()
+            if is_close or (parse_heading(name).sex not in (None, "total", *sexes) and "sex" not in layout.keys):
+                yield place
+
+
+def note_layout(table: Frame, layout: Layout, notes: Notes, *, is_chosen: bool) -> None:
+    """Note how the columns were read, unless their names say it plainly. With ``is_chosen``, the user named them."""
+    for place in () if is_chosen else sorted(_unused_rates(table, layout)):
+        remark = (
+            "columns that may hold other rates, or another sex, were not used: {}; to choose, give --read rate=COLUMN"
+        )
+        notes.warn(remark, f"'{_short(table.columns[place])}'")
     roles = {place: role for role, place in layout.keys.items()}
     roles |= {place: each.measure or "" for place, each in layout.values.items() if not (each.year or each.age)}
     for place, name in enumerate(table.columns):
         if name_key(name) in INITIAL_EXPOSURE and "exposure" not in roles.values():
             continue
         if place not in roles and place not in layout.values:
-            notes.add("columns that were not used: {}", f"'{name[:40]}'")
+            notes.add("columns that were not used: {}", f"'{_short(name)}'")
         elif (role := roles.get(place)) and role.rstrip("s") not in name_key(name) and not name.startswith("Unnamed"):
             notes.add("columns: {}", f"'{name}' is the {role}")
     if groups := [each.population for each in layout.values.values() if each.population]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ import mortbench as mb
 from mortbench_datasets.readers import labels
 from mortbench_datasets.readers.base import Notes
 from mortbench_datasets.readers.frames import (
+    Array,
     Column,
     Frame,
     distinct_labels,
@@ -39,6 +41,7 @@ from mortbench_datasets.readers.headings import (
     count_date_in,
     measures_in,
     measures_mentioned,
+    names_survivors,
     other_subject,
     parse_heading,
     per_in,
@@ -133,8 +136,9 @@ class TextHints:
 
     @cached_property
     def pers(self) -> list[float]:
-        """The numbers of people that a rate could be for."""
-        return list(dict.fromkeys(filter(None, map(per_in, self.texts))))
+        """The numbers of people that a rate could be for. A rate per day is a yearly one for a fraction of a person."""
+        daily = [1 / 365.25 for text in self.texts if find_mention("subjects.per_day", bare_words(text))]
+        return list(dict.fromkeys([*filter(None, map(per_in, self.texts)), *daily]))
 
     @cached_property
     def unit(self) -> float:
@@ -151,12 +155,13 @@ class TextHints:
 class Extract:
     """The series of one table, with all that is known or hinted about how to read them.
 
-    ``source`` names the table in notes, and ``population`` is what its name suggests. ``per`` is the unit of its rates
-    and ``units`` are those of its counts, if the user or a heading states them. ``dated`` is the time of year that its
-    dates show, and ``counted`` is the time of year at which its publisher counts populations.
+    ``source`` names the table in notes and ``name`` in options, and ``population`` is what its name suggests. ``per``
+    is the unit of its rates and ``units`` are those of its counts, if the user or a heading states them. ``dated`` is
+    the time of year that its dates show, and ``counted`` is that at which its publisher counts populations.
     """
 
     source: str
+    name: str
     population: str
     series_list: list[DataSeries]
     hints: TextHints
@@ -165,6 +170,7 @@ class Extract:
     dated: str | None = None
     counted: str | None = None
     is_person_years: bool = False
+    names_survivors: bool = False
 
     def of(self, *measures: str) -> list[DataSeries]:
         """Return the series of these measures."""
@@ -175,12 +181,10 @@ class Extract:
         """The measures that the table holds."""
         return {series.measure for series in self.series_list}
 
-    def change(self, old: str, scale: float = 1, **fields: str | None) -> None:
+    def change(self, old: str, unit: float = 1, per: float = 1, **fields: Any) -> None:
         """Give the series of one measure another scale, ``measure`` or ``counted``."""
         self.series_list = [
-            replace(each, values=each.values if scale == 1 else each.values * scale, **fields)  # type: ignore[arg-type]
-            if each.measure == old
-            else each
+            replace(each, values=each.values * unit / per, **fields) if each.measure == old else each
             for each in self.series_list
         ]
 
@@ -211,6 +215,8 @@ def _sex_from_texts(prepared: PreparedTable, measure_labels: Sequence[str], note
     """Find the sex of a table that has no column for it."""
     if prepared.layout.has("sex"):
         return "total"
+    if (own := labels.parse_sex(prepared.table.attrs["sheet"])) and len(prepared.table.attrs["sheet"]) > 1:
+        return own
     said = sexes_in(measure_labels) or sexes_in([*prepared.texts, prepared.sex or ""])
     if not said:
         notes.add("no sex is named in {}, so it is 'total'; if not, give --read sex=SEX", prepared.path.name)
@@ -221,18 +227,38 @@ def _sex_from_texts(prepared: PreparedTable, measure_labels: Sequence[str], note
     return said[0] if said else "total"
 
 
+def _ends_life(table: Frame, layout: Layout) -> Array | None:
+    """Mark the rows that a life table beside the rates shows to be its last: d = l, L = T, or e = 1/m."""
+    rates = [table.iloc[:, place] for place, each in layout.values.items() if each.measure == "rate"]
+    numbers = table.select_dtypes("number")
+    if not rates or rates[0].dtype.kind != "f":
+        return None
+    own = {
+        name.replace("(x)", "x").removeprefix("n"): column for name, column in numbers.rename(columns=str).items()
+    } | {"1/m": 1 / rates[0]}
+    pairs = [
+        (own[one], own[other])
+        for one, other in (("dx", "lx"), ("Lx", "Tx"), ("ex", "1/m"))
+        if {one, other} <= own.keys()
+    ]
+    return np.all([np.isclose(*pair, rtol=0.01) for pair in pairs], axis=0) if pairs else None
+
+
 def _key_columns(
     prepared: PreparedTable, table: Frame, measure_labels: Sequence[str], stated: StatedOptions, notes: Notes
 ) -> KeyColumns:
     roles = ("population", "sex", "cause", "year", "age", "width")
-    found = {role: _key_or_label(table, prepared.layout, role, stated.names.get(role)) for role in roles}
+    found: dict[str, Any] = {
+        role: _key_or_label(table, prepared.layout, role, stated.names.get(role)) for role in roles
+    }
     sex = found["sex"]
     if sex is None:
         found["sex"] = _sex_from_texts(prepared, measure_labels, notes)
     elif stated.sexes and not isinstance(sex, str):
         found["sex"] = relabelled(sex, lambda label: stated.sexes.get(labels.plain(label), label))
     defaults = {"population": prepared.publisher.population or UNNAMED, "cause": prepared.publisher.cause}
-    return KeyColumns(**defaults | {role: value for role, value in found.items() if value is not None})  # type: ignore[arg-type]
+    found["ends_life"] = _ends_life(table, prepared.layout)
+    return KeyColumns(**defaults | {role: value for role, value in found.items() if value is not None})
 
 
 def _usable_measures(found: list[str]) -> list[str]:
@@ -240,7 +266,7 @@ def _usable_measures(found: list[str]) -> list[str]:
     named = [label for label in found if parse_heading(label).measure]
     ratios = [label for label in named if parse_heading(label).measure not in COUNTS]
     has_symbols = bool({"lx", "dx"} & set(map(life_table_symbol, found)))
-    has_survivors = any(find_mention("subjects.survivors", bare_words(label)) for label in found)
+    has_survivors = any(map(names_survivors, found))
     has_one_count = not {parse_heading(label).measure for label in named} >= set(COUNTS)
     is_life_table = "lx" in map(life_table_symbol, found) or (has_one_count and (has_symbols or has_survivors))
     return ratios if is_life_table and (ratios or has_survivors) else named
@@ -262,25 +288,17 @@ def _split_by_measure(table: Frame, layout: Layout, notes: Notes) -> Iterator[tu
         yield table[column.isin(measure_labels).to_numpy(bool)], measure_labels
 
 
-def _other_subject_error(table: Frame, subject: str) -> mb.InputError:
-    return mb.InputError(
-        f"{source_of(table)} seems to hold {subject}, not deaths or death rates. Give deaths with exposures, or "
-        "death rates; or, if that is what these are, say so, as in --read measure=rate."
-    )
-
-
-def _check_subject(table: Frame, texts: Sequence[str], series_list: Sequence[DataSeries]) -> None:
-    """Refuse values whose words name only another subject, unless the numbers rule that subject out."""
+def _other_subject(texts: Sequence[str], series_list: Sequence[DataSeries]) -> str | None:
+    """Return another subject, if the words name only that and the numbers do not rule it out."""
     spelt = " | ".join(map(bare_words, texts))
     names_deaths = find_mention("subjects.mortality", spelt) or find_mention("subjects.symbol", spelt)
     other = other_subject(spelt)
     if not other or names_deaths or set(measures_mentioned(spelt)) - {"rate"} or not series_list:
-        return
+        return None
     values, ages = yearly_values(series_list)
     is_lifelong = fits_all_causes(values, ages, lifelong=True) or lifelong_units(values, ages)
     rises = count_by_shape(age_profile(series_list)) == "deaths" and not find_mention("subjects.rising_with_age", spelt)
-    if not (is_lifelong or rises):
-        raise _other_subject_error(table, other)
+    return None if is_lifelong or rises else other
 
 
 def _from_initial_exposure(table: Frame, columns: list[ValueColumn], notes: Notes) -> list[ValueColumn]:
@@ -336,20 +354,20 @@ def _extract(
     unit_columns = [distinct_labels(table.iloc[:, place]) for place in columns_named(table, "unit")]
     heading_words = dict.fromkeys(re.sub(r"\d{4}", "", name) for name in headings[:50] if not parse_heading(name).age)
     texts = [*measure_labels, *(found[0] for found in unit_columns if len(found) == 1), *prepared.texts]
-    if (
-        not stated.measure
-        and measure_labels
-        and columns[0].measure == UNNAMED
-        and (other := other_subject(measure_labels[0]))
-    ):
-        raise _other_subject_error(table, other)
     if not stated.measure and (columns[0].measure == UNNAMED or set(map(name_key, headings)) <= {"rate", "rates"}):
-        _check_subject(table, [*texts, *heading_words], series_list)
+        labelled = other_subject(measure_labels[0]) if measure_labels and columns[0].measure == UNNAMED else None
+        if other := labelled or _other_subject([*texts, *heading_words], series_list):
+            raise mb.InputError(
+                f"{source_of(table)} seems to hold {other}, not deaths or death rates. Give deaths with exposures, or "
+                "death rates."
+            )
+    own_words = [*measure_labels, *heading_words]
     pers = [stated.per, *(each.per for each in [*said, label]), prepared.publisher.per]
     if list(table) == _OWN_COLUMNS:  # The rates that mortbench itself writes are per person.
         pers.append(1)
     return Extract(
         short_source(prepared.path, table),
+        table.attrs["sheet"] if len(table.attrs["sheets"]) > 1 else prepared.path.name,
         prepared.population,
         _without_blanks(series_list) if prepared.publisher.lists_absent_cells else series_list,
         TextHints(texts),
@@ -357,9 +375,8 @@ def _extract(
         units={each.measure or default_measure: each.unit for each in [label, *said] if each.unit} | dict(stated.units),
         dated=_time_of_year(table, layout),
         counted=prepared.publisher.counted,
-        is_person_years=any(
-            find_mention("subjects.person_years", bare_words(name)) for name in [*measure_labels, *heading_words]
-        ),
+        is_person_years=any(find_mention("subjects.person_years", bare_words(name)) for name in own_words),
+        names_survivors=any(map(names_survivors, [*own_words, *texts])),
     )
 
 

@@ -20,6 +20,7 @@ from mortbench_datasets.readers.plausibility import (
     are_possible_rates,
     count_by_shape,
     count_date_from_deaths,
+    falls_like_survivors,
     fits_all_causes,
     give_human_mortality,
     is_life_table_column,
@@ -39,9 +40,9 @@ _SURVIVAL = 0.9  # Values that lie mostly between this and 1 look like probabili
 def _rate_or_probability(extract: Extract, notes: Notes) -> str:
     """Choose between rate and probability by the hints alone, since the numbers cannot tell the two apart."""
     if not extract.hints.ratios:
-        notes.add(
-            "{} does not say what it holds, and was read as central death rates (m); for probabilities of dying "
-            "(q), give --read measure=probability",
+        notes.warn(
+            "{} does not say what it holds, and was read as central death rates (m); state --read measure=rate, or "
+            "measure=probability for probabilities of dying (q)",
             extract.source,
         )
         return "rate"
@@ -70,7 +71,8 @@ class _MeasureFinder:
         return self._profiles[extract, measure]
 
     def _partners(self, extract: Extract) -> list[Extract]:
-        return [each for each in self._extracts if each is not extract and each.measures <= {UNNAMED, *COUNTS}]
+        others = (each for each in self._extracts if each is not extract and each.series_list)
+        return [each for each in others if each.measures <= {UNNAMED, *COUNTS}]
 
     def _by_partner(self, extract: Extract) -> str | None:
         """Return the count that this table must be, if it gives human mortality together with another table."""
@@ -122,6 +124,29 @@ class _MeasureFinder:
         return "ratio" if is_ratio else self._by_hints(extract)
 
 
+def _from_survivors(series: DataSeries) -> DataSeries:
+    """Turn survivors into the probability of dying before the next age. The last age has none."""
+    own = series.keep_cells(np.lexsort((series.ages[:, 0], series.years[:, 0])))
+    dying = 1 - np.roll(own.values, -1) / np.where(own.values > 0, own.values, np.nan)
+    ages = np.column_stack([own.ages[:, 0], np.roll(own.ages[:, 0], -1) - own.ages[:, 0]])
+    return replace(own, measure="probability", values=dying, ages=ages, last_line=0).keep_cells(~own.oldest())
+
+
+def _infer_survivors(extracts: list[Extract], notes: Notes) -> None:
+    """Find a life table's survivors by their name or their radix. They give probabilities, if nothing else does."""
+    has_rates = any(
+        each.of("rate", "probability") or (each.of(UNNAMED) and each.hints.ratios and not each.names_survivors)
+        for each in extracts
+    )
+    for extract in extracts:
+        own = extract.of(UNNAMED)
+        is_likely = extract.names_survivors or (not extract.hints.counts and all(map(is_life_table_column, own[:5])))
+        if own and is_likely and all(map(falls_like_survivors, own)):
+            use = "left out, as survivors" if has_rates else "probabilities of dying were worked out from the survivors"
+            notes.add(use + ": {}", extract.source)
+            extract.series_list, extract.per = [] if has_rates else list(map(_from_survivors, own)), 1
+
+
 def _infer_measures(extracts: list[Extract], notes: Notes) -> None:
     finder = _MeasureFinder(extracts)
     unnamed = [(extract, finder.measure(extract)) for extract in extracts if extract.of(UNNAMED)]
@@ -135,12 +160,12 @@ def _infer_measures(extracts: list[Extract], notes: Notes) -> None:
             notes.add(remark.format(measure) + ": {}", extract.source)
         elif len(lacking) == 1 and sum(found is None for _, found in unnamed) == 1:
             measure = lacking.pop()
-            notes.add(f"{{}} does not say what it holds, and was read as the {measure}", extract.source)
+            notes.warn(f"{{}} does not say what it holds, and was read as the {measure}", extract.source)
         else:
             raise mb.InputError(
                 f"{extract.series_list[0].source} does not say whether it holds deaths, exposures or rates. Put that "
-                "word in the name of the file or sheet, or give --read measure=rate (or probability), or --read "
-                "deaths=NAME --read exposure=NAME with the names of the files or sheets."
+                "word in the name of the file or sheet.",
+                remedies=[*({each: extract.name} for each in COUNTS), {"measure": "rate"}, {"measure": "probability"}],
             )
         extract.change(UNNAMED, measure=measure)
 
@@ -150,7 +175,7 @@ def _drop_life_table_counts(extracts: list[Extract], notes: Notes) -> None:
     measures = {measure for extract in extracts for measure in extract.measures}
     if measures & {"rate", "probability"} and not measures >= set(COUNTS):
         for extract in extracts:
-            if (own := extract.of(*COUNTS)) and all(is_life_table_column([each]) for each in own[:5]):
+            if (own := extract.of(*COUNTS)) and all(is_life_table_column(each) for each in own[:5]):
                 notes.add("left out, as a life table's column for 100,000 births: the counts in {}", extract.source)
                 extract.series_list = extract.of("rate", "probability")
 
@@ -233,7 +258,7 @@ def _infer_count_units(extracts: Sequence[Extract], notes: Notes) -> None:
             notes.add("the word 'thousands' was ignored in {}, because the rates are right without it", extract.source)
         elif unit > _hinted_unit(extract, measure):
             remark = "the population in {} was read as thousands, from its size; if not, give --read exposure_unit=1"
-            notes.add(remark, extract.source)
+            notes.warn(remark, extract.source)
         elif unit != 1:
             notes.add(f"the counts of {{}} are in units of {unit:,.0f}", measure)
         extract.change(measure, unit)
@@ -269,7 +294,7 @@ def _infer_count_dates(extracts: Sequence[Extract], stated: str | None, notes: N
             continue
         moment = extract.counted or (None if deaths_are_dated else extract.dated) or said
         if moment is None and (moment := _count_date_by_cohorts(extract, extracts)):
-            notes.add(
+            notes.warn(
                 f"the deaths show that the population in {{}} was counted at the {moment} of each year; if not, "
                 "give --read counted=middle",
                 extract.source,
@@ -290,6 +315,10 @@ def _per_from_counts(extract: Extract) -> float | None:
     return float(10 ** np.clip(np.round(np.median(ratios)), 0, 6)) if known.any() else None
 
 
+def _unit_text(per: float) -> str:
+    return f"{per:,.0f}" if per >= 1 else f"1/{1 / per:g} of a person-year"
+
+
 def _fits_a_tenth(rates: Array, ages: Array, per: float) -> bool:
     """Tell whether rates that were read in an unusual unit could as well be in the usual one above it."""
     return per in _UNUSUAL_UNITS and fits_all_causes(rates / 10, ages)
@@ -298,6 +327,7 @@ def _fits_a_tenth(rates: Array, ages: Array, per: float) -> bool:
 def _per_from_hints(extract: Extract, values: Array, ages: Array, notes: Notes) -> float | None:
     """Return the unit in a title or a name, if the rates bear it out."""
     possible = [per for per in extract.hints.pers if are_possible_rates(values / per, ages)]
+    possible = [per for per in possible if per >= 1 or fits_all_causes(values * (ages > 0) / per, ages)]
     possible = [per for per in possible if per != 100] or possible  # A percentage is often of something else.
     fitting = [per for per in possible if fits_all_causes(values / per, ages)]
     could_be_one = are_possible_rates(values, ages)
@@ -311,11 +341,18 @@ def _per_from_hints(extract: Extract, values: Array, ages: Array, notes: Notes) 
         notes.add("a unit in the title or name of {} was ignored, because the rates do not fit it", extract.source)
     elif could_be_one or max(possible) > per or _fits_a_tenth(values / per, ages, per):
         notes.warn(
-            f"rates in {{}} were read as per {per:,.0f}, from its title or name, but could be in another unit; "
+            f"rates in {{}} were read as per {_unit_text(per)}, from its title or name, but could be in another unit; "
             "state it with --read per=N",
             extract.source,
         )
     return per
+
+
+def _falls_with_age(series_list: list[DataSeries]) -> bool:
+    """Tell whether the values fall steadily into old age, which the rates of no cause of death do."""
+    values, ages = yearly_values(series_list)
+    means = np.array([np.nanmean(values[ages == age]) for age in np.unique(ages[(ages >= 40) & (values > 0)])])
+    return len(means) > 2 and (np.diff(means) < 0).mean() > 0.9
 
 
 def _per_from_size(extract: Extract, series_list: list[DataSeries], notes: Notes) -> float:
@@ -326,16 +363,24 @@ def _per_from_size(extract: Extract, series_list: list[DataSeries], notes: Notes
             f"{series_list[0].source} has values that are mostly just below 1, like probabilities of surviving. Give "
             "probabilities of dying, which are 1 less these."
         )
+    if plausible != [1] and series_list[0].identity.cause == "all" and _falls_with_age(series_list):
+        raise mb.InputError(
+            f"{series_list[0].source} has no death rates: its values fall with age, as life expectancies do. Give the "
+            "life table's mx or qx."
+        )
     if len(plausible) != 1:
         series = max(series_list, key=lambda each: np.nanmax(each.values, initial=0))
         cell = int(np.nanargmax(series.values))
         doubt = "is plausible both per 1,000 and per 100,000" if plausible else "fits no usual unit"
         raise mb.InputError(
             f"{series.line_of(cell)}: the {series.measure} {series.values[cell]:g} of {series.describe(cell)} is too "
-            f"high to be per person, and {doubt}. State the unit: --read per=1000, per=100000 or per=1."
+            f"high to be per person, and {doubt}. State the unit.",
+            remedies=[{"per": per} for per in (1000, 100_000, 100, 10_000)],
         )
     if (per := plausible[0]) != 1:
-        notes.add(f"rates in {{}} were read as per {per:,}, from their size; if not, give --read per=N", extract.source)
+        notes.warn(
+            f"rates in {{}} were read as per {per:,}, from their size; state it with --read per=N", extract.source
+        )
     return per
 
 
@@ -349,16 +394,28 @@ def _infer_rate_unit(extract: Extract, notes: Notes) -> None:
             if per is None:
                 per = _per_from_size(extract, series_list, notes)
             elif per != 1:
-                notes.add(f"rates in {{}} are per {per:,.0f}", extract.source)
-            if per != 1:
-                extract.series_list = [
-                    replace(each, values=each.values / per) if each.measure == measure else each
-                    for each in extract.series_list
-                ]
+                notes.add(f"rates in {{}} are per {_unit_text(per)}", extract.source)
+            extract.change(measure, per=per)
+
+
+def _infer_open_ages(extracts: Sequence[Extract]) -> None:
+    """Make the last age open where its probability of dying is 1, if rates or counts give it a rate."""
+    ends = {
+        (extract.source, each.identity)
+        for extract in extracts
+        for each in extract.of("probability")
+        if (each.values[each.oldest()] == (extract.per or 1)).all()
+    }
+    for extract in extracts:
+        extract.series_list = [
+            each.with_widths(each.oldest(), np.inf) if (extract.source, each.identity) in ends else each
+            for each in extract.series_list
+        ]
 
 
 def infer_missing_facts(extracts: list[Extract], counted: str | None, notes: Notes) -> list[DataSeries]:
     """Return every series with its measure and population, its counts in ones and its rates per person."""
+    _infer_survivors(extracts, notes)
     _infer_measures(extracts, notes)
     _drop_life_table_counts(extracts, notes)
     _infer_populations(extracts, notes)
@@ -367,6 +424,7 @@ def infer_missing_facts(extracts: list[Extract], counted: str | None, notes: Not
     with_rates = {
         extract.source for extract in extracts if any(not np.isnan(each.values).all() for each in extract.of("rate"))
     }
+    _infer_open_ages([each for each in extracts if each.source in with_rates or each.of("deaths")])
     for extract in extracts:
         if extract.source in with_rates:  # A table's own rates go before its probabilities, which need converting.
             extract.series_list = extract.of("deaths", "exposure", "rate")

@@ -57,7 +57,9 @@ _EUROSTAT_UNUSED = re.compile(
 _EUROSTAT_DATASET = re.compile(r"(?<![a-z])((?:demo|hlth|proj)_[a-z\d]+(?:_[a-z\d]+)*)")
 _EUROSTAT_MEASURES = {r"demo_(r_)?magec.*|hlth_cd_a(ro|nr).*": "deaths", r"demo_(r_)?(pjan|d2jan).*": "exposure"}
 _FORECAST_FLAG = re.compile(r"[a-z]?f[a-z]?|forecast")
-_FLAGS = re.compile(r"(?<=[\d:])\s*\(?[a-z]{1,4}\)?$")
+_FLAGS = re.compile(
+    r"(?<=[\d:])\s*(\(?[a-z]{1,4}\)?)?\s*([@|][A-Z])?$"
+)  # The capital says that a cell is confidential.
 
 _PER = 100_000
 _WHO_COLUMNS = {

@@ -4,7 +4,7 @@ A printed table gives some labels only once, at the head of a block or in a capt
 Totals, remarks, projections and further breakdowns are left out or refused.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
@@ -73,6 +73,12 @@ def _captions(table: Frame, rows: Array) -> dict[int, str]:
     return found
 
 
+def _with_title(table: Frame, lines: Iterable[str]) -> Frame:
+    table = table.copy(deep=False)
+    table.attrs = table.attrs | {"title": "\n".join([table.attrs["title"], *lines]).strip()}
+    return table
+
+
 def _with_captions(table: Frame, captions: dict[int, str]) -> Frame:
     left = dict(captions)
     for name, meaning in (("Sex", labels.sex_in), ("Year", _year_in_caption)):
@@ -81,9 +87,7 @@ def _with_captions(table: Frame, captions: dict[int, str]) -> Frame:
             left = {row: text for row, text in left.items() if row not in own}
     if left and max(left) >= len(captions):
         return _with_caption_column(table, left, "Section", str)
-    table = table.copy(deep=False)
-    table.attrs = table.attrs | {"title": "\n".join([table.attrs["title"], *left.values()]).strip()}
-    return table
+    return _with_title(table, left.values())
 
 
 def with_labels_filled_in(table: Frame) -> Frame:
@@ -150,7 +154,22 @@ def without_totals_and_remarks(table: Frame, layout: Layout, notes: Notes) -> Fr
     for remark, found in (("as rows of totals", totals), ("with no numbers", wordy)):
         if found.any():
             notes.add(f"left out, {remark}: line {{}}", *rows.index[found])
-    return table.iloc[np.setdiff1d(np.arange(len(table)), np.flatnonzero(unread)[totals | wordy])]
+    kept = table.iloc[np.setdiff1d(np.arange(len(table)), np.flatnonzero(unread)[totals | wordy])]
+    is_subheading = unread[0] and wordy[0] and len(words := distinct_labels(rows.iloc[0, list(layout.values)])) == 1
+    return _with_title(kept, words) if is_subheading else kept
+
+
+def without_blank_ages(table: Frame, layout: Layout, notes: Notes) -> Frame:
+    """Drop the few rows with no age. Those that add up the others are totals, and any others get a warning."""
+    blank = table.iloc[:, layout.keys["age"]].isna().to_numpy() if "age" in layout.keys else np.zeros(1, bool)
+    if not 0 < 4 * blank.sum() <= len(blank):
+        return table
+    values = table.iloc[:, list(layout.values)].select_dtypes("number")
+    if not values.empty and np.allclose(values[blank].sum(), values[~blank].sum(), rtol=0.01):
+        notes.add("left out, as rows of totals: line {}", *table.index[blank])
+    else:
+        notes.warn("left out, as a total or an unknown age, because it has no age: line {}", *table.index[blank])
+    return table[~blank]
 
 
 def one_date_per_year(table: Frame, layout: Layout, notes: Notes) -> Frame:
@@ -216,7 +235,8 @@ def only_projections_error(table: Frame, evidence: str) -> mb.InputError:
     """Make the error for a table with no observed year."""
     return mb.InputError(
         f"{source_of(table)} has only projected years, as {evidence} shows, and those are never scored as "
-        "observations. Give the publisher's estimates for past years; or, to insist, --read projections=keep."
+        "observations. Give the publisher's estimates for past years.",
+        remedies=[{"projections": "keep"}],
     )
 
 
@@ -228,12 +248,11 @@ def _extra_breakdown_error(table: Frame, place: int) -> mb.InputError:
     if place in columns_named(table, "part_of_year"):
         return _part_of_year_error(table, place)
     name, found = table.columns[place], distinct_labels(table.iloc[:, place])
-    cure = f'Keep one with --read "keep={name}=LABEL"'
-    if not names_measures(name, found):
-        cure += f'; or, if they are populations or causes, say so with --read "population={name}" or "cause={name}"'
+    roles = [] if names_measures(name, found) else [{"population": name}, {"cause": name}]
     return mb.InputError(
         f"{source_of(table)} has several rows for each age and year, which differ in the column '{name}' "
-        f"({listed(found, 6)}). {cure}."
+        f"({listed(found, 6)}). Keep one kind of row{', or say what the column is' * bool(roles)}.",
+        remedies=[*roles, *({"keep": f"{name}={label}"} for label in found)],
     )
 
 

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from mortbench._data.files import check_cells
-from mortbench._data.tables.layout import SAMPLE_ROWS, Cells, find_header, header_names
+from mortbench._data.tables.layout import SAMPLE_ROWS, Cells, find_header
 from mortbench._data.tables.numbers import is_number
 from mortbench._support.errors import InputError
 
@@ -240,19 +240,19 @@ def split(data: bytes, source: str, separator: str | None) -> Cells:
     rows = [[] if line.startswith("# ") else _fields(line, separator) for line in lines]
     if not any(map(any, rows)):
         raise InputError(f"{source} has no table in it. Download or save it again.")
-    header = find_header(rows)
-    names = _aligned_names(header_names(rows, header), [row for row in rows[header + 1 :] if len(row) > 1], separator)
+    header, names = find_header(rows)
+    names = _aligned_names(names, [row for row in rows[header + 1 :] if len(row) > 1], separator)
     body = b"".join(data.split(b"\n", header + 1)[header + 1 :])
     check_cells(f"{source}'s header", len(names), _MOST_COLUMNS)
     check_cells(source, len(names) * body.count(b"\n"))
     delimiter = "\t" if separator == " " else separator
     if separator == " ":
         body = _spaces_to_tabs(body)
-    elif re.search(f'[\n{re.escape(separator)}] +"', "\n".join(lines[header:])):
+    elif re.search(f'[\n{re.escape(separator)}] +"', "\n".join(lines[max(header, 0) :])):
         body = re.sub(rb'("[^"]*")| +(?=")', rb"\1", body)
     columns, fields = _parse_columns(body, delimiter, len(names), source)
     numbers = _line_numbers(columns, body, header + 2, delimiter, source)
     for place, column in enumerate(columns):
         columns[place] = pc.utf8_trim_whitespace(column)
-    title = [" ".join(filter(None, _fields(line, "\t"))).strip(f' "{separator}') for line in lines[:header]]
+    title = [" ".join(filter(None, _fields(line, "\t"))).strip(f' "{separator}') for line in lines[: max(header, 0)]]
     return Cells(source, title, names, columns, numbers, fields, separator, data[-100:].rstrip(b" \t").endswith(b"\n"))

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate, pairwise, takewhile
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ _LAST_LINE = 10**10
 _Row = Sequence[str]
 _YEAR = re.compile(r"(1[6-9]|2[0-2])\d\d")
 _PROSE_LENGTH = 60
-_MOST_HEADER_ROWS = 5
+_MOST_HEADER_ROWS = 10
 
 SAMPLE_ROWS = 120
 _LONGEST_FOOTER = 1000
@@ -43,8 +44,9 @@ class Repairs:
         return b"\n".join(b"" if self.skips(line) else row for line, row in enumerate(text.split(b"\n"), 1))
 
     def names(self, names: list[str]) -> list[str]:
-        """Apply the renaming to the names of columns."""
-        return [dict(self.renamed).get(name, name) for name in names]
+        """Apply the renaming to the names of columns, which may be given by position."""
+        new = dict(self.renamed)
+        return [new.get(f"#{place}", new.get(name, name)) for place, name in enumerate(names, 1)]
 
     def cells(self, column: Any) -> Any:
         """Apply the renaming to a column of text."""
@@ -98,8 +100,20 @@ def _last_header_row(rows: Sequence[_Row], header: int, numeric: set[int]) -> in
     return header
 
 
-def find_header(rows: Sequence[_Row]) -> int:
-    """Find the header, which is the least numeric row that spans the table, up to the first row of numbers."""
+def _is_data(row: _Row, below: Sequence[_Row], numeric: set[int]) -> bool:
+    """Tell whether the likeliest header is the first row of data: its labels recur, and its numbers are no axis."""
+    numbers = [cell for place, cell in enumerate(row) if place in numeric]
+    labels = [pair for pair in enumerate(row) if pair[1] and pair[0] not in numeric]
+    if len(numbers) < max(len(numeric), 2) or not all(map(is_value, numbers)):
+        return False
+    ages = [int(cell) for cell in numbers[1:] if cell.isdecimal() and len(cell) < 4]
+    are_ages = len(ages) == len(numbers) - 1 > 1 and ages == sorted(set(ages)) and not _YEAR.fullmatch(numbers[0])
+    recur = all(any(cell in other[place : place + 1] for other in below) for place, cell in labels)
+    return recur and not are_ages and not _is_heading(numbers[1:])
+
+
+def find_header(rows: Sequence[_Row]) -> tuple[int, list[str]]:
+    """Return the header's row and the columns' names. With no header, that is the row above the data, and blanks."""
     # For each row, these hold the positions of its filled cells, its values (numbers or missing marks) and its numbers.
     filled = [{place for place, cell in enumerate(row) if cell} for row in rows]
     values = [{place for place, cell in enumerate(row) if is_value(cell)} for row in rows]
@@ -109,7 +123,9 @@ def find_header(rows: Sequence[_Row]) -> int:
     if not body:
         data = [position for position, places in enumerate(values) if places]
         above = [position for position, places in enumerate(filled[: min(data, default=None)]) if places]
-        return wide[0] if wide else above[-1] if above else data[0]
+        best = wide[0] if wide else above[-1] if above else data[0]
+        return best, _names(rows, best)
+    # The header is the least numeric row that spans the table, up to the first row of numbers.
     # The lower half of the data is safely below any header, and shows which columns are used and which are numeric.
     body = body[len(body) // 2 :]
     used, numeric = (
@@ -129,31 +145,43 @@ def find_header(rows: Sequence[_Row]) -> int:
         named = [row for row in wide if row < best and 2 * len(filled[row] & used) > len(used) and not values[row]]
         dated = [row for row in wide if row < best and len(values[row]) > 1 and _is_heading(rows[row][1:])]
         best = max(named + dated, default=best)
-    return _last_header_row(rows, best, numeric)
+    if _is_data(rows[best], rows[best + 1 :], numeric):
+        return best - 1, [""] * len(rows[best])
+    best = _last_header_row(rows, best, numeric)
+    return best, _names(rows, best)
 
 
-def _merged_labels(row: _Row, width: int) -> list[str]:
-    """Carry each label of a row of merged cells on to the right, as far as the next label."""
-    groups = [""]
-    for cell in [*row, *[""] * width][:width]:
-        groups.append(" ".join(clean(cell).split()) or groups[-1])
-    return groups[1:]
+def _merged_labels(row: _Row, names: list[str], repeated: list[int]) -> list[str]:
+    """Carry each label of a row of merged cells on to the right, or over its whole block if each block has one."""
+    cells = [" ".join(clean(cell).split()) for cell in [*row, *[""] * len(names)][: len(names)]]
+    starts = [place for place in repeated if names[place] == names[repeated[0]]]
+    blocks = [list(filter(None, cells[start:end])) for start, end in pairwise([*starts, len(names)])]
+    if all(len(block) == 1 for block in blocks):
+        cells[starts[0] :] = [""] * (len(names) - starts[0])
+        for start, (label,) in zip(starts, blocks, strict=True):
+            cells[start] = label
+    return list(accumulate(cells, lambda before, cell: cell or before))
 
 
-def header_names(rows: Sequence[_Row], header: int) -> list[str]:
+def _names(rows: Sequence[_Row], header: int) -> list[str]:
     """Return the columns' names. Repeated names are told apart by any merged cells above them."""
     names = [" ".join(clean(cell).split()) for cell in rows[header]]
-    for above in reversed(rows[max(header - _MOST_HEADER_ROWS, 0) : header]):
-        times = Counter(filter(None, names))
-        repeated = [place for place, name in enumerate(names) if times[name] > 1]
-        if not repeated or not any(above):
-            break
-        groups = _merged_labels(above, len(names))
-        if len({groups[place] for place in repeated}) > 1 and sum(map(bool, above)) > 1:
-            for place, cell in enumerate(above[: len(names)]):
-                names[place] = names[place] or (cell and groups[place])
-            for place in repeated:
-                names[place] = f"{groups[place]} {names[place]}".strip()
+    upper = rows[max(header - _MOST_HEADER_ROWS, 0) : header][::-1]
+    if sum(times > 1 for times in Counter(filter(None, names)).values()) < 2:  # Only blocks of columns span a gap.
+        upper = list(takewhile(any, upper))
+    # A row that leaves a copy of a name without a label may be a stray part of a deep header, so it comes last.
+    for unlabelled in ({""}, set()):
+        for above in (row for row in upper if sum(map(bool, row)) > 1):
+            times = Counter(filter(None, names))
+            if not (repeated := [place for place, name in enumerate(names) if times[name] > 1]):
+                return names
+            groups = _merged_labels(above, names, repeated)
+            labelled = {(names[place], groups[place]) for place in repeated if groups[place] not in unlabelled}
+            if len(labelled) > len(dict(labelled)):
+                for place, cell in enumerate(above[: len(names)]):
+                    names[place] = names[place] or (cell and groups[place])
+                for place in repeated:
+                    names[place] = f"{groups[place]} {names[place]}".strip()
     return names
 
 
@@ -226,24 +254,28 @@ def _is_caption(row: list[str]) -> bool:
     return len(row) > 2 and len(filled) == 1 and filled[0][0].isalpha()
 
 
+def _skipping(lines: Any) -> dict[str, str]:
+    return {"skip": ",".join(f"{line}-{line}" for line in lines[:_LONGEST_FOOTER])}
+
+
 def _check_row_lengths(cells: Cells, rows: Any, filled: list[Any]) -> None:
     long = rows[cells.fields[rows] > len(filled)]
     if long.size:
         raise InputError(
             f"{cells.source}, line {cells.lines[long[0]]}: the row has {cells.fields[long[0]]} cells, and the header "
-            f"{len(filled)}. Put quotation marks round any cell that holds the separator, or delete the extra cells. "
-            f"If the table ends above this line, give --read skip={cells.lines[long[0]]}-."
+            f"{len(filled)}. Put quotation marks round any cell that holds the separator, or delete the extra cells.",
+            remedies=[_skipping(cells.lines[long]), {"skip": f"{cells.lines[long[0]]}-"}],
         )
     usual = [place for place, flags in enumerate(filled) if 2 * flags[rows].sum() >= len(rows) - 1 and flags.any()]
     short = rows[cells.fields[rows] <= max(usual, default=0)]
     captions = [row for row in short[:_LONGEST_FOOTER] if row != rows[-1] and _is_caption(cells.row(row))]
     if (short := np.setdiff1d(short, captions)).size:
-        cure = f"Complete or delete that line, or give --read skip={cells.lines[short[0]]}-{cells.lines[short[0]]}"
-        if short[0] == rows[-1] and not cells.terminated:
-            cure = "The file looks truncated: download or save it again"
+        is_cut = short[0] == rows[-1] and not cells.terminated
+        cure = "The file looks truncated: download or save it again" if is_cut else "Complete or delete that line"
         raise InputError(
             f"{cells.source}, line {cells.lines[short[0]]}: the row ends after {cells.fields[short[0]]} of "
-            f"{max(usual) + 1} columns. {cure}."
+            f"{max(usual) + 1} columns. {cure}.",
+            remedies=[] if is_cut else [_skipping(cells.lines[short])],
         )
 
 

@@ -141,7 +141,8 @@ class NumberParser:
         if not counts:
             raise InputError(
                 f"{self.source}, {place}: nothing shows whether the '{mark}' in {cell} marks decimals or thousands. "
-                "Save it with decimal points and no thousands marks, or state the decimal mark, as in decimal=','."
+                "Save it with decimal points and no thousands marks.",
+                remedies=[{"decimal": ","}, {"decimal": "."}],
             )
         warnings.append(f"{cell} on {place} was read as {cell.replace(mark, '')}; if it is not, state decimal={mark}")
         return _OTHER_MARK[mark]

@@ -1,20 +1,18 @@
 """`read_table`, which reads any table that a person might save as a DataFrame."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
 import pandas as pd
 
-from mortbench._data.files import read_bytes
+from mortbench._data.files import read_bytes, report_guess
 from mortbench._data.tables import delimited, frames
-from mortbench._data.tables.delimited import as_utf8
 from mortbench._data.tables.layout import SAMPLE_ROWS, Cells, Repairs, parse_repairs, trim
 from mortbench._data.tables.numbers import NumberParser
 from mortbench._support.errors import InputError
-from mortbench._support.messages import log
 
 _WORKBOOKS = (b"PK\x03\x04", b"PK\x05\x06", b"\xd0\xcf\x11\xe0")
 _PREVIEW_BYTES = 2**16
@@ -29,7 +27,7 @@ class _Options:
     repairs: Repairs
 
 
-def _cells_to_frame(cells: Cells, options: _Options, *, whole: bool) -> pd.DataFrame:
+def _cells_to_frame(cells: Cells, path: Path, options: _Options, *, whole: bool) -> pd.DataFrame:
     decimal = options.decimal
     if not whole:  # A fault among the rows is left for the full reading to report.
         cells.fields, decimal = None, decimal or "."
@@ -46,16 +44,19 @@ def _cells_to_frame(cells: Cells, options: _Options, *, whole: bool) -> pd.DataF
         "terminated": cells.terminated or bool(footer),
     }
     for warning in cells.warnings if whole else ():
-        log.warning("%s: %s", cells.source, warning)
+        report_guess(cells.source, path, warning)
     return frame
 
 
-def _read(path: Path, options: _Options, *, whole: bool) -> pd.DataFrame:
-    data = read_bytes(path, None if whole else _PREVIEW_BYTES)
-    is_all = whole or len(data) < _PREVIEW_BYTES
+def _read(path: Path, options: _Options, *, whole: bool, containing: Sequence[str] = ()) -> pd.DataFrame:
+    data = read_bytes(path, _PREVIEW_BYTES if path.is_file() else None)  # A pipe can be read only once.
+    is_all = len(data) != _PREVIEW_BYTES
     name, sheets, rows = "", list[str](), None if whole else SAMPLE_ROWS
-    if not is_all and (data.startswith((b"PAR1", *_WORKBOOKS)) or frames.is_stata(data) or frames.is_r(data)):
-        data = read_bytes(path)
+    is_binary = data.startswith((b"PAR1", *_WORKBOOKS)) or frames.is_stata(data) or frames.is_r(data)
+    if not is_all and (whole or is_binary):
+        can_search = not is_binary and data.count(b"\n") >= data.count(b"\r") and b"\0" not in data
+        texts = [text.lower().encode() for text in containing] if can_search and "".join(containing).isascii() else []
+        data, is_all = read_bytes(path, containing=texts), True
     if data.startswith(b"PAR1"):
         frame = frames.as_table(frames.parquet_frame(data, path, rows), path, options.decimal, options.repairs)
     elif frames.is_stata(data):
@@ -68,13 +69,13 @@ def _read(path: Path, options: _Options, *, whole: bool) -> pd.DataFrame:
         from mortbench._data.tables.workbooks import sheet_cells
 
         cells, name, sheets = sheet_cells(data, path, options.sheet, options.repairs, whole=whole)
-        frame = _cells_to_frame(cells, options, whole=whole)
+        frame = _cells_to_frame(cells, path, options, whole=whole)
     else:
-        data, warnings = as_utf8(data, path, options.encoding, whole=is_all)
+        data, warnings = delimited.as_utf8(data, path, options.encoding, whole=is_all)
         cells = delimited.split(options.repairs.blanked(data), str(path), options.separator)
         del data
         cells.warnings += warnings
-        frame = _cells_to_frame(cells, options, whole=whole)
+        frame = _cells_to_frame(cells, path, options, whole=whole)
     plain = {"source": str(path), "title": "", "footer": "", "terminated": True}
     frame.attrs = plain | frame.attrs | {"sheet": name, "sheets": tuple(sheets)}
     return frame
@@ -96,6 +97,7 @@ def read_table(
     preview: bool = False,
     skip: int | str | None = None,
     rename: Mapping[str, str] | None = None,
+    containing: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Read delimited text (compressed or not), a workbook, or a Parquet, Stata or R file, whatever its spelling.
 
@@ -107,7 +109,8 @@ def read_table(
         decimal: The decimal mark.
         preview: Give only the first rows, quickly.
         skip: Lines to pass over: so many at the top, or ranges such as ``"1-3,120-"``.
-        rename: New texts for the headings and cells that have the old ones.
+        rename: New texts for the headings and cells that have the old ones. ``#3`` stands for the third heading.
+        containing: Texts, in any letter case. Lines that have none of them may be left out, to save time.
 
     Returns:
         The table. Its index, ``line``, is each row's line in the file or row in the sheet. A column of numbers is
@@ -124,4 +127,4 @@ def read_table(
         found = path.stat()
         version = found.st_dev, found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
         return _preview(version, path, options).copy()
-    return _read(path, options, whole=not preview)
+    return _read(path, options, whole=not preview, containing=containing)

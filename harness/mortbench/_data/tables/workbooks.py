@@ -15,7 +15,7 @@ import pyarrow as pa
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from mortbench._data.files import DAMAGE_ERRORS, check_cells, check_unpacked_size, damaged_error, is_workbook
-from mortbench._data.tables.layout import SAMPLE_ROWS, Cells, Repairs, find_header, header_names
+from mortbench._data.tables.layout import SAMPLE_ROWS, Cells, Repairs, find_header
 from mortbench._data.tables.numbers import is_number
 from mortbench._support.errors import InputError, unknown
 
@@ -87,8 +87,7 @@ def _fill_merged(columns: list[Any], sheet: Any, first_row: int) -> None:
 def _cells(sheet: Any, sample: list[list[str]], source: str, repairs: Repairs, *, whole: bool) -> Cells:
     if not any(map(any, sample)):
         return Cells(source, [], [""], [pa.chunked_array([], pa.string())], np.arange(0))
-    header = find_header(sample)
-    names = header_names(sample, header)
+    header, names = find_header(sample)
     chunks: list[list[Any]] = [[] for _ in names]
     rows = islice(_rows(sheet, repairs), header + 1, None if whole else len(sample))
     while batch := list(islice(rows, _BATCH)):
@@ -96,7 +95,7 @@ def _cells(sheet: Any, sample: list[list[str]], source: str, repairs: Repairs, *
             chunk.append(pa.array(list(map(_text, values)), pa.string()))
     columns = [pa.chunked_array(chunk, pa.string()) for chunk in chunks]
     _fill_merged(columns, sheet, header + 1)
-    title = [" ".join(filter(None, row)) for row in sample[:header]]
+    title = [" ".join(filter(None, row)) for row in sample[: max(header, 0)]]
     return Cells(source, title, names, columns, np.arange(len(columns[0])) + header + 2)
 
 
