@@ -269,7 +269,7 @@ def test_faults_name_the_file_the_place_and_the_cure(write, text, message):
     [
         ({"deaths": "deths"}, "no column 'deths'.* Did you mean 'deaths'"),
         ({"per": "0"}, "per is 0"),
-        ({"per": "many"}, "per is 'many'"),
+        ({"per": "many"}, "per is many"),
         ({"sex": "female"}, "use the flag --sex"),
     ],
 )

@@ -75,7 +75,8 @@ def data(
 
     check_out(out, *(paths or ()), *_inputs(settings))
     registry, given = open_registry(parse_settings(settings | plugins))
-    whole = datasets = load([*(paths or ()), *given.data] or bundled_suite(registry).data, registry, given.read)
+    sources = [*(paths or ()), *given.data] or bundled_suite(registry).data
+    whole = datasets = load(sources, registry, given.read, given.population)
     # Selecting also drops the years that have no rates, so it is done only when asked for.
     if given.selection != Selection(population=(), sex=(), cause=()):
         datasets = select(datasets, given.selection)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mortbench._data import auto_selection
-from mortbench._data.selection import Selection, select
+from mortbench._data.selection import Selection, select, without_sums
 from mortbench._data.windows import FEWEST_TRAINING_PERIODS, Window, WindowedSurface, is_excluded
 from mortbench._demography.life_table import has_all_causes
 from mortbench._demography.notation import parse_ages, parse_origins, parse_year_set
@@ -74,6 +74,8 @@ def choose_run_settings(
     """Choose a run's open sexes, ages, years and windows, and select the data accordingly."""
     picked: dict[str, Any] = {}
     datasets = _select_labels(settings, datasets)
+    if not settings.population:
+        datasets = without_sums(datasets, [choice.text for choice in settings.model])
     surfaces = all_surfaces(datasets)
     origins = parse_origins(settings.origins) if settings.origins else []
     train_years = max(settings.train_years or 0, settings.min_train_years or 0)
