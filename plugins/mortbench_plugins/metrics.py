@@ -94,7 +94,7 @@ def _life_expectancy_errors(forecast: Floats, observed: mb.Surface, complete: bo
 class Mape(MeanLoss):
     """Mean absolute percentage error.
 
-    It is 100 times the mean of |forecast - observed| / observed. Observed zeros are left out.
+    It is 100 times the mean of abs(forecast - observed) / observed. Observed zeros are left out.
     """
 
     def losses_by_year(self, forecast: Floats, observed: mb.Surface) -> Losses:
@@ -146,8 +146,8 @@ class Rmse(Mse, RootMeanLoss):
 class MaeLog(MeanLoss):
     """Mean absolute error of log rates.
 
-    It is the mean of |ln forecast - ln observed|, so every age counts alike, and 0.05 is a typical miss of about 5%.
-    Observed zeros are left out.
+    It is the mean of abs(ln forecast - ln observed), so every age counts alike, and 0.05 is a typical miss of about
+    5%. Observed zeros are left out.
     """
 
     def losses_by_year(self, forecast: Floats, observed: mb.Surface) -> Losses:

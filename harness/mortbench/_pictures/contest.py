@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mortbench._pictures.html import render, template_text
+from mortbench._pictures.html import render, report_style
 from mortbench._pictures.report_sections import by_age, by_horizon, by_population, highlighted_entries, surface_means
 from mortbench._ranking.verdicts import interval_text, percent_text
 from mortbench._results.leaderboard.entrants import BASELINE_PREFIX, gains_on_baselines, rejections
@@ -92,7 +92,7 @@ def contest_page(standings: Standings, more: Sequence[Section] = ()) -> str:
         "contest.html",
         title=standings.settings.title,
         version=__version__,
-        style=template_text("report.css"),
+        style=report_style(),
         headline=headline(standings),
         caveats=caveats(standings),
         rows=_rows(standings, list(meanings), best, gains),

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import jinja2
 
-from mortbench._pictures.charts import Axis, Chart, IntervalRow
+from mortbench._pictures.charts import DARK_SHADES, SHADES, Axis, Chart, IntervalRow
 from mortbench._support.messages import count, listed
 from mortbench._support.text_tables import printable, text_columns
 
@@ -60,6 +60,14 @@ def svg_interval(axis: Axis, row: IntervalRow) -> SvgInterval:
 def template_text(name: str) -> str:
     """Read a file of the folder ``templates``."""
     return (files("mortbench._pictures") / "templates" / name).read_text(encoding="utf-8")
+
+
+def report_style() -> str:
+    """Return the reports' style sheet, with the colours of the shades that the figures use too."""
+    style = template_text("report.css")
+    for shade, colour in SHADES.items():
+        style += f".{shade} {{ background: {colour};{' color: #fff;' * (shade in DARK_SHADES)} }}\n"
+    return style
 
 
 @cache

@@ -11,8 +11,9 @@ from typing import Any
 
 import pandas as pd
 
-from mortbench._pictures.charts import DARK_SHADES, SHADES, ReportSection
-from mortbench._pictures.html import render, template_text
+from mortbench._pictures.charts import ReportSection
+from mortbench._pictures.contest import contest_page
+from mortbench._pictures.html import render, report_style, template_text
 from mortbench._pictures.report_filters import filtering, shown_board
 from mortbench._pictures.report_sections import (
     MOST_SURFACES,
@@ -20,6 +21,7 @@ from mortbench._pictures.report_sections import (
     surface_names,
 )
 from mortbench._pictures.report_verdicts import behind_the_leader, focus_section, grid_section
+from mortbench._results.leaderboard.entrants import entrants
 from mortbench._results.leaderboard.focus import focus_of
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.leaderboard.text import Section, caption, caveats, headline
@@ -144,10 +146,10 @@ def every_section(standings: Standings) -> list[ReportSection]:
 
 
 def report_page(standings: Standings, lead: Sequence[Section] = ()) -> str:
-    """Render the page. The sections in ``lead``, from a gate or a contest, come first."""
-    style, script = template_text("report.css"), template_text("report.js")
-    for shade, colour in SHADES.items():
-        style += f".{shade} {{ background: {colour};{' color: #fff;' * (shade in DARK_SHADES)} }}\n"
+    """Render the page. The sections in ``lead`` come first, except in a contest, which has a page of its own."""
+    if entrants(standings):
+        return contest_page(standings, lead)
+    style, script = report_style(), template_text("report.js")
     verdict, *opening = _opening_sections(standings)
     scope, *caption_lines = caption(standings)
     return render(

@@ -31,6 +31,7 @@ from mortbench._pictures.charts import (
 )
 from mortbench._ranking.comparison import pairwise
 from mortbench._results.leaderboard.board import distance
+from mortbench._results.leaderboard.entrants import rejections
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.leaderboard.text import other_tests_in_words
 from mortbench._results.scoring.scores import ScoreArray, band_order
@@ -122,7 +123,8 @@ def _means(standings: Standings, array: ScoreArray, keys: str | list[str]) -> pd
         np.add.at(sums, rows, np.where(is_defined[:, None] | ~array.has_forecast, scores, 0))
         means = sums.T / np.bincount(rows, is_defined)
     labels = pd.Index(list(groups.size().index), tupleize_cols=False)
-    return pd.DataFrame(means, list(array.entries), labels).loc[standings.board.table["entry"]]
+    table = pd.DataFrame(means, list(array.entries), labels).loc[standings.board.table["entry"]]
+    return table.drop(list(rejections(standings)))
 
 
 def _shades(means: pd.DataFrame) -> Key:

@@ -295,7 +295,7 @@ def _rules_page(pack: Pack, plan: Plan) -> str:
         highest_rate=f"{HIGHEST_RATE:g}",
         deadline=rules.deadline and format_timestamp(rules.deadline),
         scoring=markdown_table(pd.DataFrame(scoring.items(), columns=["rule", "value"])),
-        metrics=markdown_table(pd.DataFrame(meanings.items(), columns=["metric", "meaning"])),
+        meanings={markdown_text(name): markdown_text(text) for name, text in meanings.items()},
         commitment=pack.commitment,
         credits=[markdown_text(f"Data ({name}): {credit}") for name, credit in rules.credits.items()],
     )

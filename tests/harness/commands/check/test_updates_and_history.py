@@ -123,6 +123,25 @@ def test_the_history_gains_a_line_a_run_and_its_page_marks_other_conditions(tmp_
     assert np.corrcoef(heights, scores)[0, 1] == pytest.approx(-1, abs=1e-3)
 
 
+def test_the_history_page_says_what_failed_when_the_ranking_metric_got_better(tmp_path):
+    same = {"history": "history.jsonl", "metric": {"low": lambda forecast, observed: -forecast.mean()}}
+    check(1.05, update=True, **same)
+    check(**same)
+    page = (tmp_path / "history.html").read_text()
+    assert re.search(r"Overall on mae_log, mine is [\d.]+% better. What fails: mine is 4.8% worse on low ", page)
+
+
+@pytest.mark.parametrize(
+    ("sample", "said"), [("v1", "Failed. Some score or cell of mine"), ("v2", "Overall on mae_log")]
+)
+def test_a_history_of_each_format_is_added_to(tmp_path, sample, said):
+    before = (ROOT / "tests" / "fixtures" / f"history-{sample}" / "history.jsonl").read_text()
+    (tmp_path / "history.jsonl").write_text(before)
+    check(update=True, history="history.jsonl")
+    page = (tmp_path / "history.html").read_text()
+    assert (tmp_path / "history.jsonl").read_text().startswith(before) and "3 runs" in page and said in page
+
+
 def test_a_history_outside_git_keeps_names_as_text_and_survives_an_editor(tmp_path):
     history, name = tmp_path / "ci" / "history", "<script>x"
     check(name=name, update=True, history=history)

@@ -80,6 +80,32 @@ def test_a_whole_contest_with_python_r_and_broken_submissions(tmp_path):
         assert "<img src=x>" not in text and "age 63 is missing" in text
 
 
+def test_the_standings_page_is_for_entrants_and_is_drawn_again_from_the_store(tmp_path):
+    contest, out = create(tmp_path, data=made_up(), holdout=10, model="naive"), tmp_path / "out"
+    good, copy = (mb.make_submission(entry, pack=contest["pack"]) for entry in ("lc+rwd", "naive"))
+    entrants = {"aaron": good.iloc[1:], "ada": good, "bo": copy, "cy": good.assign(rate=2 * good["rate"])}
+    results = mb.score_contest(entrants, split="all", out=out, jobs=1, **contest)
+    page, scores = (out / "report.html").read_text(), results.leaderboard.set_index("entry")["mae_log"]
+    text = " ".join(re.sub(r"(?s)<style>.*?</style>|<[^>]*>", " ", page).split())
+    gain = 100 * (1 - scores["ada"] / scores["baseline/naive"])
+    in_order = ["ada leads", "1 of 3 ranked entrants beat the best baseline, naive: ada", f"{gain:.0f}% better", "bo "]
+    in_order += ["level", "Mean absolute error of log rates", "Rejected submissions aaron", "age 60 is missing"]
+    assert re.search(".*".join(in_order), text), text
+    for shown in (text, (out / "leaderboard.md").read_text()):
+        assert shown.count("age 60 is missing") == 1 and not re.search("More origins|Mariano|run time", shown)
+    assert text.count("aaron") == 1
+    mb.report(out, out=tmp_path / "again")
+    assert (tmp_path / "again" / "report.html").read_text() == page
+
+
+def test_a_page_without_a_valid_entrant_still_has_the_baselines(tmp_path):
+    contest = create(tmp_path, data=made_up(), holdout=2, model="naive")
+    mb.score_contest({"ada": pd.DataFrame({"a": [1]})}, out=tmp_path / "out", jobs=1, **contest)
+    assert re.search(
+        "(?s)naive is the only ranked.*Rejected.*no column", (tmp_path / "out" / "report.html").read_text()
+    )
+
+
 def test_a_submission_of_an_entrys_forecasts_gets_its_run_scores_on_every_split(tmp_path):
     sizes = {"ages": [0, 1, 5, 10], "years": [*range(1950, 2005, 5), 2010, 2015]}  # grouped, with a missing period
     surfaces = [replace(made_up(name, size=1e6, **sizes), period=5, widths=[1, 4, 5, 10]) for name in "ABC"]
@@ -181,8 +207,7 @@ def test_the_rules_define_every_metric(tmp_path):
     source = 'def worst(forecast, observed):\n    """The largest miss.\n\n    Args:\n        forecast: Rates.\n    """'
     plugin = plugin_file(tmp_path, source, metrics={"worst": "worst"})
     contest = create(tmp_path, data=made_up(), holdout=2, plugin=plugin, metric=["worst", "coverage:level=80"])
-    rows = re.findall(r"^\| (\S+) +\| ([A-Z].*?) +\|$", (contest["pack"] / "RULES.md").read_text(), re.M)
-    meanings = dict(rows)
+    meanings = dict(re.findall(r"^- \*\*(.+)\*\*: (.+)", (contest["pack"] / "RULES.md").read_text(), re.M))
     assert meanings["worst"] == "The largest miss. Lower is better." and "ln forecast" in meanings["mae_log"]
     assert meanings["coverage:level=80"].endswith("inside the central interval. The nearer to 80, the better.")
 
