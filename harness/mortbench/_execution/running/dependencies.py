@@ -30,10 +30,11 @@ from mortbench._execution.running.plugin_code import (
     package_locations,
     texts_in,
 )
-from mortbench._plugins.entries import Entry, resolve_entry
-from mortbench._plugins.imports import is_library
+from mortbench._plugins.entries import Entry, resolve_entry, with_members
+from mortbench._plugins.imports import is_library, loaded_libraries
 from mortbench._plugins.registry import BUILT_IN, DATASET_EVENT, Plugin, Registry
 from mortbench._plugins.specs import parse_spec, split_entry
+from mortbench._results.store.manifest import LIBRARIES
 from mortbench._support.errors import InputError
 from mortbench._support.seeds import digest
 
@@ -270,6 +271,13 @@ class DependencyTracker:
         """The files, folders and datasets that the entry's options name."""
         with unwatched():
             return set(map(str, (*self._code.in_options(entry), *entry.model.options.values())))
+
+    def libraries(self, entry: Entry) -> dict[str, str]:
+        """The versions of the libraries in this process. A built-in entry is not given those of outside plugins."""
+        is_built_in = not any(map(self._outside_kinds, with_members([entry])))
+        with unwatched():
+            loaded = loaded_libraries()
+        return {name: loaded[name] for name in ("python", *LIBRARIES) if name in loaded} if is_built_in else loaded
 
     def add_cached(self, entry: Entry, dependencies: Dependencies) -> None:
         """Count what an entry read when the cache's copy of its forecast was made."""

@@ -16,7 +16,6 @@ from mortbench._execution.projection.projector import CentralForecast, Compute, 
 from mortbench._execution.running.cache import DataKey, EntryResult, RunCache, hash_of_surfaces
 from mortbench._execution.running.dependencies import DependencyTracker, unwatched
 from mortbench._plugins.entries import Entry
-from mortbench._plugins.imports import loaded_libraries
 from mortbench._plugins.protocols import Factory
 from mortbench._plugins.registry import Registry
 from mortbench._results.scoring.quantiles import predictive_quantiles
@@ -142,7 +141,7 @@ class JobExecutor:
         with self._tracker.watching(entry):
             attempt = fitted.attempt(entry, lambda: list(self._outcomes(job, entry, fitted.projector)))
         found = [_as_outcome(attempt.error)] * len(job.trains) if attempt.error else attempt.result or []
-        seconds, libraries = attempt.seconds / len(job.trains), loaded_libraries()
+        seconds, libraries = attempt.seconds / len(job.trains), self._tracker.libraries(entry)
         outcomes = [
             replace(each, notes=tuple(dict.fromkeys(each.notes + attempt.notes)), seconds=seconds, libraries=libraries)
             for each in found
@@ -179,9 +178,9 @@ class JobExecutor:
         started = time.perf_counter()
         with self._tracker.watching(member):
             forecasts = compute()
-        seconds = (time.perf_counter() - started) / len(trains)
+        seconds, libraries = (time.perf_counter() - started) / len(trains), self._tracker.libraries(member)
+        outcomes = [replace(_as_outcome(each), seconds=seconds, libraries=libraries) for each in forecasts]
         with unwatched():
-            outcomes = [replace(_as_outcome(each), seconds=seconds, libraries=loaded_libraries()) for each in forecasts]
             self._cache.put(member, key, EntryResult(outcomes, self._tracker.dependencies(member)))
         return forecasts
 

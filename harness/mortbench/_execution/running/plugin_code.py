@@ -3,12 +3,15 @@
 import glob
 import hashlib
 import inspect
+import json
 import os
 import re
+import subprocess
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cache, cached_property
+from importlib.metadata import distribution
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +19,7 @@ from mortbench._plugins.entries import Entry, with_members
 from mortbench._plugins.imports import ENGINE, import_path, is_library, local_code, locations, python_files
 from mortbench._plugins.registry import BUILT_IN, Plugin, Registry, installed_packages
 from mortbench._plugins.specs import parse_spec
+from mortbench._results.store.manifest import CodeRecord
 from mortbench._support.messages import log
 from mortbench._support.seeds import digest
 
@@ -109,10 +113,43 @@ def hash_of_file(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def _name_and_hash(path: Path) -> str:
+    with suppress(OSError):
+        return f"{path.name} {hash_of_file(path)}" if path.is_file() else ""
+    return ""
+
+
 def package_locations(*, built_in: bool) -> list[Path]:
     """Where mortbench's own code is, or else where other people's installed plugins are."""
     names = [name for name, source in installed_packages().items() if (source == BUILT_IN) == built_in]
     return [*[ENGINE] * built_in, *(place for name in sorted(names) for place in locations(name))]
+
+
+def _commit(source: str, files: tuple[Path, ...]) -> str:
+    """The git commit of a plugin, with ``-dirty`` if its files differ from it; or nothing, if it is not under git."""
+    hook = files[0]
+    with suppress(OSError, ImportError, KeyError, ValueError, subprocess.SubprocessError):
+        if is_library(hook):  # An installation from a git URL records its commit.
+            return str(json.loads(distribution(source).read_text("direct_url.json") or "")["vcs_info"]["commit_id"])
+
+        def git(*words: str | Path) -> str:
+            command = ["git", "--no-optional-locks", "--literal-pathspecs", "-C", hook.parent, *words]
+            return os.fsdecode(subprocess.run(command, capture_output=True, check=True, timeout=10).stdout).strip()
+
+        git("ls-files", "--error-unmatch", "--", hook)
+        top, commit = git("rev-parse", "--show-toplevel", "HEAD").splitlines()
+        is_dirty = git("status", "--porcelain", "--", *(file for file in files if file.is_relative_to(top)))
+        return f"{commit}-dirty" if is_dirty else commit
+    return ""
+
+
+def _source_text(factory: Any) -> str:
+    """The source of a class, function or object that was handed over from Python, as far as Python has it."""
+    texts = []
+    for part in (factory, getattr(factory, "func", None), *map(type, getattr(factory, "args", ()))):
+        with suppress(OSError, TypeError):
+            texts.append(inspect.getsource(part))
+    return "".join(texts)
 
 
 class PluginCode:
@@ -122,7 +159,8 @@ class PluginCode:
         self.registry = registry
         self.folders = list(dict.fromkeys([registry.suite_folder, Path.cwd()]))
         self._locations: dict[tuple[Path, ...], list[Path]] = {}
-        self._hash_of_file = cache(hash_of_file)
+        self._commits = cache(_commit)
+        self._hash_of_file = cache(_name_and_hash)
 
     def named_by(self, entry: Entry) -> list[Plugin]:
         """The entry's model, and the forecasters that its text names."""
@@ -194,11 +232,7 @@ class PluginCode:
 
     def _hash(self, paths: Iterable[Path]) -> str:
         """A hash of the files' names and contents, which is the same wherever the project lies."""
-        found = []
-        for path in paths:
-            with suppress(OSError):
-                found += [(path.name, self._hash_of_file(path))] if path.is_file() else []
-        return digest(found)
+        return digest(list(filter(None, map(self._hash_of_file, paths))))
 
     @cached_property
     def _own_files(self) -> list[Path]:
@@ -220,3 +254,17 @@ class PluginCode:
     def location_hash(self, entry: Entry) -> str:
         """A hash of the folders from which the entry's relative paths may start."""
         return digest(self.folders, self.files_of(self.plugins_of(entry)))
+
+    def _record(self, plugin: Plugin) -> CodeRecord:
+        files = self._own_files if plugin.source == BUILT_IN else self._code_of(plugin)
+        if not files:
+            text = _source_text(plugin.factory)
+            return CodeRecord(source=plugin.source, hash=text and digest(text)[:_RECORDED_DIGITS])
+        commit = self._commits(plugin.source, tuple(files))
+        return CodeRecord(source=plugin.source, hash=self._hash(files)[:_RECORDED_DIGITS], commit=commit)
+
+    def provenance(self, entry: Entry) -> dict[str, Any]:
+        """The fields of the entry's record that say what made it, but for the libraries, which only workers know."""
+        records = [self._record(plugin) for each in with_members([entry]) for plugin in self.named_by(each)]
+        files_hash = self._hash(inputs)[:_RECORDED_DIGITS] if (inputs := self.inputs(entry)) else ""
+        return {"code": list(dict.fromkeys(records)), "files_hash": files_hash}

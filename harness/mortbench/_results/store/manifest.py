@@ -23,10 +23,11 @@ from pydantic import BaseModel, ValidationError, model_validator
 from mortbench._support.errors import InputError
 from mortbench._support.files import check_format, failing_as, flush_to_disk, write_atomically
 from mortbench._support.messages import listed
+from mortbench._support.version import __version__
 
 RESULTS_FORMAT = 3
 MANIFEST = "run.json"
-_LIBRARIES = ("mortbench", "numpy", "scipy", "pandas", "statsmodels", "arch", "scikit-learn")
+LIBRARIES = ("mortbench", "numpy", "scipy", "pandas", "statsmodels", "arch", "scikit-learn")
 
 
 class DatasetRecord(BaseModel):
@@ -61,6 +62,16 @@ class SurfaceRecord(BaseModel):
         return f"{self.population} {self.sex}" + ("" if self.cause == "all" else f" ({self.cause})")
 
 
+class CodeRecord(BaseModel, frozen=True):
+    """A package or file whose plugins took part in an entry."""
+
+    source: str
+    hash: str = ""
+    """A hash of its source files, and of the user's own modules that they import."""
+    commit: str = ""
+    """Its git commit, if it has one, with ``-dirty`` if those files had been changed since."""
+
+
 class EntryRecord(BaseModel):
     name: str
     source: str = ""
@@ -75,6 +86,11 @@ class EntryRecord(BaseModel):
     """The last year of mortality data behind its plugins' weights or constants."""
     cite: list[str] = []
     """The BibTeX that its plugins cite."""
+    code: list[CodeRecord] = []
+    files_hash: str = ""
+    """A hash of the files that its ``cache_files`` and options name."""
+    versions: dict[str, str] = {}
+    """The Python, mortbench and libraries that computed its cells."""
     joined_from: str = ""
     """The results that its scores were copied from, if it was not run here. Its forecasts stayed there."""
 
@@ -123,6 +139,8 @@ class Manifest(BaseModel):
     format: int = RESULTS_FORMAT
     settings: dict[str, Any]
     versions: dict[str, str]
+    scored_by: str = ""
+    """The version of mortbench that last wrote the scores. ``versions`` has the one that made the run."""
     life_expectancy: Literal["complete", "partial"]
     """What the life-expectancy metrics compare: life expectancy, or the years lived within the scored ages."""
     quantile_levels: list[float] = []
@@ -190,7 +208,7 @@ class Manifest(BaseModel):
 def installed_versions() -> dict[str, str]:
     """The versions of Python, mortbench and the libraries that do its arithmetic."""
     found = {"python": platform.python_version()}
-    for name in _LIBRARIES:
+    for name in LIBRARIES:
         try:
             found[name] = version(name)
         except PackageNotFoundError:
@@ -296,7 +314,8 @@ def publishing(folder: Path, manifest: Manifest, *, keep: Iterable[str] = ()) ->
             yield staging
             written = [path.name for path in staging.iterdir()]
             check_destination(folder, written, keep)
-            final = manifest.model_copy(update={"files": sorted({*written, *keep, MANIFEST})})
+            files = sorted({*written, *keep, MANIFEST})
+            final = manifest.model_copy(update={"files": files, "scored_by": __version__})
             write_atomically(staging / MANIFEST, final.text(), durable=False)
             for path in staging.iterdir():
                 flush_to_disk(path)  # A full disk must show before the commit, not after it.

@@ -8,6 +8,7 @@ import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
+from itertools import groupby
 from pathlib import Path
 from typing import Any, Self
 
@@ -167,6 +168,12 @@ def surface_record(windowed: WindowedSurface) -> records.SurfaceRecord:
     )
 
 
+def _versions(loaded: Iterable[tuple[str, str]]) -> dict[str, str]:
+    """Each library's version. The workers of a cluster may have several, and then all are listed."""
+    by_name = groupby(sorted(loaded), key=lambda pair: pair[0])
+    return {name: ", ".join(version for _, version in pairs) for name, pairs in by_name}
+
+
 def record(
     finished: Iterable[WindowOutcomes],
     *,
@@ -184,6 +191,7 @@ def record(
     folder = Path(temporary.name)
     seconds: dict[str, float] = defaultdict(float)
     notes: dict[str, Counter[str]] = defaultdict(Counter)
+    loaded: dict[str, set[tuple[str, str]]] = defaultdict(set)
     troubled = []
     with failing_as(folder, folder), _StoreWriter(folder, levels) as writer:
         for windowed in windowed_surfaces:
@@ -195,6 +203,7 @@ def record(
                 outcome = each.outcomes[name]
                 seconds[name] += outcome.seconds
                 notes[name].update(outcome.notes)
+                loaded[name].update(outcome.libraries.items())
                 if outcome.status != "ok" or outcome.converged is False:
                     status = "unconverged" if outcome.status == "ok" else outcome.status
                     keys = dict(zip(CELL_KEYS, (name, *stored.keys), strict=True))
@@ -202,7 +211,7 @@ def record(
                     troubled.append(records.CellRecord.model_validate(keys | {"status": status, "reason": reason}))
     manifest = records.Manifest(
         settings=dict(settings),
-        versions=records.installed_versions(),
+        versions=records.installed_versions() | _versions(set().union(*loaded.values())),
         life_expectancy="complete"
         if all(has_life_expectancy(each.surface) for each in windowed_surfaces)
         else "partial",
@@ -212,7 +221,13 @@ def record(
         ],
         surfaces=list(map(surface_record, windowed_surfaces)),
         entries=[
-            entry.model_copy(update={"seconds": round(seconds[name], 4), "notes": dict(notes[name])})
+            entry.model_copy(
+                update={
+                    "seconds": round(seconds[name], 4),
+                    "notes": dict(notes[name]),
+                    "versions": _versions(loaded[name]),
+                }
+            )
             for name, entry in entries.items()
         ],
         problems=[cell for cell in troubled if cell.status != "unconverged"],
