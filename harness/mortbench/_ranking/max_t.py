@@ -115,7 +115,8 @@ class PairwiseEvidence:
     def _by_groups(self, present: Flags) -> Floats:
         """Return each present model's p-value for being worse than the average, or than all those above a boundary."""
         by_average = present.sum() * self._against_average(present) / _SHARE_OF_AVERAGE
-        return np.minimum(by_average, self._below_a_boundary(present))
+        smaller: Floats = np.minimum(by_average, self._below_a_boundary(present))
+        return smaller
 
     def _against_average(self, present: Flags) -> Floats:
         gaps = self.losses[present] - self.losses[present].mean(axis=0)
@@ -141,8 +142,8 @@ class PairwiseEvidence:
         """
         means = self.losses.mean(axis=1)
         is_behind = means >= (means - self._margins)[gone].min(initial=np.inf)
-        never_won = (self.losses[:, None] >= self.losses[gone] - self._margins[gone, None]).all(axis=2).any(axis=1)
-        trailing: Flags = is_behind & (ruled_out | never_won)
+        never_won = (self.losses[:, None] >= self.losses[gone] - self._margins[gone, None]).all(axis=2)
+        trailing: Flags = is_behind & (ruled_out | np.any(never_won, axis=1))
         return trailing
 
     @cached_property

@@ -67,7 +67,7 @@ def _later_scores(scores: ScoreSource, origin: int, entries: Sequence[str], reso
     array = scores(resolution)
     array, kept = (
         array.take(np.flatnonzero(array.rows["origin"] >= origin)),
-        pd.Index(array.entries).get_indexer(entries),
+        pd.Index(array.entries).get_indexer(pd.Index(entries)),
     )
     return replace(array, entries=entries, values=array.values[:, kept], has_forecast=array.has_forecast[:, kept])
 
