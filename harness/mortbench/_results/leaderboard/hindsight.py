@@ -39,8 +39,9 @@ def sentences(table: pd.DataFrame) -> list[str]:
     """Name the marked entries of a board's table in one sentence, if there are any."""
     if "hindsight" not in table or table["hindsight"].dtype.kind == "f":  # A user's metric may have the name.
         return []
-    names = [f"{entry} (data {mark})" for entry, mark in table[["entry", "hindsight"]].dropna().to_numpy()]
-    return [f"Hindsight may flatter {listed(names)}, built on some of the scored years."]
+    marked = table[["entry", "hindsight"]].dropna().to_numpy()
+    names = (f"{entry} (built on {'unknown data' if mark == 'unknown' else 'data ' + mark})" for entry, mark in marked)
+    return [f"Hindsight may flatter {listed(names)}."]
 
 
 def later_verdict(
