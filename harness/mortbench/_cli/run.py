@@ -27,7 +27,7 @@ def show_results(results: "Results") -> None:
         show_section(section)
 
 
-@flags.taking(settings=keywords.RunKeywords)
+@flags.taking(settings=keywords.BacktestKeywords)
 def run(suite: flags.Suite = None, *, settings: dict[str, Any]) -> None:
     """Backtest and rank. With no suite, the bundled one; flags replace the suite's values."""
     from mortbench._commands.run import run as backtest

@@ -101,7 +101,7 @@ def _sums(
 def _horizons_that_fit(standings: Standings, choices: int, horizons: Sequence[int]) -> list[int]:
     """Keep every horizon, or if the page would grow too large, evenly spaced ones that end with the last."""
     room = _MOST_SUMS // (choices * len(standings.store.manifest.entries) * (len(standings.scorers) + 1)) - 1
-    return sorted(horizons[:: -math.ceil(len(horizons) / room)]) if room > 0 else []
+    return sorted(horizons[:: -math.ceil(len(horizons) / room)]) if room > 0 and horizons else []
 
 
 def _tested_choices(standings: Standings, filters: Sequence[Filter]) -> list[dict[str, Any]]:

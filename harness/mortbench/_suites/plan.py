@@ -1,14 +1,16 @@
 """From a suite and flags to a plan: the surfaces, windows, entries and metrics of a run.
 
-Flags override the suite, and the suite overrides the bundled one. `auto_settings` chooses whatever is still open.
+Flags override the suite, the suite overrides any board that the run joins, and all override the bundled suite.
+`auto_settings` chooses whatever is still open.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
+from mortbench._data.countries import same_place
 from mortbench._data.covariates import covariates_after, read_covariates, warn_of_gaps, with_covariates
 from mortbench._data.quality import log_reading_notes, warn_of_odd_data
 from mortbench._data.selection import matching
@@ -18,7 +20,7 @@ from mortbench._demography.notation import parse_origins, parse_year_set
 from mortbench._demography.surface import Dataset, Scenario, Surface, identity
 from mortbench._plugins.entries import Entry
 from mortbench._plugins.registry import Registry
-from mortbench._plugins.specs import split_entry
+from mortbench._plugins.specs import parse_spec, split_entry
 from mortbench._suites.auto_settings import (
     all_surfaces,
     choose_metric_for_zeros,
@@ -54,6 +56,25 @@ class Plan:
     """The datasets before any selection, for the steps."""
     vouched_only: bool = False
     """Take from the cache only cells that depend on nothing outside mortbench, as the gate must."""
+
+
+@dataclass(frozen=True)
+class BoardTerms:
+    """What a run takes from a board that it is to join.
+
+    Attributes:
+        folder: Where the board is.
+        settings: Its settings, which the suite and the flags override.
+        entries: The names of its entries.
+        stored_data: Gives its stored observations, if it has any.
+        adapt: Gives data the board's names, and cuts them to its surfaces and years.
+    """
+
+    folder: Path
+    settings: Settings
+    entries: Sequence[str]
+    stored_data: Callable[[], list[Dataset]]
+    adapt: Callable[[Sequence[Dataset]], list[Dataset]]
 
 
 def _overridden(lower: Settings, upper: Settings) -> Settings:
@@ -120,16 +141,32 @@ def read_data(registry: Registry, settings: Settings) -> list[Dataset]:
     return with_covariates(_pooled(datasets) if settings.pool else datasets, settings.covariates)
 
 
-def _check_suite_data(suite: str | Path, settings: Settings, registry: Registry) -> None:
-    """Refuse a suite whose data are absent, as they are when they may not be handed out with it."""
-    path = suite_path(suite)
-    for source in settings.data:
+def _with_present_data(place: Path, settings: Settings, registry: Registry, board: BoardTerms | None) -> Settings:
+    """Refuse a suite or a board whose data are absent, as they are when they may not be handed out with it."""
+    for source in map(str, settings.data):
         if source.partition(":")[0] not in registry.plugins("dataset") and not Path(source).exists():
-            page = f" ({path.with_name('README.md')} says more)" if path.with_name("README.md").exists() else ""
+            if board and settings.data == board.settings.data and (stored := board.stored_data()):
+                return settings.changed(data=tuple(stored), read={})
+            readme = (place if place.is_dir() else place.parent) / "README.md"
+            page = f" ({readme} says more)" if readme.exists() else ""
             raise InputError(
-                f"{path} needs the data {source}, and there is no such file, folder or dataset. Put them there{page}, "
+                f"{place} needs the data {source}, and there is no such file, folder or dataset. Put them there{page}, "
                 f"or give other data with --data: a path, or one of {listed(registry.plugins('dataset'))}."
             )
+    return settings
+
+
+def _with_known_metrics(settings: Settings, registry: Registry, board: BoardTerms) -> Settings:
+    """Drop those of the board's metrics whose plugin is not loaded, since a board never loads one."""
+    known, inherited = registry.plugins("metric"), (*board.settings.metric, board.settings.rank_by)
+    absent = [
+        each.text for each in settings.metric if each.text in inherited and parse_spec(each.text).name not in known
+    ]
+    if settings.rank_by in absent:
+        raise InputError(f"{board.folder} ranks by {settings.rank_by}, which is a plugin. Give its file with --plugin.")
+    if absent:
+        log.warning("left out %s of %s. To score it, give its file with --plugin", listed(absent), board.folder)
+    return settings.changed(metric=tuple(each for each in settings.metric if each.text not in absent))
 
 
 def _without_absent_labels(settings: AnySettings, flags: Settings, datasets: Sequence[Dataset]) -> AnySettings:
@@ -253,25 +290,40 @@ def note_of_cut_pool(entries: Iterable[Entry], settings: Settings, whole: Sequen
             )
 
 
-def make_plan(suite: str | Path | None, keywords: Mapping[str, Any], *, adapt_metric: bool = True) -> Plan:
+def make_plan(
+    suite: str | Path | None, keywords: Mapping[str, Any], *, adapt_metric: bool = True, board: BoardTerms | None = None
+) -> Plan:
     """Plan a run, and check everything that can be checked before any model runs.
 
     With ``adapt_metric``, a ranking metric that the user left open is chosen to suit the holdouts' zero deaths.
     """
     flags = parse_settings(keywords)
     in_suite = Settings({}) if suite is None else read_suite(suite)
+    if board:
+        if suite is None and not flags.model:
+            raise InputError(f"there is no model to rank against {board.folder}. Give one with -m.")
+        in_suite = _overridden(board.settings, in_suite)
     stated = flags.given().keys() | in_suite.given()
-    registry, settings = _with_bundled_suite(flags if suite is None else _overridden(in_suite, flags), suite)
+    registry, settings = _with_bundled_suite(_overridden(in_suite, flags) if in_suite.given() else flags, suite)
 
     # The entries come before the data, so that a misspelt name is refused before any large file is read.
     steps = parse_steps(settings)
     chosen = entries(registry, settings)
     warn_of_unused(registry, flags, chosen)
-    settings = _with_known_baseline(settings, flags, [entry.name for entry in _on_fit_ages(chosen, settings)])
+    names = [*(entry.name for entry in _on_fit_ages(chosen, settings)), *(board.entries if board else ())]
+    settings = _with_known_baseline(settings, flags, names)
+    if settings.focus not in (None, *names):
+        raise InputError(f"focus is an {unknown('entry', str(settings.focus), names)}")
 
-    if suite is not None and not flags.data:
-        _check_suite_data(suite, settings, registry)
+    if not flags.data and (place := suite_path(suite) if suite is not None else board and board.folder):
+        settings = _with_present_data(place, settings, registry, board)
     whole = read_data(registry, settings)
+    if board:
+        whole = board.adapt(whole)
+        present = {surface.population for surface in all_surfaces(whole)}
+        population = tuple(name for label in settings.population for name in same_place(label, present) or [label])
+        title = settings.title or board.settings.title
+        settings = _with_known_metrics(settings, registry, board).changed(population=population, title=title)
     if suite is not None and flags.data:
         settings = _without_absent_labels(settings, flags, whole)
 
@@ -291,7 +343,7 @@ def make_plan(suite: str | Path | None, keywords: Mapping[str, Any], *, adapt_me
         chosen = entries(registry, settings)
 
     warn_of_training_gaps(settings, list(map(_training_years, windowed_surfaces)))
-    if "data" in stated and not settings.pool:
+    if "data" in stated and not (settings.pool or board):
         origins = ((each.dataset, each.surface, window.origin) for each in windowed_surfaces for window in each.windows)
         warn_if_not_pooled(chosen, origins)
     if adapt_metric and "rank_by" not in stated:

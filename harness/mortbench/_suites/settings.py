@@ -146,9 +146,9 @@ class Settings:
         names = only or [name for name, setting in declared(RunKeywords).items() if setting.affects_results]
         values = {name: getattr(self, name) for name in names}
         for name in {"data", "plugin"} & set(values):
-            values[name] = tuple(map(_source_name, values[name]))
+            values[name] = tuple(map(source_name, values[name]))
         if values.get("covariates") is not None:
-            values["covariates"] = _source_name(values["covariates"])
+            values["covariates"] = source_name(values["covariates"])
         return {name: _json_value(value) for name, value in values.items() if value not in (None, "", (), {})}
 
     @property
@@ -162,7 +162,7 @@ class Settings:
         return parse_year_set(self.exclude_years)
 
 
-def _source_name(source: Any) -> str:
+def source_name(source: Any) -> str:
     """Shorten a path to the part that means something on another machine."""
     if not isinstance(source, str | Path):
         return f"<{type(source).__name__}>"

@@ -27,8 +27,8 @@ from mortbench._commands.check.verdict import (
     section_of,
     update_verdict,
 )
+from mortbench._commands.run.backtest import run_plan
 from mortbench._commands.run.results import save_with_report
-from mortbench._commands.run.run import run_plan
 from mortbench._plugins.registry import Registry
 from mortbench._results.leaderboard.text import Section
 from mortbench._suites.keywords import CheckKeywords, with_settings

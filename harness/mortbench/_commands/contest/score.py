@@ -15,8 +15,8 @@ from mortbench._commands.contest.seals import current_seals, read_entrants
 from mortbench._commands.contest.submissions import Submission, SubmissionSource, with_slips
 from mortbench._commands.contest.tables import with_unknown_years
 from mortbench._commands.forecast.step_files import SideTables
+from mortbench._commands.run.backtest import SubmittedEntry, run_plan
 from mortbench._commands.run.results import Results, save_with_report
-from mortbench._commands.run.run import SubmittedEntry, run_plan
 from mortbench._data.windows import Window, WindowedSurface
 from mortbench._demography.surface import Surface, identity
 from mortbench._plugins.registry import Registry

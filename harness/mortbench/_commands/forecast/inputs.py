@@ -202,18 +202,12 @@ def labelled(surface: Surface, columns: Mapping[str, Any] | pd.DataFrame, **firs
     return table.assign(**labels)[[*labels, *table.columns]]
 
 
-def _stored_leader(folder: Path, stored: Mapping[str, Any], plugin: Any) -> tuple[str, str, str | None]:
+def _stored_leader(folder: Path, plugin: Any) -> tuple[str, str, str | None]:
     """Return the leader's name, its entry's text, and the ages it was fitted on if those were not the scored ones."""
-    name, ages = open_standings(folder, {"plugin": plugin}).board.leader, None
+    name = open_standings(folder, {"plugin": plugin}).board.leader
     if name is None:
         raise InputError(f"no entry leads the leaderboard in {folder}. Name the entry to forecast with.")
-    for span in stored.get("fit_ages", ()):
-        if name.endswith(f" on {span}"):
-            name, ages = name.removesuffix(f" on {span}"), span
-    for model in stored.get("model", ()):
-        if isinstance(model, dict) and f"{name}+".startswith(f"{model.get('label')}+"):
-            return name, f"{model.get('entry')}{name.removeprefix(model['label'])}", ages
-    return name, name, ages
+    return name, *read_manifest(folder).entry_text(name)
 
 
 def _runs_a_program(registry: Registry, entry: Entry) -> bool:
@@ -259,11 +253,13 @@ def inputs_from_results(folder: Path, models: list[Any], given: Mapping[str, Any
         inherited.pop("horizon", None)
     if "data" in given:  # Other data have other labels and years.
         inherited = {name: inherited[name] for name in inherited.keys() - {"population", "sex", "cause", "years"}}
-    name, text, ages = ("", "", None) if models else _stored_leader(folder, stored, given.get("plugin"))
+    name, text, ages = ("", "", None) if models else _stored_leader(folder, given.get("plugin"))
     inherited |= {"ages": ages} if ages else {}
     registry, settings = open_plugins(models or [{name: text}], inherited | given, ForecastKeywords)
     has_scenario = Path(str(stored.get("covariates", ""))).is_file()  # The store lacks covariates' future values.
-    needs_sources = has_scenario or given.keys() & {*_SOURCES, "pool"} or _reaches_beyond(settings, stored)
+    needs_sources = (
+        has_scenario or not store.surfaces or given.keys() & {*_SOURCES, "pool"} or _reaches_beyond(settings, stored)
+    )
     if needs_sources and "data" not in given:
         sources = {key: stored[key] for key in _SOURCES if key in stored and key not in given}
         settings = settings.changed(**checked_values(sources, ForecastKeywords))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from copy import deepcopy
-from functools import partial
+from functools import partial, reduce
 from os import PathLike
 from pathlib import Path
 from typing import Any, Unpack, get_args
@@ -10,6 +10,7 @@ from typing import Any, Unpack, get_args
 import pandas as pd
 
 from mortbench._commands.forecast.step_files import SideTables, read_step_table, write_steps
+from mortbench._commands.run.against import is_folder_of, join_stored, open_boards
 from mortbench._ranking.comparison import Comparison
 from mortbench._ranking.verdicts import readable
 from mortbench._results.leaderboard import saving
@@ -31,7 +32,7 @@ class Results:
     @classmethod
     @with_settings
     def open(cls, folder: str | PathLike[str], **settings: Unpack[ReopenKeywords]) -> "Results":
-        """Open stored results. No model runs.
+        """Open stored results. No model runs, unless ``against`` names a board whose data differ.
 
         Args:
             folder: What ``out`` wrote. The settings replace those of its run.
@@ -39,7 +40,8 @@ class Results:
         Returns:
             The `Results`.
         """
-        standings = saving.open_standings(Path(folder).expanduser(), settings)
+        boards = open_boards(settings.pop("against", None))
+        standings = reduce(join_stored, boards, saving.open_standings(Path(folder).expanduser(), settings))
         standings.check_named_entries()
         return cls(standings)
 
@@ -167,6 +169,11 @@ def report(
     Returns:
         The `Results`, scored again.
     """
+    boards = open_boards(settings.get("against"))
+    if out is not None and any(is_folder_of(board, out) for board in boards):
+        # The results are added to that board, which keeps its own settings and files.
+        settings["against"] = [folder, *(board.folder for board in boards if not is_folder_of(board, out))]
+        folder = out
     results = Results.open(folder, **settings)
     results.save(folder if out is None else out)
     return results

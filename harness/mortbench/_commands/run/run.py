@@ -1,111 +1,22 @@
-"""`run`: make a plan, run its jobs, keep their outcomes in a store, and score that."""
+"""`run`: make a plan, backtest it, join any boards, and save the results."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import closing
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Unpack
 
+from mortbench._commands.run.against import Join, check_plan, join_run, open_boards, terms_of
+from mortbench._commands.run.backtest import run_plan
 from mortbench._commands.run.results import Results
-from mortbench._data.windows import Window, WindowedSurface
-from mortbench._demography.surface import identity
-from mortbench._execution.running.plugin_code import PluginCode
-from mortbench._execution.running.runner import run_jobs
-from mortbench._plugins.entries import Entry
-from mortbench._results.leaderboard.saving import ALWAYS_WRITTEN, STEPS_PAGE
-from mortbench._results.leaderboard.standings import Standings
-from mortbench._results.scoring.metrics import scorer
-from mortbench._results.scoring.quantiles import LEVELS
-from mortbench._results.store.cells import Outcome, WindowOutcomes
-from mortbench._results.store.manifest import EntryRecord, check_destination
-from mortbench._results.store.recording import record
-from mortbench._suites.keywords import RunKeywords, with_settings
+from mortbench._results.leaderboard.saving import STEPS_PAGE
+from mortbench._results.store.manifest import check_destination
+from mortbench._suites.keywords import BacktestKeywords, with_settings
 from mortbench._suites.plan import Plan, make_plan
-from mortbench._support.messages import Progress, log
+from mortbench._support.messages import Progress
 
 
-def _showing_tracebacks(finished: Iterable[WindowOutcomes]) -> Iterator[WindowOutcomes]:
-    """Pass the windows on, and log each entry's first traceback."""
-    shown: set[str] = set()
-    for each in finished:
-        for name, outcome in each.outcomes.items():
-            if outcome.traceback and name not in shown:
-                shown.add(name)
-                cell = f"{each.windowed.surface.label}, origin {each.window.origin}"
-                log.warning("%s failed on %s:\n%s", name, cell, outcome.traceback.rstrip())
-        yield each
-
-
-@dataclass(frozen=True)
-class SubmittedEntry:
-    """An entry whose forecasts were made elsewhere, as a contest's are. ``outcome`` gives that of one window."""
-
-    source: str
-    outcome: Callable[[WindowedSurface, Window], Outcome]
-
-
-def _scored_windows(
-    plan: Plan, finished: Iterable[WindowOutcomes], submitted: Mapping[str, SubmittedEntry]
-) -> Iterator[WindowOutcomes]:
-    """The windows of the plan's own surfaces, with the outcomes of the submitted entries added."""
-    scored = {(each.dataset, identity(each.surface)) for each in plan.windowed_surfaces}
-    for each in finished:
-        if (each.windowed.dataset, identity(each.windowed.surface)) in scored:
-            added = {name: entry.outcome(each.windowed, each.window) for name, entry in submitted.items()}
-            yield replace(each, outcomes={**each.outcomes, **added})
-
-
-def run_plan(
-    plan: Plan,
-    *,
-    submitted: Mapping[str, SubmittedEntry] | None = None,
-    paths: int | None = None,
-    run_on: Sequence[WindowedSurface] | None = None,
-) -> Standings:
-    """Run every cell of a plan, store the forecasts and score them. Runs, the gate and contests all come through here.
-
-    Args:
-        plan: What to run and score.
-        submitted: Further entries, by name, which are ranked beside the plan's without being run.
-        paths: The number of paths to simulate. By default it is the setting if a metric needs paths, and else 0.
-        run_on: The surfaces that the models get, if those are more than the plan's, which alone are scored.
-    """
-    settings = plan.settings
-    scorers = [scorer(plan.registry, text) for text in dict.fromkeys(choice.text for choice in settings.metric)]
-    if settings.out is not None:
-        check_destination(Path(settings.out).expanduser(), ALWAYS_WRITTEN)
-    if paths is None:
-        paths = settings.paths if any(each.probabilistic for each in scorers) else 0
-    code = PluginCode(plan.registry)
-    entries = {entry.name: _entry_record(plan, entry) for entry in plan.entries}
-    entries |= {
-        name: EntryRecord(name=name, source=each.source, model=name) for name, each in (submitted or {}).items()
-    }
-    to_run = replace(plan, windowed_surfaces=run_on or plan.windowed_surfaces)
-    with closing(run_jobs(to_run, paths, code)) as finished:
-        scored = _scored_windows(plan, finished, submitted or {})
-        store = record(
-            _showing_tracebacks(scored) if settings.debug else scored,
-            datasets=plan.datasets,
-            windowed_surfaces=plan.windowed_surfaces,
-            entries=entries,
-            settings=settings.recorded(),
-            levels=LEVELS if paths else (),
-        )
-    if submitted is None and not settings.debug and any(cell.status == "failed" for cell in store.manifest.problems):
-        log.warning("some cells failed; --debug shows the plugins' tracebacks")
-    return Standings(store, scorers, settings)
-
-
-def _entry_record(plan: Plan, entry: Entry) -> EntryRecord:
-    source, (model, forecaster) = plan.registry.get("model", entry.model.name).source, entry.halves
-    return EntryRecord(
-        name=entry.name, source=source, model=model, forecaster=forecaster, seen_through=entry.seen_through
-    )
-
-
-def _run_with_steps(plan: Plan) -> Results:
+def _run_with_steps(plan: Plan, joins: Sequence[Join]) -> Results:
     """Run a suite that also has fits and forecasts. Their code is imported only here, since most suites have none."""
     from mortbench._commands.forecast.steps import prepare_steps, run_steps
 
@@ -114,18 +25,19 @@ def _run_with_steps(plan: Plan) -> Results:
         check_destination(Path(plan.settings.out).expanduser(), [STEPS_PAGE, *(f"{s.stem}.csv" for s in plan.steps)])
     tables = {kind: [step.as_table() for step in plan.steps if step.command == kind] for kind in ("fit", "forecast")}
     recorded = plan.settings.changed(**{kind: tuple(found) for kind, found in tables.items()})
-    return Results(run_plan(replace(plan, settings=recorded)), list(run_steps(plan, steps)))
+    return Results(join_run(run_plan(replace(plan, settings=recorded)), joins), list(run_steps(plan, steps)))
 
 
 @with_settings
-def run(suite: str | PathLike[str] | None = None, **settings: Unpack[RunKeywords]) -> Results:
+def run(suite: str | PathLike[str] | None = None, **settings: Unpack[BacktestKeywords]) -> Results:
     """Backtest models and rank them.
 
     ``model``, ``forecaster`` and ``metric`` also take classes and objects, or names mapped to them. ``data`` also takes
     DataFrames, surfaces and datasets.
 
     Args:
-        suite: A suite's TOML file or its folder. By default the bundled one. The other arguments replace its values.
+        suite: A suite's TOML file or its folder. By default the bundled one, or with ``against`` the board's
+            settings. The other arguments replace its values.
 
     Returns:
         The `Results`: the leaderboard, with the scores and forecasts behind it.
@@ -137,8 +49,10 @@ def run(suite: str | PathLike[str] | None = None, **settings: Unpack[RunKeywords
         ['lc+rwd', 'naive']
     """
     with Progress(None, "preparing the data"):
-        plan = make_plan(None if suite is None else Path(suite), settings)
-    results = _run_with_steps(plan) if plan.steps else Results(run_plan(plan))
+        boards = open_boards(settings.pop("against", None))
+        plan = make_plan(None if suite is None else Path(suite), settings, board=terms_of(boards) if boards else None)
+    joins = [check_plan(plan, board) for board in boards]
+    results = _run_with_steps(plan, joins) if plan.steps else Results(join_run(run_plan(plan), joins))
     if plan.settings.out is not None:
         results.save(plan.settings.out)
     return results

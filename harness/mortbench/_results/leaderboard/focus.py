@@ -93,8 +93,8 @@ def _what_stands_out(gaps: Mapping[str, pd.DataFrame], best: Best) -> Iterator[s
 def _overall(entry: str, rival: str, metric: str, gap: float, gaps: Mapping[str, pd.DataFrame]) -> str:
     standing = f"{_in_words(gap)}{' with' if abs(gap) < _LEVEL else ' of' if gap < 0 else ''}"
     wins = [
-        f"{'at' if group == 'age' else 'in'} {(gaps[group]['gap'] < 0).sum()} of {count(len(gaps[group]), group)}"
-        for group in ("population", "year", "age")
+        f"{word} {(gaps[group]['gap'] <= -_LEVEL).sum()} of {count(len(gaps[group]), group)}"
+        for group, word in (("population", "in"), ("year", "in"), ("age", "at"))
         if group in gaps
     ]
     lead = f"{entry} is {standing} {rival} on {metric}" if np.isfinite(gap) else f"{entry} is set beside {rival}"
@@ -112,7 +112,8 @@ def focus_of(standings: Standings) -> Focus | None:
     cells, horizons = (_pair(standings.ranking_scores(each), entry, rival) for each in ("cell", "horizon"))
     populations = cells["population"]
     if populations.nunique() == 1:
-        populations = populations + " " + cells["sex"] + (" " + cells["cause"]) * (cells["cause"].nunique() > 1)
+        populations = cells["population"] + " " + cells["sex"]
+        populations += " " + cells["cause"] if cells["cause"].nunique() > 1 else ""
     gaps = {
         "year": _gaps(horizons, horizons["last_year"], rules.best),
         "origin": _gaps(cells, cells["origin"], rules.best),

@@ -1,5 +1,6 @@
 """Writing a run's results into a folder, and opening them again."""
 
+import csv
 import hashlib
 import shutil
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -10,7 +11,7 @@ import pandas as pd
 
 from mortbench._plugins.specs import parse_spec
 from mortbench._ranking.comparison import pairwise
-from mortbench._results.leaderboard.board import Board
+from mortbench._results.leaderboard.board import Board, breakdown_labels
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.leaderboard.text import markdown
 from mortbench._results.scoring.kept_scores import (
@@ -31,7 +32,7 @@ from mortbench._suites.settings import SCORING, Choice, Settings, parse_settings
 from mortbench._support.errors import InputError
 from mortbench._support.files import atomic_path, write_atomically
 from mortbench._support.messages import listed, log
-from mortbench._support.text_tables import to_csv
+from mortbench._support.text_tables import from_text, to_csv
 
 REPORT, STEPS_PAGE = "report.html", "steps.md"
 ALWAYS_WRITTEN = ("leaderboard.csv", "leaderboard.md", SCORES, BOARD_SCORES, FORECASTS, OBSERVED, REPORT, MANIFEST)
@@ -106,7 +107,8 @@ def _tables(standings: Standings) -> Iterator[tuple[str, pd.DataFrame]]:
         yield "leaderboard-models.csv", grid.models.table.rename(columns={"entry": "model"})
         yield "leaderboard-forecasters.csv", grid.forecasters.table.rename(columns={"entry": "forecaster"})
     for group in standings.settings.by:
-        yield f"leaderboard-by-{group}.csv", standings.by([group])
+        if breakdown_labels(standings.score_array, [group]):
+            yield f"leaderboard-by-{group}.csv", standings.by([group])
 
 
 def _loss_table(board: Board) -> pd.DataFrame:
@@ -163,6 +165,8 @@ def rescored(store: Store, scorers: Sequence[Scorer], settings: Settings) -> Sta
         years = listed(before.exclude_years) or "none"
         raise InputError(f"{lack}, so the years to exclude must be its own: {years}. Change --exclude-years.")
     kept = read_kept_scores(store, before.excluded)
+    if store.manifest.format < 3 and store.has("leaderboard.csv"):
+        store.manifest.findings.below_noise_floor = _flagged_as_too_good(folder / "leaderboard.csv")
     metrics = {each: kept[each].metrics if each in kept else () for each in get_args(Resolution)}
     if settings.rank_by not in metrics["cell"] and (without_forecasts or settings.rank_by in absent):
         raise InputError(f"{lack}, and no scores of {settings.rank_by}. Rank by one of {listed(metrics['cell'])}.")
@@ -179,3 +183,9 @@ def rescored(store: Store, scorers: Sequence[Scorer], settings: Settings) -> Sta
     if blank and without_forecasts:
         log.warning("%s, and did not keep their %s, so those are blank", lack, listed(blank))
     return Standings(store, scorers, settings, [FolderScores(store, settings.excluded, kept)])
+
+
+def _flagged_as_too_good(path: Path) -> list[str]:
+    """Read which entries beat the noise floor, which formats 1 and 2 recorded only in their leaderboard."""
+    with path.open(encoding="utf-8", errors="replace", newline="") as file:
+        return [from_text(row["entry"]) for row in csv.DictReader(file) if "noise floor" in (row.get("flag") or "")]

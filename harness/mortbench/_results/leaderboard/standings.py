@@ -31,6 +31,7 @@ from mortbench._results.store.reader import Store
 from mortbench._suites.keywords import Across
 from mortbench._suites.settings import SCORING, Settings
 from mortbench._support.errors import InputError, unknown
+from mortbench._support.messages import listed
 
 _BELOW_THE_FLOOR = "it beats the noise floor by more than chance, so it has seen the answers"
 
@@ -192,6 +193,8 @@ class Standings:
         tables = [
             board.table.assign(**labels)[[*groups, *board.table.columns]] for labels, board in self.boards(groups)
         ]
+        if not tables:
+            raise InputError(f"{self.store.folder} has no forecasts, and kept no scores by {listed(groups)}.")
         return pd.concat(tables, ignore_index=True)
 
     def compare(self) -> Comparison:

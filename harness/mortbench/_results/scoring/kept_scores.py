@@ -7,7 +7,6 @@ horizon and age band, and rounds everything but that metric's scores of whole ce
 
 import hashlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -57,7 +56,7 @@ class FolderScores:
 def combined(arrays: Sequence[ScoreArray], manifest: Manifest, metrics: Sequence[str]) -> ScoreArray:
     """Put the scores of the manifest's entries into one array, with NaN for those that no array has."""
     entries = [entry.name for entry in manifest.entries]
-    if arrays and (arrays[0].entries, arrays[0].metrics) == (entries, metrics):
+    if arrays and (arrays[0].entries, arrays[0].metrics) == (entries, metrics) and not manifest.problems:
         return arrays[0]
     rows = pd.concat([each.rows for each in arrays]) if arrays else pd.DataFrame(columns=ROW_KEYS)
     rows = rows.drop_duplicates().sort_values(WINDOW_KEYS, kind="stable", ignore_index=True)
@@ -106,6 +105,7 @@ def encode(arrays: Mapping[Resolution, ScoreArray], rank_by: str, *, large: bool
 
 
 def _stacked(rows: pd.DataFrame, entries: Sequence[str], metrics: Sequence[str], grids: Iterable[Floats]) -> ScoreArray:
+    """Make an array from each metric's scores. Which cells had a forecast is left for `combined` to fill in."""
     values = np.stack(list(grids), axis=-1)
     return ScoreArray(rows.reset_index(drop=True), entries, metrics, values, np.ones(values.shape[:2], dtype=bool))
 
@@ -130,12 +130,12 @@ def _read_scores_csv(path: Path, store: Store, excluded: frozenset[int]) -> Scor
     table = pd.read_csv(path, dtype=str, keep_default_na=False).rename(columns=from_text)
     table[CELL_KEYS] = table[CELL_KEYS].map(lambda label: from_text(str(label)))
     entries = [entry.name for entry in store.manifest.entries]
-    cells = pd.MultiIndex.from_tuples([(entry, *keys) for keys in store.windows for entry in entries])
+    windows = dict(sorted(store.windows.items()))
+    cells = pd.MultiIndex.from_tuples([(entry, *keys) for keys in windows for entry in entries])
     table = table.astype({"origin": int}).set_index(CELL_KEYS).drop(columns="status").loc[cells]
     scores = table.map(lambda text: float(str(text) or "nan"))
     rows = [
-        (*keys, "", max(set(range(window.origin + 1, window.last + 1)) - excluded))
-        for keys, window in store.windows.items()
+        (*keys, "", max(set(range(window.origin + 1, window.last + 1)) - excluded)) for keys, window in windows.items()
     ]
     grids = (scores[metric].to_numpy().reshape(len(rows), len(entries)) for metric in scores)
     return _stacked(pd.DataFrame(rows, columns=ROW_KEYS), entries, list(scores.columns), grids)
@@ -158,11 +158,3 @@ def read_kept_scores(store: Store, excluded: frozenset[int]) -> dict[Resolution,
     except (OSError, KeyError, ValueError, pa.ArrowException):
         raise InputError(f"{path} is damaged, or not of the run that {MANIFEST} describes. {cure}") from None
     return arrays
-
-
-def renamed(array: ScoreArray, names: Mapping[tuple[str, ...], tuple[str, ...]]) -> ScoreArray:
-    """Return the scores with their surfaces under other keys."""
-    keys = WINDOW_KEYS[:-1]
-    rows = array.rows.copy()
-    rows[keys] = [names.get(key, key) for key in rows[keys].itertuples(index=False, name=None)]
-    return replace(array, rows=rows)
