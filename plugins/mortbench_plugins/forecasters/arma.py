@@ -72,7 +72,7 @@ class ArmaFit:
 
 def fit_arma(values: Floats, p: int, q: int, constant: bool) -> ArmaFit:
     """Fit ARMA(p, q) to stationary values by maximum likelihood, with a mean if ``constant`` is true."""
-    return fit_ar1(values, constant) if (p, q) == (1, 0) else ArmaLikelihood(values, p, q, constant).maximise()
+    return ArmaLikelihood(values, p, q, constant).maximise()
 
 
 def fit_arma_by_statsmodels(values: Floats, p: int, q: int, constant: bool) -> ArmaFit:
@@ -253,70 +253,6 @@ class ArmaLikelihood:
             residuals=scale * solution @ filtered,
             residual_loadings=inverse[:r] @ filtered,
         )
-
-
-def fit_ar1(values: Floats, constant: bool) -> ArmaFit:
-    """Fit AR(1), which most cohort indexes follow, by solving one equation in four sums of the series.
-
-    For n values x that sum to zero, let T be the sum of their squares, I that without the two ends, C the sum of the
-    products of neighbours and E the sum of the two ends. At the coefficient f, the best mean is
-    m = f E / (n - (n - 2) f), which leaves
-
-        S = T - 2 f C + f^2 I - (1 - f) f E m,    -2 loglik = n log(2 pi S / n) + n - log(1 - f^2).
-
-    With no constant, x is not centred and m is zero. The likelihood rises from f = -1 and falls to f = 1, so its slope
-    has a root between them.
-    """
-    count = len(values)
-    centre = float(values.sum()) / count if constant else 0.0
-    centred = values - centre
-    total, neighbours = float(centred @ centred), float(centred[1:] @ centred[:-1])
-    first, last = float(centred[0]), float(centred[-1])
-    inner, ends = total - first**2 - last**2, constant * (first + last)
-    floor = _SQUARES_FLOOR * total / count
-
-    def best_mean(f: float) -> float:
-        return f * ends / (count - (count - 2) * f)
-
-    def loss_slope(f: float) -> float:
-        """Return the slope of -loglik, times S (1 - f^2) / T."""
-        mean = best_mean(f)
-        squares = total - 2 * f * neighbours + f * f * inner - (1 - f) * f * ends * mean + floor
-        half_slope = f * inner - neighbours - (1 - 2 * f) * ends * mean - (count - 1 - (count - 2) * f) * mean**2
-        return (count * (1 - f * f) * half_slope + f * squares) / total
-
-    f = _find_root(loss_slope, guess=2 * neighbours / (total + inner) * 0.999)
-    mean = best_mean(f)
-    residuals = centred - mean
-    residuals[1:] -= f * residuals[:-1]
-    squares = (1 - f * f) * (first - mean) ** 2 + float(residuals[1:] @ residuals[1:]) + floor
-    residuals[0] *= 1 - f * f
-    residual_loadings = np.zeros((1, count))
-    residual_loadings[0, 0] = -f
-    return ArmaFit(
-        ar=np.array([1.0, -f]),
-        ma=np.array([1.0]),
-        mean=centre + mean if constant else None,
-        loglik=(math.log(1 - f * f) - count * (math.log(2 * math.pi * squares / count) + 1)) / 2,
-        squares=squares,
-        residuals=residuals,
-        residual_loadings=residual_loadings,
-    )
-
-
-def _find_root(function: Callable[[float], float], guess: float) -> float:
-    """Find where the function turns positive between -1 and 1, by secants, or by bisection where they overshoot."""
-    low, high = -_LARGEST_PARTIAL, _LARGEST_PARTIAL
-    last, last_value, point = 0.0, function(0.0), guess
-    for _ in range(_MOST_STEPS):
-        value = function(point)
-        low, high = (point, high) if value < 0 else (low, point)
-        step = value * (point - last) / (last_value - value) if value != last_value else math.inf
-        if min(abs(step), high - low) < _ROOT_TOLERANCE or not value:
-            break
-        last, last_value = point, value
-        point = point + step if low < point + step < high else (low + high) / 2
-    return point
 
 
 @cache
