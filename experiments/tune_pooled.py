@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 import mortbench as mb
 from mortbench_plugins.models.pooled.borrowing import BorrowingSettings, future_trend, pooled_log_rates
 from mortbench_plugins.models.pooled.kalman import estimates, observe
-from mortbench_plugins.models.pooled.model import PathCalibration, simulated_errors
+from mortbench_plugins.models.pooled.model import simulated_errors
 from mortbench_plugins.models.pooled.state_space import Dynamics, at_ages, system_for
 
 COUNTRIES = ("AUS", "BEL", "CAN", "CHE", "GBR", "HUN", "ITA", "JPN", "NOR", "POL", "SWE", "USA")
@@ -157,7 +157,7 @@ def tune_centre(backtest):
 def tune_spread(backtest, dynamics, borrowing):
     """Make the coverage the same at all ages, by minimising the interval score."""
     central = np.array([pooled_log_rates(row, borrowing) for row in backtest.future_trends(dynamics)])
-    rng, plain = np.random.default_rng(0), PathCalibration((1, 1, 1, 1))
+    rng, plain = np.random.default_rng(0), (1, 1, 1, 1)
     found = zip(*backtest.estimates(dynamics), strict=True)
     variance = np.array(
         [[simulated_errors(each, HORIZON, 200, plain, rng).var(axis=0) for each in row] for row in found]
@@ -169,7 +169,7 @@ def tune_spread(backtest, dynamics, borrowing):
         reach = norm.ppf(0.95) * np.sqrt(factor**2 * variance + sampling)
         return np.nanmean((reach + np.maximum(misses - reach, 0) / (1 - COVERAGE)) / backtest.typical_error)
 
-    return like(plain, minimize(score, flat(plain)).x)
+    return np.exp(minimize(score, np.log(plain)).x)
 
 
 def show(settings):
@@ -183,5 +183,6 @@ if __name__ == "__main__":
     with threadpool_limits(1):
         backtest = Backtest(load(Path(sys.argv[1])))
         centre = tune_centre(backtest)
-        for settings in (*centre, tune_spread(backtest, *centre)):
+        for settings in centre:
             show(settings)
+        print("PATH_FACTORS =", tuple(float(f"{each:.2g}") for each in tune_spread(backtest, *centre)))

@@ -13,12 +13,7 @@ from typing import Literal, Self
 import numpy as np
 
 from mortbench_plugins._arrays import Floats
-from mortbench_plugins.forecasters.arma import (
-    ArmaFit,
-    fit_arma,
-    fit_arma_by_statsmodels,
-    to_partials,
-)
+from mortbench_plugins.forecasters.arma import ArmaFit, fit_arma, fit_arma_by_statsmodels, to_partials
 from mortbench_plugins.forecasters.series import (
     Diagnostics,
     IndexFit,
@@ -240,33 +235,6 @@ def _neighbours(centre: Candidate, constants: tuple[bool, ...]) -> Iterator[Cand
     yield from ((p, q, other) for other in constants)
 
 
-class _OrderSearch:
-    """The candidates that a search has tried, and the best fit among them."""
-
-    def __init__(self, values: Floats, largest: int, engine: Engine, constant: bool) -> None:
-        self._values, self._largest, self._engine = values, largest, engine
-        self._tried = {(0, 0, constant)}
-        self.best = engine(values, 0, 0, constant)
-
-    def try_candidate(self, candidate: Candidate) -> bool:
-        """Fit the candidate if it is new and within bounds. If it is the best so far, keep it and return True."""
-        p, q, constant = candidate
-        in_bounds = 0 <= min(p, q) <= max(p, q) <= self._largest and p + q + constant + 2 < len(self._values)
-        if candidate in self._tried or not in_bounds:
-            return False
-        self._tried.add(candidate)
-        try:
-            fit = self._engine(self._values, *candidate)
-        except np.linalg.LinAlgError:
-            return False
-        if _aicc(fit) >= _aicc(self.best) or any(
-            to_partials(each, _SMALLEST_ROOT) is None for each in (fit.ar, fit.ma)
-        ):
-            return False
-        self.best = fit
-        return True
-
-
 def _search_order(values: Floats, d: int, constants: tuple[bool, ...], engine: Engine) -> ArmaFit:
     """Find the best ARMA for values that were differenced ``d`` times.
 
@@ -274,13 +242,30 @@ def _search_order(values: Floats, d: int, constants: tuple[bool, ...], engine: E
     ``constants`` lists whether the fit may have a constant, with the choice to start from first.
     """
     largest, constant = min(LARGEST_ORDER, (len(values) + d) // 3), constants[0]
-    search = _OrderSearch(values, largest, engine, constant)
-    if _aicc(search.best) == math.inf:
-        return search.best
+    best, tried = engine(values, 0, 0, constant), {(0, 0, constant)}
+
+    def improves(candidate: Candidate) -> bool:
+        """Fit the candidate if it is new and within bounds, and keep it if it is the best so far."""
+        nonlocal best
+        p, q, has_constant = candidate
+        if candidate in tried or min(p, q) < 0 or max(p, q) > largest or p + q + has_constant + 2 >= len(values):
+            return False
+        tried.add(candidate)
+        try:
+            fit = engine(values, *candidate)
+        except np.linalg.LinAlgError:
+            return False
+        if _aicc(fit) >= _aicc(best) or any(to_partials(each, _SMALLEST_ROOT) is None for each in (fit.ar, fit.ma)):
+            return False
+        best = fit
+        return True
+
+    if _aicc(best) == math.inf:
+        return best
     widest = min(2 if len(values) + d >= 10 else 1, largest)
     for candidate in ((widest, widest, constant), (1, 0, constant), (0, 1, constant), (0, 0, constants[-1])):
-        search.try_candidate(candidate)
-    centre: Candidate | None = (len(search.best.ar) - 1, len(search.best.ma) - 1, constant)
+        improves(candidate)
+    centre: Candidate | None = (len(best.ar) - 1, len(best.ma) - 1, constant)
     while centre is not None:
-        centre = next(filter(search.try_candidate, _neighbours(centre, constants)), None)
-    return search.best
+        centre = next(filter(improves, _neighbours(centre, constants)), None)
+    return best

@@ -13,7 +13,6 @@ a, and R is bilinear in a and b. Integrating u out leaves a ridge regression,
 so one small Cholesky factor gives everything, with no loop over time and for many coefficients at once.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -32,7 +31,6 @@ _DIFFERENCE_STEP = 2e-5  # Derivatives are taken by finite differences of this s
 # Newton's method stops when its next step promises a smaller fall than this. It takes that step too.
 _NEWTON_TOLERANCE = 1e-7
 _FIRST_TRUST_RADIUS, _LEAST_TRUST_RADIUS = 0.4, 1e-8
-_ROOT_TOLERANCE = 1e-13
 _MOST_STEPS = 100
 
 

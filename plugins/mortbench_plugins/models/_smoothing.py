@@ -1,7 +1,6 @@
 """Smoothing log rates by penalised B-splines (P-splines), with the penalties chosen from the data."""
 
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 
@@ -141,24 +140,61 @@ def age_basis(train: mb.Surface, most: int) -> Basis:
     return Basis(with_own_coefficients(rest.matrix, apart), np.pad(rest.roughness, (apart, 0)))
 
 
-class SplineGrid(Protocol):
-    """Splines for a grid ``[age, year]``, in blocks that share no coefficient and have their own penalties."""
+class TensorSplines:
+    """Every product of an age spline and a year spline, as one block of coefficients with a penalty along each axis.
 
-    @property
-    def roughness(self) -> Floats:
-        """The diagonal of each penalty, ``[penalty, coefficient]``."""
+    It works on one axis at a time, so the design matrix X is never formed. ``roughness`` is the diagonal of each
+    penalty, ``[penalty, coefficient]``.
+    """
+
+    def __init__(self, ages: Basis, years: Basis) -> None:
+        self._ages, self._years = ages.matrix, years.matrix
+        self._products = ages.products().T, years.products()
+        self._shape = len(ages.roughness), len(years.roughness)
+        self.roughness = np.array(np.meshgrid(ages.roughness, years.roughness, indexing="ij")).reshape(2, -1)
 
     def information(self, weights: Floats) -> Floats:
         """X'WX, ``[block, coefficient, coefficient]``."""
+        rows, columns = self._shape
+        sums = (self._products[0] @ (weights @ self._products[1])).reshape(rows, rows, columns, columns)
+        return sums.transpose(0, 2, 1, 3).reshape(1, rows * columns, rows * columns)
 
     def transposed(self, grid: Floats) -> Floats:
         """X' times a grid, ``[block, coefficient]``."""
+        return (self._ages.T @ grid @ self._years).reshape(1, -1)
 
     def totals(self, grid: Floats) -> Floats:
         """A grid's sum over each block."""
+        return np.atleast_1d(grid.sum())
 
     def values(self, coefficients: Floats) -> Floats:
-        """The grid that these coefficients give."""
+        """The grid ``[age, year]`` that these coefficients give."""
+        return self._ages @ coefficients.reshape(self._shape) @ self._years.T
+
+
+class YearlySplines:
+    """As `TensorSplines`, but each year is a block of its own, with the same age splines and its own penalty."""
+
+    def __init__(self, ages: Basis) -> None:
+        self._ages, self._products = ages.matrix, ages.products()
+        self.roughness = ages.roughness[None]
+
+    def information(self, weights: Floats) -> Floats:
+        size = self._ages.shape[1]
+        return (weights.T @ self._products).reshape(-1, size, size)
+
+    def transposed(self, grid: Floats) -> Floats:
+        return grid.T @ self._ages
+
+    def totals(self, grid: Floats) -> Floats:
+        totals: Floats = grid.sum(axis=0)
+        return totals
+
+    def values(self, coefficients: Floats) -> Floats:
+        return self._ages @ coefficients.T
+
+
+SplineGrid = TensorSplines | YearlySplines
 
 
 @dataclass(frozen=True)
@@ -231,33 +267,6 @@ def smooth(observations: WeightedLogRates, grid_splines: SplineGrid) -> SmoothFi
         penalties = np.clip(penalties * np.maximum(explained / wiggle, 0.01), least, most)
     notes = (RATES_ONLY,) if observations.deaths is None else ()
     return SmoothFit(logs, response - logs, weights, coefficients, roots, converged, notes)
-
-
-class TensorSplines:
-    """A `SplineGrid` of every product of an age spline and a year spline, as one block with a penalty along each axis.
-
-    It works on one axis at a time, so the design matrix is never formed.
-    """
-
-    def __init__(self, ages: Basis, years: Basis) -> None:
-        self._ages, self._years = ages.matrix, years.matrix
-        self._products = ages.products().T, years.products()
-        self._shape = len(ages.roughness), len(years.roughness)
-        self.roughness = np.array(np.meshgrid(ages.roughness, years.roughness, indexing="ij")).reshape(2, -1)
-
-    def information(self, weights: Floats) -> Floats:
-        rows, columns = self._shape
-        sums = (self._products[0] @ (weights @ self._products[1])).reshape(rows, rows, columns, columns)
-        return sums.transpose(0, 2, 1, 3).reshape(1, rows * columns, rows * columns)
-
-    def transposed(self, grid: Floats) -> Floats:
-        return (self._ages.T @ grid @ self._years).reshape(1, -1)
-
-    def totals(self, grid: Floats) -> Floats:
-        return np.atleast_1d(grid.sum())
-
-    def values(self, coefficients: Floats) -> Floats:
-        return self._ages @ coefficients.reshape(self._shape) @ self._years.T
 
 
 def smooth_surface(train: mb.Surface) -> SmoothFit:

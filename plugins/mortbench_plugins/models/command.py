@@ -58,7 +58,7 @@ def _read_forecasts(path: Path, trains: Sequence[mb.Surface], horizon: int) -> l
     wanted = f"Write CSV with the columns {', '.join([*labels, 'year'])}, age and rate to the forecast path"
     try:
         rows = pd.read_csv(path, dtype=str, index_col=False, keep_default_na=False)
-        names = ["rate", *(name for name in rows if re.fullmatch(r"q0\.\d+", name))]
+        names = ["rate", *(name for name in rows.columns if re.fullmatch(r"q0\.\d+", name))]
         cells = [rows["age"].str.rstrip("+").astype(float), rows["year"].astype(float)]
         values = rows[names].replace(["", "NA"], "nan").astype(float).set_index(cells)
         owned = [(rows[labels] == [getattr(train, name) for name in labels]).all(axis=1).to_numpy() for train in trains]

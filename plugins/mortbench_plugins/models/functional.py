@@ -15,9 +15,9 @@ from mortbench_plugins._arrays import Floats, Integers
 from mortbench_plugins.models._bilinear import BilinearFit, Components, fewer_terms, principal_components, terms_of
 from mortbench_plugins.models._common import check_at_least, observed_years
 from mortbench_plugins.models._smoothing import (
-    Basis,
     SmoothFit,
     WeightedLogRates,
+    YearlySplines,
     age_basis,
     smooth,
     smooth_surface,
@@ -71,28 +71,6 @@ class Functional(FunctionalOptions):
             found = from_grid(found, curves.logs)
         terms = terms_of(found, used.years, "bk")
         return BilinearFit(train, found.level, terms, found.free_parameters, [*curves.notes, *notes], curves.converged)
-
-
-class YearlySplines:
-    """A `SplineGrid` with the same age splines in every year, and each year as a block of its own."""
-
-    def __init__(self, ages: Basis) -> None:
-        self._ages, self._products = ages.matrix, ages.products()
-        self.roughness = ages.roughness[None]
-
-    def information(self, weights: Floats) -> Floats:
-        size = self._ages.shape[1]
-        return (weights.T @ self._products).reshape(-1, size, size)
-
-    def transposed(self, grid: Floats) -> Floats:
-        return grid.T @ self._ages
-
-    def totals(self, grid: Floats) -> Floats:
-        totals: Floats = grid.sum(axis=0)
-        return totals
-
-    def values(self, coefficients: Floats) -> Floats:
-        return self._ages @ coefficients.T
 
 
 def _rising(coefficients: Floats, root: Floats, rises: Floats) -> Floats:

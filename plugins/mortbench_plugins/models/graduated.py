@@ -38,38 +38,31 @@ _LUCK_IN_TREND = 0.3  # the share of the last years' passing noise that a smooth
 _MOST_LEVEL_ERROR = 0.5  # in a log rate
 
 
-@dataclass(frozen=True)
-class SmoothProjection:
-    """Log rates: ``past`` is ``[age, year]`` on the training years, and ``future`` is ``[age, step]``."""
-
-    past: Floats
-    future: Floats
-
-
 class GraduatedModel(ABC):
     """A direct model that smooths the training years and carries the result forward."""
 
     @abstractmethod
-    def _project(self, train: mb.Surface, periods: int) -> SmoothProjection:
-        """The projection of a surface that has no empty year."""
-
-    def _projected(self, train: mb.Surface, horizon: int) -> tuple[mb.Surface, int, SmoothProjection]:
-        """The years with data, the periods from the last of them to the horizon, and the projection over those."""
-        observed = observed_years(train)
-        if not (observed.rates > 0).any():
-            raise mb.Skip("no rate is above zero; choose other ages or years")
-        periods = horizon + int(train.years[-1] - observed.years[-1]) // train.period
-        return observed, periods, self._project(observed, periods)
+    def _project(self, train: mb.Surface, periods: int) -> tuple[Floats, Floats]:
+        """The smoothed log rates ``[age, year]`` of a surface with no empty year, and future ones ``[age, step]``."""
 
     def forecast(self, train: mb.Surface, horizon: int) -> Floats:
         """Central rates ``[age, step]``."""
-        return np.exp(self._projected(train, horizon)[2].future[:, -horizon:])
+        _, future = self._project(*_from_last_data(train, horizon))
+        return np.exp(future[:, -horizon:])
 
     def simulate(self, train: mb.Surface, horizon: int, paths: int, rng: np.random.Generator) -> Floats:
         """Rates ``[path, age, step]``, whose median is the central forecast."""
-        observed, periods, projection = self._projected(train, horizon)
-        logs = projection.future + _simulated_errors(observed, projection.past, periods, paths, rng)
-        return np.exp(logs[..., -horizon:])
+        observed, periods = _from_last_data(train, horizon)
+        past, future = self._project(observed, periods)
+        return np.exp((future + _simulated_errors(observed, past, periods, paths, rng))[..., -horizon:])
+
+
+def _from_last_data(train: mb.Surface, horizon: int) -> tuple[mb.Surface, int]:
+    """The years with data, and the periods from the last of them to the horizon."""
+    observed = observed_years(train)
+    if not (observed.rates > 0).any():
+        raise mb.Skip("no rate is above zero; choose other ages or years")
+    return observed, horizon + int(train.years[-1] - observed.years[-1]) // train.period
 
 
 def _central_range(slopes: Floats, percent: float) -> Floats:
@@ -91,7 +84,7 @@ class CPSpline(GraduatedModel):
         if not all(1 < each <= 100 for each in self.levels):
             raise ValueError(f"levels is {list(self.levels)}; give two percentages above 1, as in [95,50]")
 
-    def _project(self, train: mb.Surface, periods: int) -> SmoothProjection:
+    def _project(self, train: mb.Surface, periods: int) -> tuple[Floats, Floats]:
         """Smooth the past, then extend the surface with its slopes held within the usual range of the past ones."""
         observed, past = WeightedLogRates.of(train), graduated(train, self.penalties)
         over_age = _central_range(np.diff(past, axis=0) / np.diff(central_ages(train))[:, None], self.levels[0])
@@ -111,7 +104,7 @@ class CPSpline(GraduatedModel):
             ahead += math.ceil(_LATER_YEARS / train.period)
             splines, limits = stage(ahead)
             coefficients = splines.continued(observed, coefficients, limits)
-        return SmoothProjection(past, splines.future.values(coefficients)[:, :periods])
+        return past, splines.future.values(coefficients)[:, :periods]
 
 
 def _share_converged(years: Floats, period: int) -> Floats:
@@ -163,7 +156,7 @@ class LongTerm(GraduatedModel):
         by_cohort = start + (end - start) * _share_converged(ahead, self.cohort_years)
         return np.asarray(by_age + self.cohort_weight * (by_cohort - by_age))
 
-    def _project(self, train: mb.Surface, periods: int) -> SmoothProjection:
+    def _project(self, train: mb.Surface, periods: int) -> tuple[Floats, Floats]:
         """Start from the last graduated improvement, and converge as the SOA's MP scales and the CMI's model do."""
         past = graduated(train, self.penalties) if self.graduate else train.log_rates
         before, last = mb.m_to_q(np.exp(past[:, -2:])).T
@@ -171,7 +164,7 @@ class LongTerm(GraduatedModel):
         initial = np.clip(initial, -_LARGEST_IMPROVEMENT, _LARGEST_IMPROVEMENT)
         improvements = self._improvements(central_ages(train), initial, periods * train.period)
         dying = last[:, None] * np.cumprod(1 - improvements, axis=1)[:, train.period - 1 :: train.period]
-        return SmoothProjection(past, np.log(mb.q_to_m(np.minimum(dying, _LARGEST_PROBABILITY))))
+        return past, np.log(mb.q_to_m(np.minimum(dying, _LARGEST_PROBABILITY)))
 
 
 def _simulated_errors(train: mb.Surface, past: Floats, periods: int, paths: int, rng: np.random.Generator) -> Floats:

@@ -77,6 +77,8 @@ def _tables_by_origin(file: _File) -> "dict[int | None, pd.DataFrame | Path]":
     rates = rows.drop(columns=_KEYS, errors="ignore")
     if not has_origins:
         return {None: rates}
+    if rows.empty:
+        raise ValueError(f"{file.path.name} has no rows. Give the table that holds the forecast")
     if not (is_year := pd.to_numeric(rows["origin"], errors="coerce") % 1 == 0).all():
         raise ValueError(f"{file.path.name}, line {rows.index[~is_year][0]}: the origin is not a year. Fill it in")
     return {int(origin): rates[rows["origin"] == origin] for origin in rows["origin"].unique()}

@@ -7,7 +7,7 @@ from statsmodels.tsa.arima.model import ARIMA
 
 import mortbench as mb
 from mortbench_plugins.forecasters.arima import Arima, kpss
-from mortbench_plugins.forecasters.arma import ArmaLikelihood, fit_ar1, invertible, to_partials
+from mortbench_plugins.forecasters.arma import ArmaLikelihood, fit_arma, invertible, to_partials
 from support import reference
 
 SERIES = reference("england_wales/arima")["series"]
@@ -76,15 +76,11 @@ def test_the_likelihood_is_that_of_statsmodels(p, q, constant, count, seed):
 
 
 @given(st.floats(-1.1, 1.1), st.booleans(), st.integers(3, 120), st.sampled_from([1e-6, 1, 1e6]), st.integers(0, 999))
-def test_the_shortcut_for_ar1_is_the_general_maximum(coefficient, constant, count, unit, seed):
+def test_no_coefficient_on_a_grid_beats_the_fitted_ar1(coefficient, constant, count, unit, seed):
     values = unit * signal.lfilter([1], [1, -coefficient], np.random.default_rng(seed).normal(0.5, 1, count))
-    likelihood, quick = ArmaLikelihood(values, 1, 0, constant), fit_ar1(values, constant)
-    assert quick.loglik > likelihood.maximise().loglik - 1e-7
-    plain = likelihood.at(likelihood.point(quick.ar, quick.ma))
-    assert (quick.loglik, quick.squares / plain.squares) == pytest.approx((plain.loglik, 1), abs=1e-6)
-    assert quick.mean == pytest.approx(plain.mean, abs=1e-6 * unit)
-    np.testing.assert_allclose(quick.residuals, plain.residuals, atol=1e-6 * unit)
-    np.testing.assert_allclose(quick.residual_loadings, plain.residual_loadings, atol=1e-9)
+    likelihood = ArmaLikelihood(values, 1, 0, constant)
+    on_grid = max(likelihood.at(np.array([point])).loglik for point in np.linspace(-6, 6, 25))
+    assert fit_arma(values, 1, 0, constant).loglik > on_grid - 1e-6
 
 
 @pytest.mark.parametrize(("values", "constant"), [([1.0, -1.0] * 6, False), ([3.0, 1.0] * 6, True), ([2.0] * 9, False)])

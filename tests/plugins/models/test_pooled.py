@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import mortbench as mb
 from mortbench_plugins.models.pooled import Pooled
 from mortbench_plugins.models.pooled.kalman import estimates, observe
-from mortbench_plugins.models.pooled.model import PathCalibration, simulated_errors
+from mortbench_plugins.models.pooled.model import simulated_errors
 from mortbench_plugins.models.pooled.state_space import Dynamics, system_for
 from support import central, denmark, external, hmd, simulated, tidy_surface, usa
 
@@ -130,9 +130,7 @@ def coverage_and_width(volatility):
     for seed, world in enumerate(worlds):
         train = sample(world[:, :30], seed=seed, ages=ages)
         *_, estimate = estimates(observe(train), system, robust=True)
-        lower, upper = np.quantile(
-            simulated_errors(estimate, 5, 200, PathCalibration((1, 1, 1, 1)), rng), [0.05, 0.95], axis=0
-        )
+        lower, upper = np.quantile(simulated_errors(estimate, 5, 200, (1, 1, 1, 1), rng), [0.05, 0.95], axis=0)
         miss = np.log(world[:, 30:] / alone(train, 5))
         covered.append((lower < miss) & (miss < upper))
         widths.append(upper - lower)

@@ -43,7 +43,7 @@ def checked_array(values: Any, shape: tuple[int, ...], axes: str, method: str) -
 
 
 def checked_rates(
-    values: Any, train: Surface, steps: int, method: str, count: int | None = None, axis: str = "path"
+    values: Any, train: Surface, steps: int, method: str, count: int | None = None, *, axis: str = "path"
 ) -> Floats:
     """A checked copy of central rates ``[age, step]``, or of ``count`` such grids along a leading ``axis``."""
     leading, axes = ((), "[age, step]") if count is None else ((count,), f"[{axis}, age, step]")
@@ -65,7 +65,7 @@ def checked_quantiles(
         if len(values) < 2 or not all(isinstance(level, Real) and 0 < float(level) < 1 for level in values):
             raise BadOutput(f"quantiles gave the levels {list(values)}, not two or more between 0 and 1")
         levels, values = sorted(map(float, values)), [values[level] for level in sorted(values)]
-    grids = checked_rates(values, train, steps, "quantiles", len(levels), "level")
+    grids = checked_rates(values, train, steps, "quantiles", len(levels), axis="level")
     if (grids[1:] < 0.999 * grids[:-1]).any():
         warnings.warn(f"{_NOTE}some of its quantiles crossed, so they were sorted", stacklevel=1)
     return dict(zip(levels, np.sort(grids[..., -kept:], axis=0), strict=True))

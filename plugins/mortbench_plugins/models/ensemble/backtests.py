@@ -115,12 +115,6 @@ class Backtest:
         return np.log(deaths / expected), 1 / np.sqrt(deaths) / np.sqrt(expected)
 
 
-def check_backtest_count(backtests: int) -> None:
-    """Refuse an option that leaves nothing to learn from."""
-    if backtests < 1:
-        raise ValueError("backtests must be 1 or more")
-
-
 def inner_backtests(
     members: Sequence[mb.Member], train: Sequence[mb.Surface], horizon: int, most: int
 ) -> Iterator[Backtest]:

@@ -11,11 +11,10 @@ import numpy as np
 
 import mortbench as mb
 from mortbench_plugins._arrays import Floats, Integers
-from mortbench_plugins.models._common import central_ages
+from mortbench_plugins.models._common import central_ages, check_at_least
 from mortbench_plugins.models.ensemble.backtests import (
     MIN_PERIODS,
     Backtest,
-    check_backtest_count,
     inner_backtests,
     member_forecasts,
     member_paths,
@@ -48,7 +47,7 @@ class Calibrated:
     def __init__(self, entry: str = "lc+rwd", level: float = 90, backtests: int = 8) -> None:
         if not 50 <= level < 100:
             raise ValueError(f"level is {level:g}. Give a percentage from 50 to below 100, such as 90")
-        check_backtest_count(backtests)
+        check_at_least(1, backtests=backtests)
         self.members, self.level, self.backtests = [entry], level, backtests
 
     def forecast(

@@ -8,10 +8,10 @@ import numpy as np
 
 import mortbench as mb
 from mortbench_plugins._arrays import Floats
+from mortbench_plugins.models._common import check_at_least
 from mortbench_plugins.models.ensemble.backtests import (
     MIN_PERIODS,
     Backtest,
-    check_backtest_count,
     inner_backtests,
     log_forecasts,
     member_forecasts,
@@ -42,7 +42,7 @@ class Ensemble:
     ) -> None:
         if len(members) < 2 or len(set(members)) < len(members):
             raise ValueError('members must list two or more different entries, as in members=["lc+rwd","plat+arima"]')
-        check_backtest_count(backtests)
+        check_at_least(1, backtests=backtests)
         self.members, self.method, self.backtests = list(members), method, backtests
         self.min_periods = MIN_PERIODS if method == "stack" else 1
 
@@ -159,7 +159,7 @@ class Tuned:
     def __init__(self, members: Sequence[str], backtests: int = 5) -> None:
         if not members:
             raise ValueError('members must list the entries to pick from, as in members=["lc:train_years={20,40}+rwd"]')
-        check_backtest_count(backtests)
+        check_at_least(1, backtests=backtests)
         self.members, self.backtests = list(members), backtests
 
     def forecast(

@@ -11,7 +11,7 @@ import mortbench as mb
 from mortbench_plugins._arrays import Floats, Mask
 from mortbench_plugins.models.gapc._layout import ParameterLayout
 from mortbench_plugins.models.gapc._model import GAPC, GAPCFit, estimate
-from mortbench_plugins.models.gapc._solver import DifferencePenalty, RoughnessPenalty
+from mortbench_plugins.models.gapc._solver import RoughnessPenalty, differences
 from mortbench_plugins.models.gapc._terms import Age, Cohort, Constraint, Period, RegressorTerm, Term
 
 _ADULT = 20  # Below this age, a(x) bends too sharply for any penalty that suits the other ages.
@@ -164,13 +164,14 @@ def _penalised(plain: GAPCFit, train: mb.Surface, weights: Floats) -> GAPCFit:
     layout = plain.setup.layout
     (trend,), (period, cohort) = layout.regressors, layout.products
     assert layout.static is not None
-    penalties = [
-        DifferencePenalty(layout.static, 3, weights[0], start=_ADULT),
-        DifferencePenalty(trend, 3, weights[1], start=1),
-        DifferencePenalty(period.index, 2, weights[2]),
-        DifferencePenalty(cohort.index, 3, weights[3]),
+    blocks = [
+        differences(layout, layout.static, 3, start=_ADULT),
+        differences(layout, trend, 3, start=1),
+        differences(layout, period.index, 2),
+        differences(layout, cohort.index, 3),
     ]
-    return estimate(replace(plain.setup, roughness=RoughnessPenalty.of(layout, penalties)), train)
+    root = np.concatenate([np.sqrt(weight) * block for weight, block in zip(weights, blocks, strict=True)])
+    return estimate(replace(plain.setup, roughness=RoughnessPenalty(layout, root)), train)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -265,34 +265,11 @@ def without_empty_cells(layout: ParameterLayout, likelihood: Likelihood, solutio
 
 
 @dataclass(frozen=True)
-class DifferencePenalty:
-    """``weight`` times the squared differences of one ``order`` in a vector, at the places from ``start`` on."""
-
-    vector: ParameterVector
-    order: int
-    weight: float
-    start: float = -np.inf
-
-
-@dataclass(frozen=True)
 class RoughnessPenalty:
     """Penalties that add ``|root @ parameters|²`` to the deviance."""
 
     layout: ParameterLayout
     root: Floats
-
-    @classmethod
-    def of(cls, layout: ParameterLayout, penalties: list[DifferencePenalty]) -> "RoughnessPenalty":
-        """The sum of these penalties on a model's parameters."""
-        blocks = []
-        for penalty in penalties:
-            places = layout.cells.labels[penalty.vector.axis]
-            smoothed = places >= penalty.start
-            differences = _scaled_differences(places[smoothed], penalty.order)
-            block = np.zeros((len(differences), layout.size))
-            block[:, penalty.vector.span][:, smoothed] = np.sqrt(penalty.weight) * differences
-            blocks.append(block)
-        return cls(layout, np.concatenate(blocks))
 
     def maximise(self, likelihood: Likelihood, start: Solution) -> Solution:
         """Minimise the penalised deviance, from a solution that meets the zero sums."""
@@ -333,9 +310,14 @@ def _constrained_solve(layout: ParameterLayout, matrix: Floats, right: Floats) -
     return np.asarray(free - moves @ np.linalg.solve(sums @ moves, sums @ free))
 
 
-def _scaled_differences(points: Floats, order: int) -> Floats:
-    """Differences of values at these points, scaled so that their squares add up to a squared derivative's integral."""
-    matrix, spacing = np.eye(len(points)), np.ones(len(points))
+def differences(layout: ParameterLayout, vector: ParameterVector, order: int, start: float = -np.inf) -> Floats:
+    """Rows of a `RoughnessPenalty` root: the differences of one order in a vector, at the places from ``start`` on.
+
+    They are scaled so that their squares add up to the integral of a squared derivative.
+    """
+    places = layout.cells.labels[vector.axis]
+    points = places[places >= start]
+    matrix, spacing = np.eye(layout.size)[vector.span][places >= start], np.ones(len(points))
     for step in range(1, order + 1):
         spacing = (points[step:] - points[:-step]) / step
         matrix = np.diff(matrix, axis=0) / spacing[:, None]

@@ -210,23 +210,25 @@ class LogRatioModel:
         return log_ratios
 
 
-@dataclass(frozen=True)
-class _ReferenceRelation:
-    """How a surface follows from its reference's rates."""
+Relation = tuple[AgeRegrouping, LogRatioModel]
+"""How a surface follows from its reference's rates."""
 
-    regrouping: AgeRegrouping
-    ratio: LogRatioModel
 
-    @classmethod
-    def of(cls, surface: mb.Surface, reference: mb.Surface) -> "_ReferenceRelation":
+def _relation(surface: mb.Surface, reference: mb.Surface) -> Relation | mb.Skip | None:
+    """The surface's relation to its reference, or the reason why it has none. The reference itself gets None."""
+    if surface is reference:
+        return None
+    shared = np.intersect1d(surface.years, reference.years[np.isfinite(reference.rates).any(axis=0)])
+    expected = np.full(surface.rates.shape, np.nan)
+    try:
         regrouping = AgeRegrouping.between(reference, surface)
-        shared = np.intersect1d(surface.years, reference.years[np.isfinite(reference.rates).any(axis=0)])
         rates = np.exp(reference.log_rates[:, np.isin(reference.years, shared)])
-        expected = np.full(surface.rates.shape, np.nan)
         expected[:, np.isin(surface.years, shared)] = regrouping(rates)
         if surface.deaths is None:
             warnings.warn("note: the data are rates only, so their ratio was fitted by least squares", stacklevel=1)
-        return cls(regrouping, LogRatioModel(surface, expected))
+        return regrouping, LogRatioModel(surface, expected)
+    except mb.Skip as skip:
+        return skip
 
 
 class Relative:
@@ -246,8 +248,9 @@ class Relative:
         futures = dict(zip(references, members[0].forecast(list(references.values()), horizon), strict=True))
         found: list[Floats | mb.Skip] = []
         for surface, relation in zip(train, relations, strict=True):
-            if isinstance(relation, _ReferenceRelation):
-                found.append(relation.regrouping(futures[surface.sex]) * np.exp(relation.ratio.central(horizon)))
+            if isinstance(relation, tuple):
+                regrouping, ratio = relation
+                found.append(regrouping(futures[surface.sex]) * np.exp(ratio.central(horizon)))
             else:
                 found.append(relation or futures[surface.sex])
         return found
@@ -268,14 +271,15 @@ class Relative:
             return
         futures = dict(zip(references, drawn, strict=True))
         for surface, relation in zip(train, relations, strict=True):
-            if isinstance(relation, _ReferenceRelation):
-                yield relation.regrouping(futures[surface.sex]) * np.exp(relation.ratio.paths(horizon, paths, rng))
+            if isinstance(relation, tuple):
+                regrouping, ratio = relation
+                yield regrouping(futures[surface.sex]) * np.exp(ratio.paths(horizon, paths, rng))
             else:
                 yield relation or futures[surface.sex]
 
     def _relate(
         self, train: Sequence[mb.Surface], members: Sequence[mb.Member]
-    ) -> tuple[dict[str, mb.Surface], list[_ReferenceRelation | mb.Skip | None]]:
+    ) -> tuple[dict[str, mb.Surface], list[Relation | mb.Skip | None]]:
         """Each sex's reference, and each surface's relation to it: None for a reference itself."""
         if len(members) > 1:
             raise mb.Skip("entry must be one entry; put a sweep outside its quotes, as in entry={lc,apci}")
@@ -300,11 +304,3 @@ class Relative:
             chosen = f"note: the reference is {reference.population}"
             warnings.warn(alone if len(surfaces) == 1 else chosen, stacklevel=1)
         return reference
-
-
-def _relation(surface: mb.Surface, reference: mb.Surface) -> _ReferenceRelation | mb.Skip | None:
-    """The surface's relation to its reference, or the reason why it has none. The reference itself gets None."""
-    try:
-        return None if surface is reference else _ReferenceRelation.of(surface, reference)
-    except mb.Skip as skip:
-        return skip

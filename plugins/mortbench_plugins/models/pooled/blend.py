@@ -6,7 +6,7 @@ estimates, such as the UN's, which are so smooth that each change foretells the 
 is mostly chance, and earns little or no weight.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +15,7 @@ import mortbench as mb
 from mortbench_plugins._arrays import Floats, Integers
 from mortbench_plugins.models.pooled.borrowing import FutureTrend, Slope, future_trend
 from mortbench_plugins.models.pooled.kalman import KalmanFilter, Observations, StateEstimate
-from mortbench_plugins.models.pooled.model import FilterModel, PathCalibration, SurfaceStack, UnpooledEstimate
+from mortbench_plugins.models.pooled.model import PATH_FACTORS, FilterModel, UnpooledEstimate
 from mortbench_plugins.models.pooled.state_space import BLEND_DYNAMICS, ByAge, Dynamics, StateSpaceModel, system_for
 
 _USUAL_AGES = (0, 10, 20, 60, 80, 100)
@@ -47,27 +47,31 @@ class Blend(FilterModel):
     def _system(self, surface: mb.Surface) -> StateSpaceModel:
         return system_for(surface, _dynamics(surface.period), cohorts=True)
 
-    def _unpooled(self, stack: SurfaceStack, horizon: int) -> Iterator[UnpooledEstimate]:
-        system, period = stack.system, stack.system.period
+    def _unpooled(
+        self, system: StateSpaceModel, surfaces: Sequence[mb.Surface], observed: Sequence[Observations], horizon: int
+    ) -> Iterator[UnpooledEstimate]:
+        period = system.period
         usual = usual_slopes(UsualImprovements().improvements, system.ages)
         # The norm is that of all causes together, so a single cause has none.
-        norms = [usual * (surface.cause == "all") for surface in stack.surfaces]
-        kalman = KalmanFilter(list(map(without_usual_trend, stack.observed, norms)), system, robust=True)
-        recent_years = stack.observed[0].years[-_BACKTESTS - 1 :]
+        norms = [usual * (surface.cause == "all") for surface in surfaces]
+        kalman = KalmanFilter(list(map(without_usual_trend, observed, norms)), system, robust=True)
+        recent_years = observed[0].years[-_BACKTESTS - 1 :]
         recent_means = np.stack([kalman.means() for year in kalman.years() if year >= recent_years[0]], axis=-1)
-        each_surface = zip(stack.surfaces, stack.observed, norms, recent_means, kalman.estimates(), strict=True)
-        for surface, observed, slopes, means, state in each_surface:
+        each_surface = zip(surfaces, observed, norms, recent_means, kalman.estimates(), strict=True)
+        for surface, own, slopes, means, state in each_surface:
             shrunk = shrunk_to_usual_drift(state) if surface.cause == "all" else state
             trend = future_trend(shrunk, surface.sex, horizon)
-            trend = with_usual_trend(trend, slopes, usual_trend(slopes, observed, state.year)[:, 0])
+            trend = with_usual_trend(trend, slopes, usual_trend(slopes, own, state.year)[:, 0])
 
-            predicted = _a_step_ahead(system, means) + usual_trend(slopes, observed, recent_years + period)
-            change = last_change(observed, period, predicted)
-            trend = replace(trend, own_moves=trend.own_moves + change.shift(period, horizon).repeat(period, axis=1))
+            predicted = _a_step_ahead(system, means) + usual_trend(slopes, own, recent_years + period)
+            gap, weight = last_change(own, period, predicted)
+            carried = np.outer(weight * gap, np.cumsum(_YEARLY_CARRY ** (period * np.arange(horizon))))
+            trend = replace(trend, own_moves=trend.own_moves + carried.repeat(period, axis=1))
 
-            calibration = PathCalibration(tuple(change.widening * each for each in PathCalibration().factor))
+            # The filter takes surprises to be independent, but carried changes add up, so the paths are widened.
+            factors = tuple((1 - weight) ** -0.5 * each for each in PATH_FACTORS)
             # Paths start from the state before it was shrunk, because the norm of the past need not hold in future.
-            yield UnpooledEstimate(state, trend, calibration)
+            yield UnpooledEstimate(state, trend, factors)
 
 
 def _dynamics(period: int) -> Dynamics:
@@ -120,36 +124,17 @@ def with_usual_trend(trend: FutureTrend, slopes: Floats, level: Floats) -> Futur
     return replace(trend, level=trend.level + level, drift=Slope(trend.drift.value + slopes, trend.drift.variance))
 
 
-@dataclass(frozen=True)
-class LastChange:
-    """The last period's change, and the weight that it has earned in the forecast.
-
-    ``gap`` is ``[age]``: the log rates that repeating the last change would give, less the filter's forecast.
-    """
-
-    gap: Floats
-    weight: float
-
-    def shift(self, period: int, horizon: int) -> Floats:
-        """What to add to the forecast log rates ``[age, step]``."""
-        return np.outer(self.weight * self.gap, np.cumsum(_YEARLY_CARRY ** (period * np.arange(horizon))))
-
-    @property
-    def widening(self) -> float:
-        """The factor on the paths' errors. The filter takes surprises to be independent, but carried changes add up."""
-        return float((1 - self.weight) ** -0.5)
-
-
-def last_change(observed: Observations, period: int, predicted: Floats) -> LastChange:
+def last_change(observed: Observations, period: int, predicted: Floats) -> tuple[Floats, float]:
     """Weigh the last change by one-step backtests.
 
     Args:
-        seen: The training data.
+        observed: The training data.
         period: The years in a step.
         predicted: The log rates ``[age, origin]`` that were forecast a step ahead from each of the last years seen.
 
     Returns:
-        No weight, unless those forecasts would have been clearly better for moving towards the last change continued.
+        The log rates ``[age]`` that repeating the last change would give, less the filter's forecast, and the weight
+        of that gap. It is zero unless those forecasts would have been clearly better for moving along their gaps.
     """
     logs = np.log(np.where(observed.rates > 0, observed.rates, np.nan))
     follows = np.diff(observed.years, prepend=np.nan) == period
@@ -160,11 +145,11 @@ def last_change(observed: Observations, period: int, predicted: Floats) -> LastC
     misses = logs[:, 1:] - predicted[:, :-1]
     tested = (np.abs(past) > _ROUNDING) & follows[1:] & ~np.isnan(misses)
     if not tested.any():
-        return LastChange(gap, 0.0)
+        return gap, 0.0
     sizes = np.abs(past[tested])
     # This weighted median is the multiple of the gaps that leaves the least absolute miss.
     best = np.quantile(misses[tested] / past[tested], 0.5, weights=sizes, method="inverted_cdf")
     best *= sizes.size / (sizes.size + _DOUBT_CELLS)
     # A change far beyond the usual is a shock or its end, and does not go on.
     gap = gap * np.exp(-0.5 * (gap / (_SHOCK_SIZE * sizes.mean())) ** 2)
-    return LastChange(gap, float(np.clip(2 * (best - _CHANCE_WEIGHT), 0, _LARGEST_WEIGHT)))
+    return gap, float(np.clip(2 * (best - _CHANCE_WEIGHT), 0, _LARGEST_WEIGHT))

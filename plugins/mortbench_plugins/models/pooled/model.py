@@ -18,13 +18,7 @@ _STACKED_NUMBERS = 300_000  # limits the entries in the covariances of one stack
 _VOLATILITY_DOUBT = 0.25  # the standard deviation of the log of a path's own scale
 _SHOCK_DOUBT = 0.5  # the standard deviation of the share of the last year's shock that stays
 _FEWEST_DEATHS = 1.0
-
-
-@dataclass(frozen=True)
-class PathCalibration:
-    """A factor by age on the filter's own errors, which gives the simulated paths the right coverage."""
-
-    factor: ByAge = (1.0, 1.2, 0.8, 0.63)
+PATH_FACTORS = (1.0, 1.2, 0.8, 0.63)  # by age, on the filter's own errors; they give the paths the right coverage
 
 
 @dataclass(frozen=True)
@@ -33,16 +27,7 @@ class UnpooledEstimate:
 
     state: StateEstimate
     trend: FutureTrend
-    calibration: PathCalibration
-
-
-@dataclass(frozen=True)
-class SurfaceStack:
-    """Surfaces with the same age groups and years, which go through the filter together."""
-
-    system: StateSpaceModel
-    surfaces: Sequence[mb.Surface]
-    observed: Sequence[Observations]
+    path_factors: ByAge = PATH_FACTORS
 
 
 class FilterModel(ABC):
@@ -56,8 +41,10 @@ class FilterModel(ABC):
         """The state-space model of how the surface's log rates move."""
 
     @abstractmethod
-    def _unpooled(self, stack: SurfaceStack, horizon: int) -> Iterator[UnpooledEstimate]:
-        """Filter a stack, and give each of its surfaces' own estimates in turn."""
+    def _unpooled(
+        self, system: StateSpaceModel, surfaces: Sequence[mb.Surface], observed: Sequence[Observations], horizon: int
+    ) -> Iterator[UnpooledEstimate]:
+        """Filter some surfaces with the same age groups and years together, and give each one's own estimate."""
 
     def _filtered(self, train: Sequence[mb.Surface], horizon: int) -> Iterator[tuple[int, UnpooledEstimate | mb.Skip]]:
         """Each surface's position in ``train`` with its own estimate, or with the reason why it has none."""
@@ -69,8 +56,8 @@ class FilterModel(ABC):
                 except mb.Skip as skip:
                     yield position, skip
             if usable:
-                stack = SurfaceStack(system, [train[position] for position in usable], list(usable.values()))
-                yield from zip(usable, self._unpooled(stack, horizon), strict=True)
+                surfaces = [train[position] for position in usable]
+                yield from zip(usable, self._unpooled(system, surfaces, list(usable.values()), horizon), strict=True)
 
     def _stacks(self, train: Sequence[mb.Surface]) -> Iterator[tuple[StateSpaceModel, list[int]]]:
         """The positions of surfaces that can go through the filter together, a few at a time, with their model."""
@@ -101,7 +88,7 @@ class FilterModel(ABC):
                 yield own
                 continue
             assert not isinstance(log_rates, mb.Skip)
-            rates = np.exp(log_rates + simulated_errors(own.state, horizon, paths, own.calibration, rng))
+            rates = np.exp(log_rates + simulated_errors(own.state, horizon, paths, own.path_factors, rng))
             if surface.exposures is None:  # The scorer can add sampling noise only where there are counts.
                 rates = _with_sampling_noise(rates, observe(surface).weights.max(axis=1, keepdims=True), rng)
             yield rates
@@ -138,12 +125,14 @@ class Pooled(FilterModel):
     def _system(self, surface: mb.Surface) -> StateSpaceModel:
         return system_for(surface, Dynamics(), self.cohorts)
 
-    def _unpooled(self, stack: SurfaceStack, horizon: int) -> Iterator[UnpooledEstimate]:
-        kalman = KalmanFilter(stack.observed, stack.system, self.robust)
+    def _unpooled(
+        self, system: StateSpaceModel, surfaces: Sequence[mb.Surface], observed: Sequence[Observations], horizon: int
+    ) -> Iterator[UnpooledEstimate]:
+        kalman = KalmanFilter(observed, system, self.robust)
         for _ in kalman.years():
             pass  # Only the estimates of the last year are needed.
-        for surface, estimate in zip(stack.surfaces, kalman.estimates(), strict=True):
-            yield UnpooledEstimate(estimate, future_trend(estimate, surface.sex, horizon), PathCalibration())
+        for surface, estimate in zip(surfaces, kalman.estimates(), strict=True):
+            yield UnpooledEstimate(estimate, future_trend(estimate, surface.sex, horizon))
 
 
 def _trend_of(own: UnpooledEstimate | mb.Skip) -> FutureTrend | mb.Skip:
@@ -164,7 +153,7 @@ def _capped(log_rates: Floats, surface: mb.Surface) -> Floats:
 
 
 def simulated_errors(
-    estimate: StateEstimate, horizon: int, paths: int, calibration: PathCalibration, rng: np.random.Generator
+    estimate: StateEstimate, horizon: int, paths: int, factors: ByAge, rng: np.random.Generator
 ) -> Floats:
     """Errors ``[path, age, period]`` of the central log rates. They come in opposite pairs, so their median is zero."""
     system, pairs = estimate.system, (paths + 1) // 2
@@ -182,7 +171,7 @@ def simulated_errors(
         for _ in range(system.period):
             states = system.advance(states) + scale * draw(change)
         errors[..., step] = (system.log_rates(states) + scale * draw(passing) + shock_stays).T
-    errors *= at_ages(calibration.factor, system.ages)[:, None]
+    errors *= at_ages(factors, system.ages)[:, None]
     return np.concatenate([errors, -errors])[:paths]
 
 
