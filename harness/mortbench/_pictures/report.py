@@ -124,7 +124,8 @@ def reproduction(standings: Standings) -> Reproduction:
         for record in store.manifest.surfaces
         if len(store.manifest.surfaces) <= MOST_SURFACES
     ]
-    return Reproduction(suite, {"data", "model"} <= set(run) <= set(declared(RunKeywords)), pd.DataFrame(rows))
+    is_runnable = {"data", "model"} <= set(run) <= set(declared(RunKeywords)) and not store.manifest.joined_entries
+    return Reproduction(suite, is_runnable, pd.DataFrame(rows))
 
 
 def _policy_hash(source: str) -> str:

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice, starmap
+from itertools import starmap
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -30,7 +30,7 @@ from mortbench._results.store.cells import SURFACE_KEYS, WINDOW_KEYS
 from mortbench._results.store.manifest import EntryRecord, SurfaceRecord
 from mortbench._results.store.reader import OBSERVED, Store, SurfaceKey
 from mortbench._results.store.recording import surface_record
-from mortbench._suites.choices import entries
+from mortbench._suites.choices import choices, entries
 from mortbench._suites.keywords import AgainstKeywords, RunKeywords, as_list, declared
 from mortbench._suites.plan import BoardTerms, Plan, bundled_suite
 from mortbench._suites.settings import Choice, Settings, checked_values, source_name
@@ -201,21 +201,18 @@ def _built_in(registry: Registry, board: Store, record: EntryRecord) -> Entry | 
     return None
 
 
-def _cheap_entries(registry: Registry, board: Standings) -> Iterator[Entry]:
-    """Yield the board's ranked entries that can be run again, cheapest first and one for each model."""
-    models: set[str] = set()
-    seconds, ranked = 0.0, np.isfinite(board.ranking_scores("cell").values[..., 0]).any(axis=0)
-    failed = {cell.entry for cell in board.store.manifest.problems}
-    records = [
-        each for each, has in zip(board.store.manifest.entries, ranked, strict=True) if has and each.name not in failed
-    ]
-    for record in sorted(records, key=lambda record: record.seconds):
-        if models and seconds + record.seconds > _MOST_PROBE_SECONDS:
-            return
-        if (entry := _built_in(registry, board.store, record)) and entry.model.name not in models:
-            models.add(entry.model.name)
-            seconds += record.seconds
-            yield entry
+def _probes(registry: Registry, board: Store) -> list[Entry]:
+    """Choose a few cheap entries of different models, among them one that would feel a change in the earliest years."""
+    failed = {cell.entry for cell in board.manifest.problems}
+    seconds = {record.name: record.seconds for record in board.manifest.entries}
+    built_in = (_built_in(registry, board, record) for record in board.manifest.entries if record.name not in failed)
+    cheapest = sorted(filter(None, built_in), key=lambda entry: seconds[entry.name])
+    on_all_years = [entry for entry in cheapest if not entry.direct and entry.training.train_years is None]
+    chosen: dict[str, Entry] = {}
+    for entry in (*on_all_years[:1], *cheapest):
+        if not chosen or sum(seconds[each.name] for each in (*chosen.values(), entry)) <= _MOST_PROBE_SECONDS:
+            chosen.setdefault(entry.model.name, entry)
+    return list(chosen.values())[:_MOST_PROBES]
 
 
 def _rerun(
@@ -245,7 +242,7 @@ def _movement(before: Standings, after: Standings, metric: str) -> "pd.Series[fl
     pairs = pd.concat({"old": old, "new": new}, axis=1, join="inner").replace([np.inf, -np.inf], np.nan).dropna()
     sums = pairs.groupby(["entry", *SURFACE_KEYS]).sum()
     parts = ((sums["new"] - sums["old"]).abs() / sums["old"].abs().groupby("entry").transform("sum")).fillna(0)
-    return parts.loc[parts.groupby("entry").sum().idxmax()] if len(parts) else parts
+    return parts.loc[str(parts.groupby("entry").sum().idxmax())] if len(parts) else parts
 
 
 def _usual_gap(board: Standings) -> float:
@@ -281,9 +278,9 @@ def _check_revision(
         f"Run the whole board on them with\n  {_rerun_command(board.store, recorded)}\nand then give --against rerun."
     )
     registry, before = Registry(), board
-    probes = list(islice(_cheap_entries(registry, board), _MOST_PROBES))
+    probes = _probes(registry, board.store)
     if not probes and board.store.surfaces:
-        probes = entries(registry, Settings({"model": tuple(map(Choice, bundled_suite(registry).model[:2]))}))
+        probes = entries(registry, Settings({"model": choices(bundled_suite(registry).model[:2], "model", {})}))
         before = _rerun(registry, board, probes, board.store.surfaces)
     if not probes:
         raise InputError(f"these {differ}, and it has no built-in entry to measure the difference with. {cure}")

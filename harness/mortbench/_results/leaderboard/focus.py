@@ -86,7 +86,7 @@ def _what_stands_out(gaps: Mapping[str, pd.DataFrame], best: Best) -> Iterator[s
     spreads = {group: found.std() for group, found in places.items() if found.max() - found.min() >= 2 * _LEVEL}
     if spreads:
         group = max(spreads, key=lambda group: spreads[group])
-        ends = (f"{_in_words(places[group][at])} {at}" for at in (places[group].idxmin(), places[group].idxmax()))
+        ends = (f"{_in_words(gap)} {place}" for place, gap in places[group].sort_values().iloc[[0, -1]].items())
         yield f"The gap varies most by {group}: from {' to '.join(ends)}."
 
 

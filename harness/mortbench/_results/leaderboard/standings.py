@@ -159,7 +159,9 @@ class Standings:
         # A count of implausible forecasts and a mark of hindsight are of the whole run, so would mislead on a part.
         flags = [flag for flag in self.flags if flag.keeps_out or not labels]
         counts = {entry: cells for entry, (cells, _) in self.findings.implausible.items() if entry != HOLDOUTS}
-        marks = None if labels else {"implausible": counts, "hindsight": hindsight.marks(self.store.manifest)}
+        marks: Mapping[str, Mapping[str, Any]] | None = (
+            None if labels else {"implausible": counts, "hindsight": hindsight.marks(self.store.manifest)}
+        )
         return make_board(self.score_array, self.rules, flags, labels, across, marks)
 
     @cached_property
