@@ -316,13 +316,10 @@ def download(
     try:
         fetched = list(_fetch_all(publisher, base, paths, kept))
     except (InputError, Failure) as error:
-        raise type(error)(
-            f"{error} Nothing was saved. To do it by hand, put into {folder} {_BY_HAND[publisher]}."
-        ) from None
+        raise type(error)(f"{error} Nothing was saved. To do it by hand, save {_BY_HAND[publisher]}.") from None
     files |= {file.name: file for file, _ in fetched}
     record = _RECORD_FORMAT.text(DownloadRecord(source=source, files=list(files.values())))
     write_together({folder / file.name: content for file, content in fetched} | {folder / _RECORD_NAME: record})
-    log.info(
-        "wrote %s%s. Use them with --data %s", count(len(fetched), "file"), f" of {listed(kept)}" * bool(kept), folder
-    )
+    cut_to = f" of {listed(kept)}" if kept else ""
+    log.info("wrote %s%s. Use --data %s", count(len(fetched), "file"), cut_to, folder)
     return folder

@@ -6,6 +6,8 @@ from difflib import get_close_matches
 from numbers import Real
 from typing import Any, get_args
 
+_MOST_CHOICES = 100
+
 
 class InputError(ValueError):
     """The usage or the input is bad. The message names the cause and the cure. The command line exits with 2.
@@ -26,7 +28,7 @@ class Skip(Exception):
 
 
 class Failure(RuntimeError):
-    """The input was fine, but no model gave a result. The command line exits with 1."""
+    """The input was fine, but no model or download gave a result. The command line exits with 1."""
 
 
 def unknown(what: str, name: str, valid: Iterable[str]) -> str:
@@ -36,7 +38,9 @@ def unknown(what: str, name: str, valid: Iterable[str]) -> str:
         return f"unknown {what} '{name}'. Did you mean '{by_lower_case[nearest[0]]}'?"
     if not by_lower_case:
         return f"unknown {what} '{name}'. There are none to choose from."
-    return f"unknown {what} '{name}'. Choose from: {', '.join(by_lower_case.values())}."
+    choices = list(by_lower_case.values())
+    rest = f" and {len(choices) - _MOST_CHOICES:,} more" if len(choices) > _MOST_CHOICES else ""
+    return f"unknown {what} '{name}'. Choose from: {', '.join(choices[:_MOST_CHOICES])}{rest}."
 
 
 def describe_exception(error: BaseException) -> str:

@@ -35,7 +35,7 @@ def check_memory(bytes_each: int, other_cure: str, **draws: int) -> None:
     if (needed := draws[flag] * bytes_each) > limit:
         raise InputError(
             f"--{flag} {draws[flag]} needs about {needed / 2**30:,.1f} GB of memory, and there are "
-            f"{limit / 2**30:,.1f} GB in all. Give well under {limit // bytes_each}, or {other_cure}."
+            f"{limit / 2**30:,.1f} GB in all. Give far fewer than {limit // bytes_each}, or {other_cure}."
         )
 
 

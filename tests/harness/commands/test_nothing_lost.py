@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import mortbench as mb
@@ -157,6 +157,7 @@ def test_a_term_may_end_in_mid_year_if_it_holds_whole_payments(future):
         future.annuity(65, 0.03, term=10.5)
 
 
+@example(name="term", value=10.5)
 @given(
     name=st.sampled_from(["age", "interest", "term", "defer", "frequency", "since", "basis", "past", "timing"]),
     value=st.one_of(st.floats(), st.integers(), st.sampled_from([True, "65", [65], np.array([1, 2]), 2000.5, 65.0])),
