@@ -97,6 +97,7 @@ def test_what_is_fetched_reads_back_as_the_publishers_counts(server, words, shif
         np.testing.assert_allclose(surface.exposures, np.mean([grid(people, surface, by) for by in shifts], axis=0))
     assert len({surface.population for surface in data}) == 1
     assert not data.warnings
+    assert not any("download.json" in note for note in data.notes)
 
 
 def test_hmd_gives_the_boards_countries_after_one_login_that_is_kept_nowhere(server, tmp_path):
