@@ -38,6 +38,7 @@ from mortbench._execution.running.pool import OnResult, Supervisor
 from mortbench._plugins.entries import Entry
 from mortbench._plugins.imports import import_path, local_code, python_files
 from mortbench._support.errors import InputError, describe_exception
+from mortbench._support.files import write_atomically
 from mortbench._support.messages import log
 from mortbench._support.version import __version__
 
@@ -77,7 +78,7 @@ class _SentFile:
     def unpack(self, place: Path) -> None:
         (place if self.is_folder else place.parent).mkdir(parents=True, exist_ok=True)
         if self.content is not None:
-            place.write_bytes(self.content)
+            write_atomically(place, self.content, durable=False, private=True)
             place.chmod(0o700 if self.is_program else 0o600)
         elif not self.is_folder:
             with suppress(OSError):
