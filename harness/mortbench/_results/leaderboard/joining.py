@@ -141,7 +141,7 @@ def _replication(name: str, own: Standings, board: Standings, partners: Partners
 def _is_same_run(one: EntryRecord, other: EntryRecord) -> bool:
     """Whether one record is a copy of the other, which is no replication."""
     is_copy = bool(one.joined_from or other.joined_from)
-    return is_copy and one.model_dump(exclude={"joined_from"}) == other.model_dump(exclude={"joined_from"})
+    return is_copy and (one.seconds, one.code, one.files_hash) == (other.seconds, other.code, other.files_hash)
 
 
 def joined(own: Standings, board: Standings, partners: Partners, place: str, notes: Sequence[str]) -> Standings:
@@ -149,10 +149,12 @@ def joined(own: Standings, board: Standings, partners: Partners, place: str, not
 
     Of an entry on both sides, ``own`` keeps its scores, unless it has only a copy and the board has the original.
     """
-    manifest = own.store.manifest
+    manifest, versions = own.store.manifest, board.store.manifest.versions
     ours, theirs = ({entry.name: entry for entry in each.store.manifest.entries} for each in (own, board))
     added = {
-        name: entry.model_copy(update={"joined_from": entry.joined_from or place})
+        name: entry.model_copy(
+            update={"joined_from": entry.joined_from or place, "versions": entry.versions or versions}
+        )
         for name, entry in theirs.items()
         if name not in ours or (ours[name].joined_from and not entry.joined_from)
     }

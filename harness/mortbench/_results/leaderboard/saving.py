@@ -48,8 +48,14 @@ def save(
     store, board_scores = standings.store, _board_scores(standings)
     manifest = _manifest(standings, board_scores)
     texts = {name: to_csv(table) for name, table in _tables(standings)} | {"leaderboard.md": markdown(standings)}
-    stored = [name for name in (FORECASTS, OBSERVED, QUANTILES) if store.has(name)] + step_files(store)
     in_place = folder.exists() and folder.samefile(store.folder)
+    # A published copy lacks these files. They stay listed all the same, for whoever has them and takes the copy back.
+    stored = [
+        name
+        for name in (FORECASTS, OBSERVED, QUANTILES)
+        if store.has(name) or (in_place and name in store.manifest.files)
+    ]
+    stored += step_files(store)
     with publishing(folder, manifest, keep=stored if in_place else ()) as staging:
         for name, content in (texts | dict(pages) | {BOARD_SCORES: board_scores}).items():
             write_atomically(staging / name, content, durable=False)
@@ -170,19 +176,21 @@ def rescored(store: Store, scorers: Sequence[Scorer], settings: Settings) -> Sta
     metrics = {each: kept[each].metrics if each in kept else () for each in get_args(Resolution)}
     if settings.rank_by not in metrics["cell"] and (without_forecasts or settings.rank_by in absent):
         raise InputError(f"{lack}, and no scores of {settings.rank_by}. Rank by one of {listed(metrics['cell'])}.")
-    blank = [each.name for each in scorers if each.name not in metrics["cell"]]
-    if without_forecasts:
-        asked = {"horizon": {"horizon", "year", "years"}, "band": {"age"}, "age": {"ages"}}
-        has_one_holdout = all(len(surface.windows) == 1 for surface in store.manifest.surfaces)
-        wanted = {*settings.by, settings.across or ("years" if has_one_holdout else "origins")}
-        blank += [
-            f"{settings.rank_by} by {min(words & wanted).removesuffix('s')}"
-            for resolution, words in asked.items()
-            if words & wanted and settings.rank_by not in metrics[resolution]
-        ]
-    if blank and without_forecasts:
+    if without_forecasts and (blank := list(_not_kept(store, scorers, settings, metrics))):
         log.warning("%s, and did not keep their %s, so those are blank", lack, listed(blank))
     return Standings(store, scorers, settings, [FolderScores(store, settings.excluded, kept)])
+
+
+def _not_kept(
+    store: Store, scorers: Sequence[Scorer], settings: Settings, kept: Mapping[str, Sequence[str]]
+) -> Iterator[str]:
+    """Name the scores that the settings ask for, but that are not among the metrics ``kept`` at each resolution."""
+    yield from (each.name for each in scorers if each.name not in kept["cell"])
+    has_one_holdout = all(len(surface.windows) == 1 for surface in store.manifest.surfaces)
+    asked = {*settings.by, settings.across or ("years" if has_one_holdout else "origins")}
+    for resolution, words in (("horizon", {"horizon", "year", "years"}), ("band", {"age"}), ("age", {"ages"})):
+        if words & asked and settings.rank_by not in kept[resolution]:
+            yield f"{settings.rank_by} by {min(words & asked).removesuffix('s')}"
 
 
 def _flagged_as_too_good(path: Path) -> list[str]:

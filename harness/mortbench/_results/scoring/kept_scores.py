@@ -27,7 +27,7 @@ BOARD_SCORES, SCORES = "board-scores.parquet", "scores.csv"
 _ENTRY = "entry "  # An entry's column starts with this, so that its name cannot be that of a key.
 _MOST_EXACT = 300_000  # So many unrounded scores take about 2 MB.
 _OTHER_SCORES = 6  # Besides its horizons, a window has a score for the whole and for up to five age bands.
-_CELL_BITS, _SLICE_BITS, _PICTURE_BITS = 24, 11, 9  # Rounded scores keep about 7, 3.5 and 3 significant digits.
+_CELL_BITS, _SLICE_BITS, _PICTURE_BITS = 24, 10, 8  # Rounded scores keep about 7, 3 and 2.5 significant digits.
 
 Scores = Callable[[Resolution, Sequence[Scorer]], list[ScoreArray]]
 """Gives what is known at a resolution about at least these metrics. Where two arrays overlap, the first counts."""

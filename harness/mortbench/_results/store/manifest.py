@@ -21,7 +21,7 @@ from typing import Any, Literal, Self
 from pydantic import BaseModel, ValidationError, model_validator
 
 from mortbench._support.errors import InputError
-from mortbench._support.files import check_format, failing_as, flush_to_disk, write_atomically
+from mortbench._support.files import check_format, failing_as, flush_to_disk, record_text, write_atomically
 from mortbench._support.messages import listed
 from mortbench._support.version import __version__
 
@@ -186,23 +186,11 @@ class Manifest(BaseModel):
 
     def text(self) -> str:
         """JSON with a line for each record, so that it reads well in a diff."""
-
-        def dump(value: object) -> str:
-            return json.dumps(value, ensure_ascii=False, allow_nan=False)
-
-        def block(value: object) -> str:
-            if isinstance(value, list) and value and isinstance(value[0], dict):
-                return "[\n    " + ",\n    ".join(map(dump, value)) + "\n  ]"
-            if isinstance(value, dict) and value:
-                return "{\n    " + ",\n    ".join(f"{dump(key)}: {dump(each)}" for key, each in value.items()) + "\n  }"
-            return dump(value)
-
         content = self.model_dump(mode="json")
         for surface in content["surfaces"]:
             if not surface["covariates"]:
                 del surface["covariates"]
-        lines = (f"  {dump(key)}: {block(value)}" for key, value in content.items())
-        return "{\n" + ",\n".join(lines) + "\n}\n"
+        return record_text(content)
 
 
 def installed_versions() -> dict[str, str]:
