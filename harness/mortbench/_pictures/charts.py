@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from mortbench._ranking.verdicts import interval_text, percent_text
 from mortbench._support.arrays import Floats
+from mortbench._support.messages import listed
 from mortbench._support.text_tables import text_columns
 
 MOST_COLUMNS = 60  # A wider matrix is split into several.
@@ -143,9 +144,10 @@ class Chart:
     series: Sequence[Series]
 
     @property
-    def cut_off(self) -> list[str]:
-        """The names of the series that go beyond the y axis."""
-        return [each.name for each in self.series if each.name and (np.abs(self.y.at(each.y) - 50) > 50).any()]
+    def cut_off_note(self) -> str:
+        """A sentence that names the series that go beyond the y axis, if any do."""
+        names = [each.name for each in self.series if each.name and (np.abs(self.y.at(each.y) - 50) > 50).any()]
+        return f"Beyond the edge of the chart: {listed(names)}." if names else ""
 
 
 class MatrixCell(NamedTuple):

@@ -13,14 +13,15 @@ from mortbench._plugins.citations import bibtex_entries, cited_by
 from mortbench._ranking.verdicts import readable
 from mortbench._results.leaderboard import screen
 from mortbench._results.leaderboard.standings import Standings
-from mortbench._results.leaderboard.text import CONTENDER, Section, grid_table, scope
+from mortbench._results.leaderboard.text import CONTENDER, grid_table, scope
 from mortbench._support.messages import listed
-from mortbench._support.text_tables import Column, column_blocks, printable, text_columns
+from mortbench._support.text_tables import Column, column_blocks, fold, printable, text_columns
 
 TABLES, REFERENCES = "leaderboard.tex", "references.bib"
 # These limits keep a table within a page of LaTeX's article class.
-_MOST_ROWS = 48
-_MOST_LETTERS = 96
+_MOST_ROWS = 42
+_MOST_LETTERS = 110
+_MOST_COLUMNS_IN_LARGER_TYPE = 9
 _LONGEST_NAME = 26
 _COMMANDS = {
     "\\": "textbackslash", "{": "textbraceleft", "}": "textbraceright", "~": "textasciitilde", "^": "textasciicircum",
@@ -45,67 +46,54 @@ def latex_text(text: str) -> str:
     return re.sub("-(?=-)", "-{}", "".join(map(_latex_letter, letters)))
 
 
-def _latex_cell(text: str, is_number: bool, is_bold: bool = False) -> str:
-    """Set a cell with true minus signs and powers of ten, or if it is a long name, on several lines."""
-    cell = latex_text(text)
+def _latex_cell(text: str, *, is_number: bool = False) -> str:
+    """Set a number with a true minus sign and power of ten, and a long name on several lines."""
     if is_number:
-        cell = re.sub(r"e\+?(-?)0*(\d+)", r"$\\times10^{\1\2}$", re.sub(r"(?<![\w.])-", "$-$", cell))
-    cell = rf"\textbf{{{cell}}}" if is_bold and cell else cell
-    if len(text) <= (_LONGEST_NAME if text.isascii() else _LONGEST_NAME // 4) or (
-        cell.count("Umathcode") == 0 and len(text) <= _LONGEST_NAME
-    ):
-        return cell
-    breakable = re.sub(r"(?<!\[U)[,:+=]|\\fi\{\}|\\_", r"\g<0>\\allowbreak{}", cell)
-    return rf"\parbox[t]{{11em}}{{\raggedright {breakable}\strut}}"
+        return re.sub(r"e\+?(-?)0*(\d+)", r"$\\times10^{\1\2}$", re.sub(r"(?<![\w.])-", "$-$", latex_text(text)))
+    has_codes = "[U+" in latex_text(text)
+    lines = list(map(latex_text, fold(text, _LONGEST_NAME // (3 if has_codes else 1), after=" ,:+")))
+    return lines[0] if len(lines) == 1 else r"\begin{tabular}[t]{@{}l@{}}" + r"\\{}".join(lines) + r"\end{tabular}"
 
 
 def _tabular(columns: list[Column]) -> Iterator[str]:
+    """Set columns with booktabs' rules. A contender's name is bold, and an empty row becomes a rule."""
     numbers = [is_number or name == "interval" for name, _, is_number in columns]
-    yield rf"\begin{{tabular}}{{@{{}}{''.join('r' if is_number else 'l' for is_number in numbers)}@{{}}}}"
-    yield from (r"\toprule", " & ".join(_latex_cell(name, False) for name, _, _ in columns) + r" \\", r"\midrule")
+    yield r"\begin{tabular}{@{}" + "".join("r" if is_number else "l" for is_number in numbers) + r"@{}}\toprule"
+    yield " & ".join(_latex_cell(name) for name, _, _ in columns) + r" \\ \midrule"
     for row in zip(*(cells for _, cells, _ in columns), strict=True):
-        cells = (
-            _latex_cell(cell, is_number, CONTENDER in row[0]) for cell, is_number in zip(row, numbers, strict=True)
-        )
+        cells = [_latex_cell(cell, is_number=is_number) for cell, is_number in zip(row, numbers, strict=True)]
+        if row[0].startswith(CONTENDER):
+            cells[:2] = [rf"\textbf{{{cell}}}" for cell in cells[:2]]
         yield " & ".join(cells) + r" \\" if any(row) else r"\midrule"
-    yield from (r"\bottomrule", r"\end{tabular}")
+    yield r"\bottomrule\end{tabular}%"
 
 
 def _floats(table: pd.DataFrame, caption: str, label: str) -> Iterator[str]:
     """Set a table as one float, or as several if it has too many rows or columns for a page."""
-    pages = (table.iloc[start : start + _MOST_ROWS] for start in range(0, len(table), _MOST_ROWS))
-    for number, columns in enumerate(
-        block for page in pages for block in column_blocks(text_columns(page), _MOST_LETTERS)
-    ):
-        heading = rf"\caption{{{latex_text(caption)}}}\label{{{label}}}"
-        yield from (
-            "",
-            r"\begin{table}[htbp]",
-            rf"\caption{{Table~\ref{{{label}}}, continued.}}" if number else heading,
-        )
-        yield r"\centering\footnotesize\setlength{\tabcolsep}{3pt}\medskip"
-        yield from (*_tabular(columns), r"\end{table}")
+    heading = rf"\caption{{{latex_text(caption)}}}\label{{{label}}}"
+    for start in range(0, len(table), _MOST_ROWS):
+        for columns in column_blocks(
+            text_columns(table.iloc[start : start + _MOST_ROWS]), _MOST_LETTERS, _LONGEST_NAME
+        ):
+            size = "scriptsize" if len(columns) > _MOST_COLUMNS_IN_LARGER_TYPE else "footnotesize"
+            yield from ("", r"\begin{table}[htbp]", heading, rf"\medskip\{size}\setlength{{\tabcolsep}}{{3pt}}")
+            # The box centres a table even if it is a little wider than the text.
+            yield from (r"\makebox[\linewidth]{%", *_tabular(columns), "}", r"\end{table}")
+            heading = rf"\caption{{Table~\ref{{{label}}}, continued.}}"
 
 
 def latex_tables(standings: Standings) -> str:
     """Return the text of ``leaderboard.tex``: the board, and any grid of models by forecasters."""
     board, rank_by, title = standings.board, standings.rules.rank_by, standings.settings.title
-    section = Section(title, readable(board.table), rank_by=rank_by)
-    marks = "; ".join(f"{mark} {text}" for mark, text in screen.marks_legend(section.table).items())
-    legend = board.verdict.legend() if len(board.ranked) > 1 else ""
-    sentences = [
-        title.rstrip("."),
-        f"Entries ranked by {rank_by}",
-        scope(standings),
-        legend,
-        marks and f"Marks: {marks}",
-    ]
-    caption = " ".join(f"{each.rstrip('.')}." for each in sentences if each)
+    table = readable(board.table)
+    caption = [f"{title.rstrip('.') or 'Leaderboard'}, ranked by {rank_by}.", scope(standings)]
+    caption += [board.verdict.legend()] if len(board.ranked) > 1 else []
+    caption += [f"({mark}) {text}." for mark, text in screen.marks_legend(table).items()]
     lines = [r"% Read this in with \input, after \usepackage{booktabs}."]
-    lines += _floats(screen.short_board(section), caption, "tab:leaderboard")
+    lines += _floats(screen.short_board(table, rank_by), " ".join(caption), "tab:leaderboard")
     if grid := standings.grid:
-        caption = f"Mean {rank_by} of each model with each forecaster. {grid.sentence}"
-        lines += _floats(grid_table(grid, rank_by), caption, "tab:grid")
+        about = f"Mean {rank_by} of each model with each forecaster. {grid.sentence}"
+        lines += _floats(grid_table(grid, rank_by), about, "tab:grid")
     return "\n".join(lines) + "\n"
 
 

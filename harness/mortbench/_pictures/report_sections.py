@@ -109,10 +109,6 @@ def _key(highlights: Highlights, drawn: Iterable[str]) -> Key:
     return [*((style, entry) for entry, style in highlights.items() if entry in names), *others]
 
 
-def _cut_off_note(chart: Chart) -> list[str]:
-    return [f"Beyond the edge of the chart: {listed(names)}."] if (names := chart.cut_off) else []
-
-
 def _means(standings: Standings, array: ScoreArray, keys: str | list[str]) -> pd.DataFrame:
     """Average the ranking metric, in a row for each entry in the board's order and a column for each of ``keys``."""
     scores = np.where(array.has_forecast, array.of(standings.rules.rank_by), np.nan)
@@ -162,7 +158,7 @@ def _line_chart_section(
     ]
     chart = Chart(title, x, y, series)
     key, fold = _key(highlights, drawn.index), "Every entry's numbers"
-    return ReportSection(group, title, _cut_off_note(chart), [chart], key, matrices, _shades(means), fold=fold)
+    return ReportSection(group, title, [chart.cut_off_note], [chart], key, matrices, _shades(means), fold=fold)
 
 
 def by_horizon(standings: Standings, highlights: Highlights) -> ReportSection:
@@ -385,7 +381,7 @@ def run_time_section(standings: Standings, highlights: Highlights) -> ReportSect
     )
     if untimed := [name for name in standings.board.ranked if name not in timed]:
         line += f" Not timed: {listed(untimed)}."
-    return ReportSection("run-time", title, [line, *_cut_off_note(chart)], [chart], _key(highlights, names))
+    return ReportSection("run-time", title, [line, chart.cut_off_note], [chart], _key(highlights, names))
 
 
 def report_sections(standings: Standings) -> list[ReportSection]:

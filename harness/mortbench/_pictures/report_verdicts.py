@@ -32,8 +32,8 @@ _MOST_MARKED = 20
 _FOCUS_AXES = {"year": "Year forecast", "origin": "Origin", "age": "Age (years)", "horizon": "Horizon"}
 _MAP_EDGES = (-50, -20, -5, 5, 20, 50)
 _MAP_SHADES = [
-    ("won", "over 50% ahead"), ("well-ahead", "20-50%"), ("ahead", "5-20%"), ("level", "within 5%"),
-    ("behind", "5-20%"), ("well-behind", "20-50%"), ("lost", "over 50% behind"),
+    ("won", "over 50% ahead"), ("well-ahead", "20-50% ahead"), ("ahead", "5-20% ahead"), ("level", "within 5%"),
+    ("behind", "5-20% behind"), ("well-behind", "20-50% behind"), ("lost", "over 50% behind"),
 ]  # fmt: skip
 
 

@@ -9,6 +9,8 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import zip_longest
 from typing import TYPE_CHECKING
 
+from rich.cells import cell_len, chop_cells
+
 from mortbench._support.messages import as_keywords
 
 if TYPE_CHECKING:
@@ -60,15 +62,18 @@ def text_columns(table: "pd.DataFrame") -> list[Column]:
     return found
 
 
-def _padded(columns: Sequence[Column]) -> list[tuple[str, ...]]:
-    """Return the header, a rule and the rows, with numbers padded on the left and text on the right."""
-    from rich.cells import cell_len
+def _pad(cell: str, width: int, is_number: bool) -> str:
+    """Fill a cell up to the width: a number on its left, and text on its right."""
+    gap = " " * (width - cell_len(cell))
+    return gap + cell if is_number else cell + gap
 
+
+def _padded(columns: Sequence[Column]) -> list[tuple[str, ...]]:
+    """Return the header, a rule and the rows, with each column's cells equally wide."""
     padded = []
     for name, cells, is_number in columns:
         width = max(3, *map(cell_len, [name, *cells]))
-        gaps = [(cell, " " * (width - cell_len(cell))) for cell in [name, "-" * width, *cells]]
-        padded.append([gap + cell if is_number else cell + gap for cell, gap in gaps])
+        padded.append([_pad(cell, width, is_number) for cell in [name, "-" * width, *cells]])
     return list(zip(*padded, strict=True))
 
 
@@ -84,8 +89,6 @@ def terminal_width() -> int | None:
 
 def fold(text: str, width: int, indent: int = 0, after: str = " ") -> list[str]:
     """Break text into lines, if possible ``after`` one of these characters. A wide letter counts as two."""
-    from rich.cells import cell_len, chop_cells
-
     lines = [""]
     for word in re.split(f"(?<=[{after}])(?! )", text):
         if lines[-1].strip() and cell_len(lines[-1] + word.rstrip()) > width:
@@ -98,8 +101,6 @@ def fold(text: str, width: int, indent: int = 0, after: str = " ") -> list[str]:
 
 def _widths(columns: Sequence[Column], most: int) -> list[int]:
     """Measure the columns as they are if names and text are folded at ``most`` letters. Numbers are never folded."""
-    from rich.cells import cell_len
-
     widest = [(cell_len(name), max(map(cell_len, cells), default=0), is_number) for name, cells, is_number in columns]
     return [max(min(name, most), cell if is_number else min(cell, most), 1) for name, cell, is_number in widest]
 
@@ -110,12 +111,11 @@ def _fits(columns: Sequence[Column], most: int, width: int) -> bool:
 
 def drop_to_fit(table: "pd.DataFrame", spare: Iterable[str], width: int) -> list[str]:
     """List those of the ``spare`` columns, taken in order, that must go for the table to fit the width."""
-    columns, dropped = text_columns(table), []
+    columns = dict(zip(table.columns, text_columns(table), strict=True))
+    dropped = []
     for name in spare:
-        if not _fits(columns, _ROOMY_TEXT, width):
-            columns = [
-                column for column, label in zip(columns, table.columns.drop(dropped), strict=True) if label != name
-            ]
+        if not _fits(list(columns.values()), _ROOMY_TEXT, width):
+            del columns[name]
             dropped.append(name)
     return dropped
 
@@ -142,27 +142,15 @@ def fitted_table(table: "pd.DataFrame", width: int, stressed: Collection[int] = 
 
     Nothing is cut off. Long text is folded within its column, and columns that still do not fit go in a further table.
     """
-    from rich.cells import cell_len
-
+    styles = ["bold", "dim", *("bold cyan" if row in stressed else "" for row in range(len(table)))]
     for columns in column_blocks(text_columns(table), width):
-        most = next(
-            (most for most in range(width, _NARROWEST_TEXT, -1) if _fits(columns, most, width)), _NARROWEST_TEXT
-        )
-        widths = _widths(columns, most)
-        rows = zip(
-            *([name, "─" * size, *cells] for (name, cells, _), size in zip(columns, widths, strict=True)), strict=True
-        )
-        styles = ["bold", "dim", *("bold cyan" if row in stressed else "" for row in range(len(table)))]
-        for row, style in zip(rows, styles, strict=True):
-            for parts in zip_longest(
-                *(fold(cell, size, after=" ,:+") for cell, size in zip(row, widths, strict=True)), fillvalue=""
-            ):
-                gaps = [" " * (size - cell_len(part)) for part, size in zip(parts, widths, strict=True)]
-                cells = (
-                    gap + part if column[2] else part + gap
-                    for part, gap, column in zip(parts, gaps, columns, strict=True)
-                )
-                yield "  ".join(cells).rstrip(), style
+        fitting = (most for most in range(width, _NARROWEST_TEXT, -1) if _fits(columns, most, width))
+        widths, numbers = _widths(columns, next(fitting, _NARROWEST_TEXT)), [column[2] for column in columns]
+        stacks = [[name, "─" * size, *cells] for (name, cells, _), size in zip(columns, widths, strict=True)]
+        for style, *row in zip(styles, *stacks, strict=True):
+            folded = [fold(cell, size, after=" ,:+") for cell, size in zip(row, widths, strict=True)]
+            for parts in zip_longest(*folded, fillvalue=""):
+                yield "  ".join(map(_pad, parts, widths, numbers)).rstrip(), style
         yield "", ""
 
 
@@ -186,20 +174,15 @@ def markdown_table(table: "pd.DataFrame") -> str:
 def html_table(table: "pd.DataFrame", lines: Iterable[str] = (), stressed: Collection[int] = ()) -> str:
     """Lay a table out for Jupyter, with the ``stressed`` rows in bold and a paragraph below for each of ``lines``."""
     columns = text_columns(table)
+    styles = [f'style="text-align: {"right" if is_number else "left"}"' for _, _, is_number in columns]
 
-    def row(tag: str, cells: Iterable[str], bold: bool = False) -> str:
-        sides = ("right" if is_number else "left" for _, _, is_number in columns)
-        tags = (
-            f'<{tag} style="text-align: {side}">{_notebook_text(cell)}</{tag}>'
-            for cell, side in zip(cells, sides, strict=True)
-        )
-        return ('<tr style="font-weight: bold">' if bold else "<tr>") + "".join(tags) + "</tr>"
+    def row(tag: str, cells: Iterable[str], is_bold: bool) -> str:
+        tags = (f"<{tag} {style}>{_notebook_text(cell)}</{tag}>" for cell, style in zip(cells, styles, strict=True))
+        return ('<tr style="font-weight: bold">' if is_bold else "<tr>") + "".join(tags) + "</tr>"
 
+    header = row("th", [name for name, _, _ in columns], is_bold=False)
     rows = zip(*(cells for _, cells, _ in columns), strict=True)
-    header, body = (
-        row("th", (name for name, _, _ in columns)),
-        "".join(row("td", cells, at in stressed) for at, cells in enumerate(rows)),
-    )
+    body = "".join(row("td", cells, at in stressed) for at, cells in enumerate(rows))
     paragraphs = "".join(f"<p>{_notebook_text(as_keywords(line))}</p>" for line in lines)
     return (f"<table><thead>{header}</thead><tbody>{body}</tbody></table>" if columns else "") + paragraphs
 

@@ -35,7 +35,8 @@ def _set_axis(axes: Axes, which: str, axis: Axis) -> None:
 
 def line_charts(title: str, charts: Sequence[Chart], key: Key) -> Figure:
     """Draw each chart in a panel, with one legend."""
-    figure, panels = canvas.new_figure(title, len(charts), columns=2 if len(charts) == 4 else 3)
+    note = charts[0].cut_off_note if len(charts) == 1 else ""
+    figure, panels = canvas.new_figure(title, len(charts), columns=2 if len(charts) == 4 else 3, note=note)
     for axes, chart in zip(panels, charts, strict=True):
         for series in chart.series:
             x, y = np.asarray(series.x, dtype=float), np.asarray(series.y, dtype=float)
@@ -54,7 +55,7 @@ def interval_chart(chart: IntervalChart) -> Figure:
     """Draw a dot and a bar for each row, with the numbers at the right. An arrow marks what runs off the axis."""
     names = [canvas.safe_text(row.name) for row in chart.rows]
     tallest = max(name.count("\n") for name in names) + 1
-    figure, (axes,) = canvas.new_figure("", height=1.3 + len(names) * (0.1 + 0.15 * tallest))
+    figure, (axes,) = canvas.new_figure("", height=1.3 + len(names) * (0.1 + 0.15 * tallest), note=chart.note)
     left, right = chart.axis.limits
     for at, row in enumerate(chart.rows):
         colour = canvas.BLUE if row.stressed else _DARK_GREY
@@ -63,7 +64,8 @@ def interval_chart(chart: IntervalChart) -> Figure:
         )
         axes.plot(row.value, at, "o", color=colour, markerfacecolor=colour if row.stressed else "white", markersize=5)
         for edge, arrow, runs_off in ((left, "<", row.low < left), (right, ">", max(row.value, row.high) > right)):
-            axes.plot([edge] * bool(runs_off), [at] * bool(runs_off), arrow, color=colour, markersize=5, clip_on=False)
+            if runs_off:
+                axes.plot(edge, at, arrow, color=colour, markersize=5, clip_on=False)
     for style, text in chart.key:
         colour, face = (canvas.BLUE, canvas.BLUE) if style == "stressed" else (_DARK_GREY, "white")
         axes.plot([], [], "o-", color=colour, markerfacecolor=face, markersize=5, label=text)

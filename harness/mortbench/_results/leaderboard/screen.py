@@ -40,12 +40,10 @@ def marked_names(table: pd.DataFrame) -> "pd.Series[str]":
     return names
 
 
-def short_board(section: Section) -> pd.DataFrame:
+def short_board(table: pd.DataFrame, rank_by: str, focus: str = "") -> pd.DataFrame:
     """Put what decides the ranks first, with fewer digits for the rest, and leave out columns that say nothing."""
-    table, rank_by, names = section.table, section.rank_by, marked_names(section.table)
-    short = pd.DataFrame(
-        {RANK: marked_ranks(table), "entry": names.mask(table["entry"] == section.focus, names + " <")}
-    )
+    names = marked_names(table) + (table["entry"] == focus).map({True: " <", False: ""})
+    short = pd.DataFrame({RANK: marked_ranks(table), "entry": names})
     first = [name for name in (rank_by, "behind", "interval", "dm_rank", *_ALWAYS_SHOWN) if name in table]
     for name in dict.fromkeys([*first, *table.columns]):
         column = table[name]
@@ -74,7 +72,7 @@ def _shown(section: Section, width: int | None, is_first: bool) -> tuple[pd.Data
     """Return the table to show, and the lines that go under it. Only the first board explains its marks."""
     if not section.rank_by:
         return section.table, list(section.lines)
-    table, dropped = short_board(section), []
+    table, dropped = short_board(section.table, section.rank_by, section.focus), []
     if width is not None:
         kept = (RANK, "entry", section.rank_by, "behind", "dm_rank", "failed", *_ALWAYS_SHOWN)
         spare = sorted((name for name in table.columns[::-1] if name not in kept), key=lambda name: name != "interval")
@@ -104,7 +102,8 @@ def terminal_lines(sections: Sequence[Section], width: int) -> list[tuple[str, s
         lines += fitted_table(table, width, _contender_rows(table)) if table.columns.size else []
         lines += [*paragraphs(caption, "dim" if section.rank_by else ""), ("", "")] if caption else []
     for section in sections:
-        lines += [*paragraphs(section.verdict[:1], "bold"), *paragraphs(section.verdict[1:])]
+        for number, text in enumerate(section.verdict):
+            lines += [*paragraphs([text], "" if number else "bold"), ("", "")]
     return lines
 
 

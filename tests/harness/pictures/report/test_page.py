@@ -259,4 +259,4 @@ def test_a_line_breaks_at_a_gap_and_an_outlier_is_named():
     chart = Chart("", axis, axis, [Series("far", "s0", range(5), [0, 4, np.nan, 2, 50])])
     (trace,) = svg_lines(chart)
     assert trace.path == "M4,96 27,4M73,50 96,-1054"
-    assert (trace.points, chart.cut_off) == ([(4, 96), (27, 4), (73, 50)], ["far"])
+    assert trace.points == [(4, 96), (27, 4), (73, 50)] and chart.cut_off_note.endswith(": far.")
