@@ -2,13 +2,15 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
 from mortbench._cli import flags
 from mortbench._cli.output import (
+    FigureFolder,
     OutFile,
+    check_figure_flags,
     check_out,
     show_csv,
     show_for_programs,
@@ -16,19 +18,13 @@ from mortbench._cli.output import (
     show_section,
     show_table,
     show_text,
+    write_figures,
 )
 from mortbench._demography.notation import TABLE_OPTIONS, check_table_options
 from mortbench._suites import keywords
 from mortbench._support.errors import InputError
-from mortbench._support.messages import count, log
+from mortbench._support.messages import log
 from mortbench._support.text_tables import to_csv
-
-if TYPE_CHECKING:
-    from mortbench._pictures.figures.files import Drawable
-
-FigureFolder = Annotated[
-    Path | None, typer.Option("--figures", metavar="DIR", help="Also write figures into this folder.")
-]
 
 
 def download(
@@ -82,9 +78,8 @@ def data(
         datasets = select(datasets, given.selection)
     found = description(whole, datasets)
     if not (as_csv or out):
-        table, _, remarks = repr(found).partition("\n\n")
-        print(table, end="\n\n")
-        show_text(remarks, indent=2)
+        show_table(found.table)
+        show_text(repr(found).partition("\n\n")[2], indent=2)
         return
     for note in found.notes:
         log.info("%s", note)
@@ -98,25 +93,6 @@ def _inputs(settings: dict[str, Any]) -> list[object]:
     """List the values of the settings that may name a file."""
     names = ("data", "covariates", "plugin", "base", "interest")
     return [each for name in names for each in keywords.as_list(settings.get(name, ()))]
-
-
-def _check_figure_flags(folder: Path | None, figure_options: dict[str, Any]) -> None:
-    """Refuse bad flags for figures before any model is fitted."""
-    from mortbench._pictures.figures.files import check_folder, check_format
-
-    if folder is not None:
-        check_folder(folder)
-        check_format(figure_options.get("figure_format", "png"))
-    elif figure_options:
-        raise InputError(f"--{next(iter(figure_options)).replace('_', '-')} applies to figures. Add --figures DIR.")
-
-
-def _write_figures(result: "Drawable", folder: Path | None, figure_options: dict[str, Any]) -> None:
-    if folder is not None:
-        written = result.save_figures(
-            folder, figure_options.get("figure_format", "png"), ages=figure_options.get("figure_age")
-        )
-        log.info("wrote %s into %s", count(len(written), "figure"), folder)
 
 
 @flags.taking(
@@ -148,9 +124,9 @@ def fit(
     if as_json + as_csv + compare > 1:
         raise InputError("--json, --csv and --compare each choose what is printed. Give one of them.")
     check_out(out, *_inputs(settings))
-    _check_figure_flags(figures, figure_options)
+    check_figure_flags(figures, figure_options)
     fits = fitting.fit([*(models or ()), *model_flags.get("model", ())], **settings)
-    _write_figures(fits, figures, figure_options)
+    write_figures(fits, figures, figure_options)
     shown = fitting.fit_table(fits, show, across)
     if as_json or as_csv or out:
         (show_json if as_json else show_csv)(shown, out)
@@ -158,7 +134,7 @@ def fit(
         show_table(shown)
     if compare:
         section = fitting.in_sample_comparison(fits, across)
-        show_section(replace(section, table=readable(section.table)))
+        show_section(replace(section, table=readable(section.table), rank_by="mean_loss"))
 
 
 @flags.taking(
@@ -201,7 +177,7 @@ def forecast(
             table = {name: value for name, value in table.items() if name not in past_options}
     check_table_options(show, table, lambda key, value: f"--{key} {value}")
     check_out(out, workbook, *_inputs(settings | table))
-    _check_figure_flags(figures, figure_options)
+    check_figure_flags(figures, figure_options)
     if pack is not None:
         from mortbench._commands.contest.enter import make_submission
 
@@ -213,7 +189,7 @@ def forecast(
         return
     future = forecasting.forecast(entries, results=results, **settings)
     shown = forecasting.forecast_table(future, show, **table)
-    _write_figures(future, figures, figure_options)
+    write_figures(future, figures, figure_options)
     if workbook is not None:
         future.save_workbook(workbook, **past_options)
         log.info("wrote %s", workbook)

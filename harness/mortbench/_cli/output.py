@@ -1,16 +1,16 @@
-"""Printing results on standard output, or writing them to the file that --out names."""
+"""Printing results on standard output, or writing them where --out and --figures say."""
 
 import json
 import os
 import sys
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from mortbench._support.errors import InputError
-from mortbench._support.messages import log
+from mortbench._support.messages import count, log
 from mortbench._support.text_tables import (
     LONGEST_LINE,
     fitted_table,
@@ -24,9 +24,11 @@ from mortbench._support.text_tables import (
 if TYPE_CHECKING:
     import pandas as pd
 
+    from mortbench._pictures.figures.files import Drawable
     from mortbench._results.leaderboard.text import Section
 
 OutFile = Annotated[Path | None, typer.Option("--out", metavar="FILE", help="Write the table to this file, as CSV.")]
+FigureFolder = Annotated[Path | None, typer.Option("--figures", metavar="DIR", help="Also write figures here.")]
 
 
 def show_text(text: str, indent: int = 0) -> None:
@@ -101,3 +103,22 @@ def show_json(frame: "pd.DataFrame", out: Path | None = None) -> None:
     known = frame.notna() & ~frame.isin([float("inf"), float("-inf")])
     rows = frame.astype(object).where(known, None).to_dict("records")
     show_for_programs([json.dumps(rows, indent=2, allow_nan=False) + "\n"], out)
+
+
+def check_figure_flags(folder: Path | None, figure_options: dict[str, Any]) -> None:
+    """Refuse bad flags for figures before any model is fitted."""
+    from mortbench._pictures.figures.files import check_folder, check_format
+
+    if folder is not None:
+        check_folder(folder)
+        check_format(figure_options.get("figure_format", "png"))
+    elif figure_options:
+        raise InputError(f"--{next(iter(figure_options)).replace('_', '-')} applies to figures. Add --figures DIR.")
+
+
+def write_figures(result: "Drawable", folder: Path | None, figure_options: dict[str, Any]) -> None:
+    if folder is not None:
+        written = result.save_figures(
+            folder, figure_options.get("figure_format", "png"), ages=figure_options.get("figure_age")
+        )
+        log.info("wrote %s into %s", count(len(written), "figure"), folder)

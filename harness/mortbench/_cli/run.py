@@ -9,10 +9,21 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from mortbench._cli import flags
-from mortbench._cli.output import OutFile, check_out, show_csv, show_json, show_section, show_table, show_text
+from mortbench._cli.output import (
+    FigureFolder,
+    OutFile,
+    check_figure_flags,
+    check_out,
+    show_csv,
+    show_json,
+    show_section,
+    show_text,
+    write_figures,
+)
 from mortbench._suites import keywords
 from mortbench._support.errors import Failure, InputError
 from mortbench._support.messages import count, log
+from mortbench._support.text_tables import terminal_width
 
 if TYPE_CHECKING:
     from mortbench._commands.run.results import Results
@@ -23,8 +34,7 @@ def show_results(results: "Results") -> None:
     from mortbench._commands.run.results import standings_of, step_sections
     from mortbench._results.leaderboard.text import sections
 
-    for section in (*sections(standings_of(results), brief=True), *step_sections(results)):
-        show_section(section)
+    show_section(*sections(standings_of(results), "screen" if terminal_width() else "pipe"), *step_sections(results))
 
 
 @flags.taking(settings=keywords.BacktestKeywords)
@@ -41,17 +51,25 @@ def run(suite: flags.Suite = None, *, settings: dict[str, Any]) -> None:
         raise Failure("no cell succeeded.")
 
 
-@flags.taking(settings=keywords.ReopenKeywords, where=keywords.OutKeywords)
+@flags.taking(
+    settings=keywords.ReopenKeywords, where=keywords.OutKeywords, figure_options=keywords.FigureFormatKeywords
+)
 def report(
     folder: Annotated[Path, typer.Argument(help="A folder that run --out wrote.")],
+    figures: FigureFolder = None,
     *,
     settings: dict[str, Any],
     where: dict[str, Any],
+    figure_options: dict[str, Any],
 ) -> None:
     """Draw the leaderboard and the report again from stored results."""
     from mortbench._commands.run import results
 
-    show_results(results.report(folder, **where, **settings))
+    check_figure_flags(figures, figure_options)
+    found = results.report(folder, **where, **settings)
+    if figures is not None:
+        write_figures(results.figures_of(found), figures, figure_options)
+    show_results(found)
     log.info("wrote %s", Path(where.get("out", folder)) / "report.html")
 
 
@@ -104,10 +122,14 @@ def check(
 ) -> None:
     """Compare a run with a baseline. Exit 1 if an entry got worse, and 2 if the two are not comparable."""
     from mortbench._commands.check import check as gate
+    from mortbench._commands.check.verdict import screen_section
 
     own = _tolerance_keywords(tolerance or []) | settings
     verdict = gate.check(suite, baseline=baseline, update=update, summary=summary, junit=junit, history=history, **own)
-    print(verdict)
+    if terminal_width():
+        show_section(screen_section(verdict))
+    else:
+        print(verdict)
     if not verdict.passed:
         raise typer.Exit(1)
 
@@ -153,8 +175,9 @@ def compare(
     import pandas as pd
 
     from mortbench._commands.compare import given_sample
-    from mortbench._ranking.comparison import DEFAULT_ALPHA, compare_sample, verdict_of
-    from mortbench._ranking.verdicts import readable
+    from mortbench._ranking.comparison import DEFAULT_ALPHA, compare_sample
+    from mortbench._ranking.verdicts import readable, verdict_of
+    from mortbench._results.leaderboard.text import Section
 
     if as_json and as_csv:
         raise InputError("give --json or --csv, not both.")
@@ -170,7 +193,6 @@ def compare(
     if as_json or as_csv or out:
         (show_json if as_json else show_csv)(tables[show], out)
         return
-    show_table(readable(tables[show]))
-    show_text(result.verdict)
-    if show is CompareTable.RANKS:
-        show_text(verdict_of(sample, settings.get("alpha", DEFAULT_ALPHA)).legend())
+    is_board = show is CompareTable.RANKS
+    legend = [verdict_of(sample, settings.get("alpha", DEFAULT_ALPHA)).legend()] if is_board else []
+    show_section(Section("", readable(tables[show]), legend, [result.verdict], "mean_loss" if is_board else ""))

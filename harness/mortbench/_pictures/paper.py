@@ -17,7 +17,6 @@ from mortbench._results.leaderboard.text import CONTENDER, grid_table, scope
 from mortbench._support.messages import listed
 from mortbench._support.text_tables import Column, column_blocks, fold, printable, text_columns
 
-TABLES, REFERENCES = "leaderboard.tex", "references.bib"
 # These limits keep a table within a page of LaTeX's article class.
 _MOST_ROWS = 42
 _MOST_LETTERS = 110
@@ -51,7 +50,7 @@ def _latex_cell(text: str, *, is_number: bool = False) -> str:
     if is_number:
         return re.sub(r"e\+?(-?)0*(\d+)", r"$\\times10^{\1\2}$", re.sub(r"(?<![\w.])-", "$-$", latex_text(text)))
     has_codes = "[U+" in latex_text(text)
-    lines = list(map(latex_text, fold(text, _LONGEST_NAME // (3 if has_codes else 1), after=" ,:+")))
+    lines = list(map(latex_text, fold(text, _LONGEST_NAME // (2 if has_codes else 1), after=" ,:+")))
     return lines[0] if len(lines) == 1 else r"\begin{tabular}[t]{@{}l@{}}" + r"\\{}".join(lines) + r"\end{tabular}"
 
 

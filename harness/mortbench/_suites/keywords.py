@@ -551,6 +551,9 @@ class ForecastTableKeywords(ValuationKeywords, total=False):
     show: Annotated[ForecastTable, Setting("The table to print (default rates).", "", ForecastTable, default="rates")]
 
 
-class FigureKeywords(TypedDict, total=False):
+class FigureFormatKeywords(TypedDict, total=False):
     figure_format: Annotated[ImageFormat, Setting("png (default), svg or pdf.", "KIND", ImageFormat, default="png")]
+
+
+class FigureKeywords(FigureFormatKeywords, total=False):
     figure_age: Annotated[Sequence[int], Setting("An age to draw.", "N", int, repeatable=True, limits={"ge": 0})]

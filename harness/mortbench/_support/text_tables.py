@@ -90,7 +90,7 @@ def terminal_width() -> int | None:
 def fold(text: str, width: int, indent: int = 0, after: str = " ") -> list[str]:
     """Break text into lines, if possible ``after`` one of these characters. A wide letter counts as two."""
     lines = [""]
-    for word in re.split(f"(?<=[{after}])(?! )", text):
+    for word in re.split(rf"(?<=[{after}])(?! |\W(?: |$))", text):  # A lone mark stays with the word before it.
         if lines[-1].strip() and cell_len(lines[-1] + word.rstrip()) > width:
             lines.append(" " * indent)
         lines[-1] += word

@@ -218,6 +218,11 @@ class Verdict:
         return html_table(self._section.table, [self.headline, *self._section.lines])
 
 
+def screen_section(verdict: Verdict) -> Section:
+    """Return the verdict as a terminal shows it, with the headline last."""
+    return Section("", verdict._section.table, verdict._section.lines, [verdict.headline])
+
+
 def _dm_text(change: Change) -> str:
     return change.detail if pd.isna(change.pvalue) else f"{change.detail}, p = {change.pvalue:.2g}"
 

@@ -93,6 +93,8 @@ def run_plan(
             settings=settings.recorded(),
             levels=LEVELS if paths else (),
         )
+    used = [("metric", each.name) for each in scorers] + sorted(plan.registry.gave_data)
+    store.manifest.cite = {name: list(cite) for kind, name in used if (cite := plan.registry.citations(kind, name))}
     if submitted is None and not settings.debug and any(cell.status == "failed" for cell in store.manifest.problems):
         log.warning("some cells failed; --debug shows the plugins' tracebacks")
     return Standings(store, scorers, settings)
@@ -101,5 +103,10 @@ def run_plan(
 def _entry_record(plan: Plan, entry: Entry) -> EntryRecord:
     source, (model, forecaster) = plan.registry.get("model", entry.model.name).source, entry.halves
     return EntryRecord(
-        name=entry.name, source=source, model=model, forecaster=forecaster, seen_through=entry.seen_through
+        name=entry.name,
+        source=source,
+        model=model,
+        forecaster=forecaster,
+        seen_through=entry.seen_through,
+        cite=list(dict.fromkeys(entry.cite)),
     )

@@ -5,22 +5,27 @@ from copy import deepcopy
 from functools import partial, reduce
 from os import PathLike
 from pathlib import Path
-from typing import Any, Unpack, get_args
+from typing import TYPE_CHECKING, Any, Unpack, get_args
 
 import pandas as pd
 
 from mortbench._commands.forecast.step_files import SideTables, read_step_table, write_steps
 from mortbench._commands.run.against import is_folder_of, join_stored, open_boards
+from mortbench._pictures.figures.files import Drawable, named_figures, save_figures
 from mortbench._ranking.comparison import Comparison
 from mortbench._ranking.verdicts import readable
-from mortbench._results.leaderboard import saving
+from mortbench._results.leaderboard import saving, screen
 from mortbench._results.leaderboard.standings import Standings
-from mortbench._results.leaderboard.text import Section, caption, verdict_lines
+from mortbench._results.leaderboard.text import Section, caption, sections, verdict_lines
+from mortbench._results.store.manifest import check_destination
 from mortbench._results.store.reader import FORECASTS, OBSERVED
-from mortbench._suites.keywords import Across, ReopenKeywords, with_settings
+from mortbench._suites.keywords import Across, ImageFormat, ReopenKeywords, with_settings
 from mortbench._support.errors import InputError, unknown
-from mortbench._support.messages import Progress
-from mortbench._support.text_tables import html_table, plain_table
+from mortbench._support.messages import Progress, log
+from mortbench._support.text_tables import plain_table, terminal_width
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Results:
@@ -129,21 +134,57 @@ class Results:
         """
         save_with_report(self._standings, Path(folder).expanduser(), steps=self._steps)
 
+    def figures(self, folder: str | PathLike[str] | None = None, format: ImageFormat = "png") -> dict[str, "Figure"]:
+        """Draw the report's charts as figures for a paper.
+
+        Args:
+            folder: Also write them into this folder.
+            format: png, svg or pdf.
+
+        Returns:
+            The matplotlib figures, by names such as ``behind``, ``grid`` and ``horizon``.
+        """
+        drawn = dict(named_figures(figures_of(self), format))
+        if folder is not None:
+            save_figures(drawn.items(), folder)
+        return {Path(name).stem: figure for name, figure in drawn.items()}
+
     def __repr__(self) -> str:
+        if width := terminal_width():
+            shown = list(sections(self._standings, "screen"))
+            return "\n".join(line for line, _ in screen.terminal_lines(shown, width)).rstrip()
         return f"{plain_table(readable(self.leaderboard))}\n\n{self.caption}"
 
     def _repr_html_(self) -> str:
-        return html_table(readable(self.leaderboard), self.caption.split("\n"))
+        return screen.notebook_html(list(sections(self._standings, "screen")))
 
 
 def save_with_report(
     standings: Standings, folder: Path, lead: Sequence[Section] = (), steps: Sequence[SideTables] = ()
 ) -> None:
     """Write the files of ``--out``. The report opens with ``lead``: what a gate or a contest has to say."""
+    from mortbench._pictures import paper
     from mortbench._pictures.report import report_page
 
+    check_destination(folder, ())
     with Progress(None, "writing the results"):
-        saving.save(standings, folder, {saving.REPORT: report_page(standings, lead)}, partial(write_steps, steps))
+        pages = {saving.REPORT: report_page(standings, lead)}
+        for name, text_of in {"leaderboard.tex": paper.latex_tables, "references.bib": paper.references}.items():
+            try:
+                check_destination(folder, [name])
+            except InputError:  # A paper's folder may well have its own file of this name.
+                log.warning("%s is not mortbench's, so it is left alone", folder / name)
+            else:
+                pages[name] = text_of(standings)
+        saving.save(standings, folder, pages, partial(write_steps, steps))
+
+
+def figures_of(results: Results) -> Drawable:
+    """The report's figures, not yet drawn."""
+    from mortbench._pictures.figures.report import ReportFigures
+    from mortbench._pictures.report import every_section
+
+    return ReportFigures(every_section(results._standings))
 
 
 def standings_of(results: Results) -> Standings:

@@ -46,10 +46,10 @@ class Section:
     focus: str = ""
 
 
-def sections(standings: Standings, medium: Medium = "page", *, brief: bool = False) -> Iterator[Section]:
+def sections(standings: Standings, medium: Medium = "page") -> Iterator[Section]:
     """Yield the board, and whatever else the settings ask for. With ``compare``, every medium gets all of a page."""
     settings, board, rank_by = standings.settings, standings.board, standings.rules.rank_by
-    medium = "page" if settings.compare else "pipe" if brief else medium
+    medium = "page" if settings.compare else medium
     lines = {"page": caption, "pipe": _pipe_caption, "screen": _screen_caption}[medium](standings)
     focus = focus_of(standings)
     pointed = focus.entry if focus else ""

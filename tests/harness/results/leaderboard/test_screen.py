@@ -32,7 +32,7 @@ def run(entries, **settings):
 
 @pytest.fixture(scope="module")
 def crossed():
-    models = ["ohare-multi", "lc", "fdm"]
+    models = ["li-lee", "lc", "fdm"]
     return run([f"{model}+{each}" for model in models for each in ("rwd", "arima-garch")], focus="lc+rwd")
 
 
