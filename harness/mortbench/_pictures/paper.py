@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from itertools import count
 
+import numpy as np
 import pandas as pd
 
 from mortbench._pictures.html import template_text
@@ -18,7 +19,7 @@ from mortbench._support.messages import listed
 from mortbench._support.text_tables import Column, column_blocks, fold, printable, text_columns
 
 # These limits keep a table within a page of LaTeX's article class.
-_MOST_ROWS = 42
+_MOST_LINES = 42
 _MOST_LETTERS = 110
 _MOST_COLUMNS_IN_LARGER_TYPE = 9
 _LONGEST_NAME = 26
@@ -32,8 +33,8 @@ _ESCAPES |= {'"': r"\texttt{\char34}", "@": "{@}"}
 
 def _latex_letter(letter: str) -> str:
     """Escape a letter. One that pdfLaTeX lacks shows there as its code, and as itself in XeLaTeX and LuaLaTeX."""
-    base, *accents = unicodedata.normalize("NFD", letter)
-    is_latin = letter < "\u0180" and base.isascii() and "\N{COMBINING OGONEK}" not in accents
+    parts = unicodedata.normalize("NFD", letter)
+    is_latin = letter < "\u0180" and parts[0].isascii() and "\N{COMBINING OGONEK}" not in parts
     if letter in _ESCAPES or is_latin or letter in "ßæÆøØłŁœŒ\N{EN DASH}\N{RIGHT SINGLE QUOTATION MARK}":
         return _ESCAPES.get(letter, letter)
     return rf"\ifdefined\Umathcode {letter}\else[U+{ord(letter):04X}]\fi{{}}"
@@ -45,12 +46,17 @@ def latex_text(text: str) -> str:
     return re.sub("-(?=-)", "-{}", "".join(map(_latex_letter, letters)))
 
 
+def _latex_lines(name: str) -> list[str]:
+    """Fold a name, more tightly if some of its letters may show as their codes."""
+    width = _LONGEST_NAME // 2 if "[U+" in latex_text(name) else _LONGEST_NAME
+    return list(map(latex_text, fold(name, width, after=" ,:+")))
+
+
 def _latex_cell(text: str, *, is_number: bool = False) -> str:
     """Set a number with a true minus sign and power of ten, and a long name on several lines."""
     if is_number:
         return re.sub(r"e\+?(-?)0*(\d+)", r"$\\times10^{\1\2}$", re.sub(r"(?<![\w.])-", "$-$", latex_text(text)))
-    has_codes = "[U+" in latex_text(text)
-    lines = list(map(latex_text, fold(text, _LONGEST_NAME // (2 if has_codes else 1), after=" ,:+")))
+    lines = _latex_lines(text)
     return lines[0] if len(lines) == 1 else r"\begin{tabular}[t]{@{}l@{}}" + r"\\{}".join(lines) + r"\end{tabular}"
 
 
@@ -70,10 +76,9 @@ def _tabular(columns: list[Column]) -> Iterator[str]:
 def _floats(table: pd.DataFrame, caption: str, label: str) -> Iterator[str]:
     """Set a table as one float, or as several if it has too many rows or columns for a page."""
     heading = rf"\caption{{{latex_text(caption)}}}\label{{{label}}}"
-    for start in range(0, len(table), _MOST_ROWS):
-        for columns in column_blocks(
-            text_columns(table.iloc[start : start + _MOST_ROWS]), _MOST_LETTERS, _LONGEST_NAME
-        ):
+    lines_so_far = np.cumsum([len(_latex_lines(name)) for name in table.iloc[:, 1]])
+    for _, page in table.groupby((lines_so_far - 1) // _MOST_LINES):
+        for columns in column_blocks(text_columns(page), _MOST_LETTERS, _LONGEST_NAME):
             size = "scriptsize" if len(columns) > _MOST_COLUMNS_IN_LARGER_TYPE else "footnotesize"
             yield from ("", r"\begin{table}[htbp]", heading, rf"\medskip\{size}\setlength{{\tabcolsep}}{{3pt}}")
             # The box centres a table even if it is a little wider than the text.

@@ -138,7 +138,7 @@ def _opening_sections(standings: Standings) -> list[ReportSection]:
     focus = focus_of(standings)
     chart = behind_the_leader(standings.board, standings.rules.rank_by, focus.entry if focus else "")
     verdict = ReportSection("behind", "", (), intervals={"": chart} if chart else {})
-    return [verdict, *filter(None, [focus and focus_section(focus), grid_section(standings)])]
+    return [verdict, *filter(None, [focus_section(focus) if focus else None, grid_section(standings)])]
 
 
 def every_section(standings: Standings) -> list[ReportSection]:

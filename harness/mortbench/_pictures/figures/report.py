@@ -20,7 +20,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     f"s{number}": {"color": colour, "linestyle": ("-", "--", ":")[number % 3], "marker": "os^DvP"[number]}
     for number, colour in enumerate(canvas.COLOURS)
 } | {"observed": {"color": canvas.INK, "linewidth": 1}, "level-line": {"color": canvas.INK, "linewidth": 0.7}}
-_OTHER_STYLE = {"color": _GREY, "linewidth": 0.9, "marker": "o"}
+_OTHER_STYLE: dict[str, Any] = {"color": _GREY, "linewidth": 0.9, "marker": "o"}
 _MOST_PANELS = 12
 
 
@@ -40,7 +40,9 @@ def line_charts(title: str, charts: Sequence[Chart], key: Key) -> Figure:
     for axes, chart in zip(panels, charts, strict=True):
         for series in chart.series:
             x, y = np.asarray(series.x, dtype=float), np.asarray(series.y, dtype=float)
-            style = _STYLES.get(series.style, _OTHER_STYLE) | ({} if series.marked or len(x) == 1 else {"marker": ""})
+            style = dict(_STYLES.get(series.style, _OTHER_STYLE))
+            if not series.marked and len(x) > 1:
+                style["marker"] = ""
             axes.plot(x, y, markersize=4.5, **style)
         _set_axis(axes, "x", chart.x)
         _set_axis(axes, "y", chart.y)

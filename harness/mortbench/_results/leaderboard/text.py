@@ -85,11 +85,11 @@ def _focus_summary(focus: Focus) -> pd.DataFrame:
             # Neighbouring years or ages are named as one span.
             runs = ahead.groupby(ahead if group == "population" else (gaps >= 0).cumsum()[gaps < 0])
             spans = ["-".join(dict.fromkeys(run.iloc[[0, -1]])) for _, run in runs]
-            ends = [f"{gaps[at]:+.{int(abs(gaps[at]) < 10)}f}% ({at})" for at in (gaps.idxmin(), gaps.idxmax())]
+            ends = [f"{percent_text(gap)}% ({at})" for at, gap in gaps.sort_values().iloc[[0, -1]].items()]
             where = "all" if len(ahead) == len(gaps) else listed(spans, 4) or "none"
             name = f"age ({focus.age_metric})" if group == "age" and focus.age_metric != focus.metric else group
             rows.append([name, *ends, where])
-    return pd.DataFrame(rows, columns=["by", "lowest gap", "highest gap", "ahead in"])
+    return pd.DataFrame(rows, columns=["by", "least behind", "most behind", "ahead in"])
 
 
 def marked_ranks(table: pd.DataFrame) -> list[str]:

@@ -1,7 +1,6 @@
 """What a terminal and a notebook show."""
 
 import logging
-
 import re
 import sys
 
@@ -61,7 +60,7 @@ def test_a_narrow_board_has_the_columns_that_matter_and_ends_with_the_verdict(cr
     text = " ".join(lines)
     assert "no room for rmse_log" in text
     assert text.index("Models by forecasters") < text.index("lc+rwd against") < text.index("leads on mae_log")
-    assert text.endswith(crossed.caption.split("\n")[1])
+    assert text.rstrip().endswith(crossed.caption.split("\n")[1])
 
 
 @pytest.mark.parametrize("width", [60, 80, 120])
