@@ -73,8 +73,9 @@ class _ReaderChooser:
         """Name the first reader that recognises the file. What stopped others from looking goes into ``problems``."""
         for name in self._names:
             try:
-                if self._reader(name).recognises(path):
-                    return name
+                with self._registry.own_imports("reader", name):
+                    if self._reader(name).recognises(path):
+                        return name
             except InputError as error:
                 if name in self._built:
                     problems.append(error)
@@ -125,7 +126,7 @@ class _ReaderChooser:
             paths = [path for path, reader in claims.items() if reader == name]
             self._used[name] = None
             try:
-                with collected_guesses() as guesses:
+                with collected_guesses() as guesses, self._registry.own_imports("reader", name):
                     dataset = call(self._reader(name).read, paths, populations=lambda: self._populations)
             except InputError:
                 raise

@@ -2,8 +2,8 @@
 
 `DependencyTracker` is the way in, and listens to Python's two hooks for observers. The audit hook reports each file
 that Python opens, and each program that it starts. A compiled library, such as the one behind ``pd.read_parquet``,
-opens files unseen, so the profile hook reports the paths that a plugin hands to a library. That hook slows Python down,
-and so is on only while plugins load and during an entry's first two forecasts in each process.
+opens files unseen, so the trace hook reports the paths that a plugin hands to a library. That hook slows Python down.
+It is on only while plugins load and at the start of an entry's first two forecasts in each process.
 """
 
 import importlib.util
@@ -28,7 +28,6 @@ from mortbench._execution.running.plugin_code import (
     matches,
     named_in_scripts,
     package_locations,
-    texts_in,
 )
 from mortbench._plugins.entries import Entry, resolve_entry, with_members
 from mortbench._plugins.imports import is_library, loaded_libraries
@@ -44,12 +43,13 @@ _UNSTABLE = "unstable"  # The file changed while it was in use, or cannot be rea
 _READS = {"open", "os.listdir", "os.scandir", "sqlite3.connect"}
 _TEMPORARY_FILES = {"tempfile.mkdtemp", "tempfile.mkstemp"}
 _PROGRAMS = {"subprocess.Popen", "os.system", "os.exec", "os.spawn", "os.posix_spawn"}
-_EVENTS = frozenset({DATASET_EVENT, *_READS, *_TEMPORARY_FILES, *_PROGRAMS})
+_EVENTS = frozenset({"import", DATASET_EVENT, *_READS, *_TEMPORARY_FILES, *_PROGRAMS})
 _IMPORT_MACHINERY = ("_frozen_importlib", "importlib._bootstrap", "importlib.metadata", "linecache", "zipimport")
 _DEVICES = ("/proc/", "/sys/", "/dev/")
 _REPLACES_CONTENT = os.O_WRONLY | os.O_TRUNC | os.O_EXCL
-_PROFILED_CALLS = 2  # The second call shows what a model has kept from the first.
-_MOST_ARGUMENTS = 100  # Only so many of the texts in a call are tried as paths.
+_TRACED_FORECASTS = 2  # The second shows what a model has kept from the first.
+_TRACED_CALLS = 100_000  # Tracing ends after this many function calls with no import among them.
+_MOST_ITEMS = 100  # Only so many items of a list are tried as paths.
 
 
 def listing(folder: Path) -> list[Path]:
@@ -146,6 +146,11 @@ def _module_name(frame: FrameType) -> str:
     return str(frame.f_globals.get("__name__"))
 
 
+def _source_file(frame: FrameType) -> str:
+    """The file that a frame runs. Reading ``f_code`` is itself an audit event, and so is left for notebooks."""
+    return str(frame.f_globals.get("__file__") or frame.f_code.co_filename)
+
+
 def _stack(frame: FrameType | None) -> Iterator[FrameType]:
     while frame is not None:
         yield frame
@@ -155,19 +160,27 @@ def _stack(frame: FrameType | None) -> Iterator[FrameType]:
 def _is_importing(frame: FrameType) -> bool:
     """Whether Python is importing a library or quoting a line for a plugin, which reads nothing of the plugin's."""
     for each in _stack(frame):
-        if _is_plugin_code(each.f_code.co_filename):
+        if _is_plugin_code(_source_file(each)):
             return False
         if _module_name(each).startswith(_IMPORT_MACHINERY):
             return True
     return False
 
 
-def _files_handed_over(frame: FrameType) -> Iterator[str]:
-    """The files that the arguments of a call lead to. A folder stands for the Parquet table that it may be."""
-    for text in islice(texts_in(dict(frame.f_locals)), _MOST_ARGUMENTS):
-        for path in matches(text, [Path()]):
-            is_table = path.is_dir() and not Path.cwd().is_relative_to(path)
-            yield from (str(file) for file in (path.glob("*.parquet") if is_table else [path]) if file.is_file())
+def _texts_passed(frame: FrameType) -> Iterator[str]:
+    """The text and paths among the arguments of a call, or in a list among them."""
+    for argument in list(frame.f_locals.values()):
+        items = argument.values() if type(argument) is dict else argument if type(argument) in (list, tuple) else None
+        for item in [argument] if items is None else islice(items, _MOST_ITEMS):
+            if issubclass(type(item), str | Path):  # Unlike isinstance, this runs no code of a half-built object.
+                yield str(item)
+
+
+def _files_behind(text: str) -> Iterator[str]:
+    """The file that some text leads to, if any. A folder stands for the Parquet table that it may be."""
+    for path in matches(text, [Path()]):
+        is_table = path.is_dir() and not Path.cwd().is_relative_to(path)
+        yield from (str(file) for file in (path.glob("*.parquet") if is_table else [path]) if file.is_file())
 
 
 class DependencyTracker:
@@ -189,38 +202,51 @@ class DependencyTracker:
         self._by_owner: dict[str, Dependencies] = defaultdict(Dependencies)
         self._remembered: dict[str, Dependencies] = defaultdict(Dependencies)
         self._before_running: dict[tuple[str, bool], Dependencies] = {}
-        self._calls: Counter[tuple[str, bool]] = Counter()
-        with self.recording(Dependencies(), profiled=has_files or bool(_packages(built_in=False))):
+        self._forecasts: Counter[tuple[str, bool]] = Counter()
+        self._calls_left = 0
+        self._passed: set[tuple[str, str]] = set()
+        with self.recording(Dependencies(), traced=has_files or bool(_packages(built_in=False))):
             self.registry = load_plugins()
         self._code = PluginCode(self.registry)
 
     @contextmanager
-    def recording(self, reads: Dependencies, *, profiled: bool = True) -> Iterator[None]:
+    def recording(self, reads: Dependencies, *, traced: bool = True) -> Iterator[None]:
         """Add to ``reads`` whatever is read in the block."""
         _install_audit_hook()
-        profiled = profiled and sys.getprofile() is None  # The hook is taken in a nested block, or by a profiler.
+        debuggers_hook = sys.gettrace()
         _listening.append(self)
         self._recording.append(reads)
         try:
-            if profiled:
-                sys.setprofile(self._on_call)
+            if traced:
+                self._calls_left, self._passed = _TRACED_CALLS, set()
+                sys.settrace(self._on_call)
             yield
         finally:
-            if profiled:
-                sys.setprofile(None)
+            if traced:
+                sys.settrace(debuggers_hook)
             self._recording.pop()
             _listening.remove(self)
 
-    def _on_call(self, frame: FrameType, event: str, _: object) -> None:
-        if event == "call" and frame.f_back is not None and _is_plugin_code(frame.f_back.f_code.co_filename):
-            is_python = _module_name(frame).partition(".")[0] in sys.stdlib_module_names
-            if not is_python and not _is_plugin_code(frame.f_code.co_filename):
-                with unwatched(), suppress(OSError, RecursionError):
-                    self._credit(Dependencies(sources=set(_files_handed_over(frame))), frame)
+    def _on_call(self, frame: FrameType, _event: str, _argument: object) -> None:
+        """Record the files that are named in a call from a plugin to a library. Python's own code is audited."""
+        self._calls_left -= 1
+        if self._calls_left < 0:
+            sys.settrace(None)
+        if frame.f_back is None or not _is_plugin_code(caller := _source_file(frame.f_back)):
+            return
+        if _is_plugin_code(_source_file(frame)) or _module_name(frame).partition(".")[0] in sys.stdlib_module_names:
+            return
+        for text in _texts_passed(frame):
+            if (caller, text) not in self._passed:
+                self._passed.add((caller, text))
+                with unwatched(), suppress(OSError):
+                    self._credit(Dependencies(sources=set(_files_behind(text))), frame)
 
     def on_event(self, event: str, arguments: tuple[Any, ...], frame: FrameType) -> None:
         """Record one of the audit events."""
-        if event == DATASET_EVENT:
+        if event == "import":  # Loading a library takes many calls, and a plugin's own work is yet to come.
+            self._calls_left = _TRACED_CALLS
+        elif event == DATASET_EVENT:
             self._credit(Dependencies(sources={arguments[0]}), frame)
         elif event in _PROGRAMS:
             self._credit(Dependencies(ran_a_program=not _is_importing(frame)), frame)
@@ -249,10 +275,10 @@ class DependencyTracker:
     def watching(self, entry: Entry, *, fitting: bool = False) -> Iterator[None]:
         """Put the block's reads down to the entry; or to its model, where other entries share that work."""
         owner, fresh = entry.model.key if fitting or entry.direct else entry.key, Dependencies()
-        self._calls[owner, fitting] += 1
-        outside = self._outside_kinds(entry) if self._calls[owner, fitting] <= _PROFILED_CALLS else set()
+        self._forecasts[owner, fitting] += 1
+        outside = self._outside_kinds(entry) if self._forecasts[owner, fitting] <= _TRACED_FORECASTS else set()
         try:
-            with self.recording(fresh, profiled=bool(outside)):
+            with self.recording(fresh, traced=bool(outside)):
                 yield
         finally:
             # What a model read before but not now, it has kept in memory, and so has under any other options.

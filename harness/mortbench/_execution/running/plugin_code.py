@@ -99,13 +99,13 @@ def named_in_scripts(scripts: Iterable[Path], folders: Sequence[Path], *, patter
     return found
 
 
-def texts_in(value: Any) -> Iterator[str | Path]:
+def _texts_in(value: Any) -> Iterator[str | Path]:
     """The text and paths in a value, or in the lists and mappings that it is made of."""
     if isinstance(value, str | Path):
         yield value
     elif isinstance(value, Mapping | list | tuple):
         for each in value.values() if isinstance(value, Mapping) else value:
-            yield from texts_in(each)
+            yield from _texts_in(each)
 
 
 def hash_of_file(path: Path) -> str:
@@ -208,7 +208,7 @@ class PluginCode:
     def in_options(self, entry: Entry) -> list[Path]:
         """The files and folders that the entry's options lead to: any `Path`, and text that is spelt like one."""
         options = [self.registry.relocated(spec.options) for spec in (entry.model, entry.forecaster) if spec]
-        names = [each for each in texts_in(options) if isinstance(each, Path) or re.search(r"[./\\]", each)]
+        names = [each for each in _texts_in(options) if isinstance(each, Path) or re.search(r"[./\\]", each)]
         found = (path for name in names for path in matches(name, self.folders))
         # Text such as "." or "/" leads to the whole project or more, and is seldom meant as an input.
         return [path for path in found if not any(folder.is_relative_to(path) for folder in self.folders)]
