@@ -99,6 +99,7 @@ class Command:
         timeout: The seconds that the program may take for one forecast.
         suite_folder: The folder in which relative paths are looked up, which the harness supplies.
         scope: What the program gets at a time: one surface, the sexes of a population, or all the populations.
+        seen_through: The last year of mortality data behind the program's weights or constants.
     """
 
     def __init__(
@@ -107,6 +108,7 @@ class Command:
         timeout: float = 600,
         suite_folder: Path = Path(),
         scope: Literal["surface", "population", "dataset"] = "surface",
+        seen_through: int | Literal["unknown"] | None = None,
     ) -> None:
         if not args or timeout <= 0:
             raise ValueError(
@@ -119,7 +121,7 @@ class Command:
         if "/" not in args[0] and shutil.which(args[0]):  # A bare program name means the one on the PATH.
             files.pop(args[0], None)
         self.args = [str(files.get(text, text)) for text in args]
-        self.timeout, self.scope = timeout, scope
+        self.timeout, self.scope, self.seen_through = timeout, scope, seen_through
         self._latest: tuple[Train, int, list[dict[str, Floats]]] = ([], 0, [])
         # The cache follows every file named, even inside an argument: --weights=w.csv or -e 'source("model.R")'.
         names = [part for text in self.args[1:] for part in dict.fromkeys([text, *re.split("[=\"']", text)])]

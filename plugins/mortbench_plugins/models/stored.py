@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -138,6 +138,7 @@ class Stored:
         read: The keys of ``--read``.
         suite_folder: The suite's folder, which the harness supplies.
         entry: The rows to take, if the table has a column ``entry`` with several names.
+        seen_through: The last year of mortality data behind the method's weights or constants.
     """
 
     _learns = False  # The harness then keeps omitted years in its data, so that they do not move its origin.
@@ -149,12 +150,13 @@ class Stored:
         read: dict[str, str | int | float | bool] | None = None,
         suite_folder: Path = Path(),
         entry: str | None = None,
+        seen_through: int | Literal["unknown"] | None = None,
     ) -> None:
         names = [file] if isinstance(file, str) else file
         if not names or (origin is not None and len(names) > 1):
             raise ValueError("give one file, or several with no origin: each then starts just after its own")
         self.cache_files = [_find(Path(name).expanduser(), suite_folder) for name in names]
-        self.origin = origin
+        self.origin, self.seen_through = origin, seen_through
         options = tuple({"projections": "keep", **(read or {})}.items())
         self._files = [
             _File(path, (path.stat().st_mtime_ns, path.stat().st_size), entry, options) for path in self.cache_files
