@@ -3,6 +3,9 @@
 No base class is needed, and whatever a docstring calls optional may be left out. A method receives an optional argument
 only if it names it. Constructors store options, and raise ``ValueError`` for a bad one. Any method may raise ``Skip``
 for data that the plugin does not apply to. Each hook returns names mapped to factories, whose keywords are the options.
+
+A model or forecaster may declare ``seen_through``, the last year of mortality data behind its weights or constants, or
+``"unknown"``. Any plugin may declare ``cite``, its sources as BibTeX.
 """
 
 from collections.abc import Callable, Mapping, Sequence

@@ -50,11 +50,15 @@ class _File:
 
 def _of_one_entry(rows: "pd.DataFrame", file: _File) -> "pd.DataFrame":
     """Keep the rows of the entry that was asked for. None need be named if the table holds only one."""
-    names = sorted(map(str, rows["entry"].unique())) if "entry" in rows else []
+    names = sorted(map(str, rows["entry"].dropna().unique())) if "entry" in rows else []
     if file.entry is None and len(names) < 2:
         return rows
     if file.entry not in names:
-        held = f"the entries {_some(names)}. Name one, as in entry='{names[0]}'" if names else "no column entry"
+        held = (
+            f"the entries {_some(names)}. Name one, as in entry='{names[0]}'"
+            if names
+            else "no column entry with names in it. Drop the option entry"
+        )
         raise ValueError(f"{file.path.name} has {held}")
     return rows[rows["entry"].astype(str) == file.entry]
 
