@@ -125,6 +125,7 @@ class _ReaderChooser:
         for name in dict.fromkeys(claims.values()):
             paths = [path for path, reader in claims.items() if reader == name]
             self._used[name] = None
+            self._registry.gave_data.add(("reader", name))
             try:
                 with collected_guesses() as guesses, self._registry.own_imports("reader", name):
                     dataset = call(self._reader(name).read, paths, populations=lambda: self._populations)

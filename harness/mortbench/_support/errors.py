@@ -6,6 +6,8 @@ from difflib import get_close_matches
 from numbers import Real
 from typing import Any, get_args
 
+from mortbench._support.messages import as_keywords
+
 _MOST_CHOICES = 100
 
 
@@ -21,6 +23,10 @@ class InputError(ValueError):
     def __init__(self, *args: object, remedies: Iterable[Mapping[str, object]] = (), understood: str = "") -> None:
         super().__init__(*args)
         self.remedies, self.understood = list(remedies), understood
+
+    def _render_traceback_(self) -> list[str]:
+        """IPython and Jupyter show these lines in place of a traceback, which would not help with bad input."""
+        return [f"InputError: {as_keywords(str(self))}"]
 
 
 class Skip(Exception):

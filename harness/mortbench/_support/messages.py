@@ -3,6 +3,7 @@
 Notes and warnings go to the ``mortbench`` logger, which the command line prints to standard error.
 """
 
+import json
 import logging
 import re
 import sys
@@ -16,7 +17,8 @@ log = logging.getLogger("mortbench")
 _QUIET_SECONDS = 1.0
 _SECONDS_BETWEEN_FRAMES = 0.25
 _SECONDS_BETWEEN_LINES = 10.0
-_FLAG = re.compile(r"(?<![^\s(])--([a-z][a-z-]*[a-z])( [^\s,;()]*[^\s,;().])?")
+_FLAG = re.compile(r"(?<![^\s(])--([a-z][a-z-]*[a-z])( [\w=]*'[^']*'| [^\s,;()]*[^\s,;().])?")
+_COMMAND = re.compile(r"\bmortbench (run|report|check|data|fit|forecast|contest|download|compare|new|verify) ")
 _SWITCHES = ("compare", "debug", "no_cache", "pool", "update")
 _ONE_WORD_VALUES = ("rank_by", "by", "close", "gate_on")  # Our messages always give these flags with a value.
 
@@ -47,17 +49,20 @@ def as_keywords(text: str) -> str:
     """Reword advice for Python: ``--rank-by mse`` becomes ``rank_by="mse"``. A whole command is left as it is."""
 
     def keyword(flag: re.Match[str]) -> str:
-        name, value = flag[1].replace("-", "_"), flag[2] or ""
+        name, after = flag[1].replace("-", "_"), flag[2] or ""
+        value = after.strip().replace("'", "")
         if text.count('"', 0, flag.start()) % 2:  # This flag is part of an entry's text, and is another program's.
             return flag[0]
         if name in _SWITCHES:
-            return f"{name}=True{value}"
-        if "=" in value:
-            return f"{name}={dict([value.strip().split('=', 1)])}".replace("'", '"')
-        is_value = re.search(r"\d", value) or name in _ONE_WORD_VALUES
-        return f'{name}="{value.strip()}"' if value and is_value else f"{name}={value}"
+            return f"{name}=True{after}"
+        if name == "read" and "=" in value:
+            return f"read={json.dumps(dict([value.split('=', 1)]), ensure_ascii=False)}"
+        if value.isdigit():
+            return f"{name}={value}"
+        is_value = re.search(r"\d", value) or (value and name in _ONE_WORD_VALUES)
+        return f'{name}="{value}"' if is_value else f"{name}={after}"
 
-    return text if re.search(r"\bmortbench \w+ ", text) else _FLAG.sub(keyword, text)
+    return text if _COMMAND.search(text) else _FLAG.sub(keyword, text).replace("} read={", ", ")
 
 
 def _in_notebook() -> bool:

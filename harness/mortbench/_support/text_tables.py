@@ -24,6 +24,7 @@ _MOST_DIGITS = 10
 _NUMBER = re.compile(r"[*\s]*([-+]?([\d.]+(e[-+]\d+)?|inf)%?)?")
 _ROOMY_TEXT = 36  # Spare columns are dropped to give a column of text this many letters.
 _NARROWEST_TEXT = 12
+_HEADER_STYLE = "bold"
 # A spreadsheet runs a cell that starts like this. Leading apostrophes match too, so that escaping can be undone.
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
 
@@ -142,13 +143,14 @@ def fitted_table(table: "pd.DataFrame", width: int, stressed: Collection[int] = 
 
     Nothing is cut off. Long text is folded within its column, and columns that still do not fit go in a further table.
     """
-    styles = ["bold", "dim", *("bold cyan" if row in stressed else "" for row in range(len(table)))]
+    styles = [_HEADER_STYLE, "dim", *("bold cyan" if row in stressed else "" for row in range(len(table)))]
     for columns in column_blocks(text_columns(table), width):
         fitting = (most for most in range(width, _NARROWEST_TEXT, -1) if _fits(columns, most, width))
         widths, numbers = _widths(columns, next(fitting, _NARROWEST_TEXT)), [column[2] for column in columns]
         stacks = [[name, "─" * size, *cells] for (name, cells, _), size in zip(columns, widths, strict=True)]
         for style, *row in zip(styles, *stacks, strict=True):
-            folded = [fold(cell, size, after=" ,:+") for cell, size in zip(row, widths, strict=True)]
+            after = " ,:+_" if style == _HEADER_STYLE else " ,:+"
+            folded = [fold(cell, size, after=after) for cell, size in zip(row, widths, strict=True)]
             for parts in zip_longest(*folded, fillvalue=""):
                 yield "  ".join(map(_pad, parts, widths, numbers)).rstrip(), style
         yield "", ""

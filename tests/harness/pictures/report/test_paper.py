@@ -10,7 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mortbench as mb
-from mortbench._pictures.paper import latex_text
+from mortbench._commands.run.results import standings_of
+from mortbench._pictures.paper import latex_text, references
 from mortbench._plugins.citations import bibtex_entries
 from mortbench._plugins.registry import Registry
 from support import ROOT, made_up_csv, mortbench, plugin_file
@@ -85,6 +86,20 @@ def test_citations_survive_storing_and_joining_and_leave_a_users_file_alone(tmp_
     (tmp_path / "own" / "references.bib").write_text("mine")
     mb.report(tmp_path / "a", out=tmp_path / "own")
     assert (tmp_path / "own" / "references.bib").read_text() == "mine" and "references.bib" in caplog.text
+
+
+def test_a_reader_is_cited_only_if_it_read_the_data(tmp_path):
+    source = """
+    class Reader:
+        cite = "@misc{reader, title = {A reader}}"
+        def recognises(self, path): return path.suffix == ".own"
+        def read(self, paths): return mb.read("denmark")
+    """
+    common = {"plugin": plugin_file(tmp_path, source, readers={"own": "Reader"}), "model": "naive", "holdout": 2}
+    (tmp_path / "data.own").write_text("anything")
+    for data, is_cited in ((tmp_path / "data.own", True), (made_up_csv(tmp_path), False)):
+        results = mb.run(data=data, ages="60-69", **common)
+        assert ("@misc{reader," in references(standings_of(results))) == is_cited
 
 
 def test_each_built_in_source_is_cited_by_plugins_that_exist():

@@ -14,6 +14,7 @@ from made_up_runs import made_up_run, made_up_surface
 from mortbench._cli.run import show_results
 from mortbench._results.store.cells import Outcome
 from mortbench._support import messages
+from mortbench._support.errors import InputError
 from mortbench._support.text_tables import fitted_table
 from support import mortbench
 
@@ -136,6 +137,8 @@ def test_a_notebook_gets_the_verdict_first_and_no_flag_or_markup():
         ("it failed (--debug shows why)", "it failed (debug=True shows why)"),
         ("Give --origins for a test, or --ages 0-89.", 'Give origins= for a test, or ages="0-89".'),
         ("name it with --read cause=NAME; then", 'name it with read={"cause": "NAME"}; then'),
+        ("Give --read 'age=Age group' --read per=10.", 'Give read={"age": "Age group", "per": "10"}.'),
+        ("Try --horizon 5.", "Try horizon=5."),
         ('command:args="run --fast" leads', 'command:args="run --fast" leads'),
         ("Run: mortbench run --out here", "Run: mortbench run --out here"),
     ],
@@ -145,3 +148,4 @@ def test_a_notebook_is_advised_in_python(advice, reworded, monkeypatch, caplog):
     with caplog.at_level(logging.INFO, messages.log.name):
         messages.log.warning("%s", advice)
     assert caplog.messages == [reworded]
+    assert InputError(advice)._render_traceback_() == [f"InputError: {reworded}"]
