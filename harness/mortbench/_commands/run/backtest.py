@@ -78,7 +78,7 @@ def run_plan(
     if paths is None:
         paths = settings.paths if any(each.probabilistic for each in scorers) else 0
     code = PluginCode(plan.registry)
-    entries = {entry.name: _entry_record(plan, entry) for entry in plan.entries}
+    entries = {entry.name: _entry_record(code, entry) for entry in plan.entries}
     entries |= {
         name: EntryRecord(name=name, source=each.source, model=name) for name, each in (submitted or {}).items()
     }
@@ -100,8 +100,8 @@ def run_plan(
     return Standings(store, scorers, settings)
 
 
-def _entry_record(plan: Plan, entry: Entry) -> EntryRecord:
-    source, (model, forecaster) = plan.registry.get("model", entry.model.name).source, entry.halves
+def _entry_record(code: PluginCode, entry: Entry) -> EntryRecord:
+    source, (model, forecaster) = code.registry.get("model", entry.model.name).source, entry.halves
     return EntryRecord(
         name=entry.name,
         source=source,
@@ -109,4 +109,5 @@ def _entry_record(plan: Plan, entry: Entry) -> EntryRecord:
         forecaster=forecaster,
         seen_through=entry.seen_through,
         cite=list(dict.fromkeys(entry.cite)),
+        **code.provenance(entry),
     )

@@ -146,7 +146,7 @@ def _commit(source: str, files: tuple[Path, ...]) -> str:
 def _source_text(factory: Any) -> str:
     """The source of a class, function or object that was handed over from Python, as far as Python has it."""
     texts = []
-    for part in (factory, getattr(factory, "func", None), *map(type, getattr(factory, "args", ()))):
+    for part in (factory, getattr(factory, "func", object), *map(type, getattr(factory, "args", ()))):
         with suppress(OSError, TypeError):
             texts.append(inspect.getsource(part))
     return "".join(texts)
