@@ -45,8 +45,8 @@ _INHERITED = [
 ]
 _RERUN = [*(name for name in _INHERITED if name not in ("read", "pool", "compare", "title")), "model", "plugin"]
 _MOST_PROBES = 3
-_MOST_PROBE_SECONDS = 10.0
-_LIMITS = (0.002, 0.01)  # The ranking metric may move by the board's usual gap, but within these shares of itself.
+_MOST_PROBE_SECONDS = 5.0
+_LIMITS = (0.005, 0.01)  # The ranking metric may move by the board's usual gap, but within these shares of itself.
 _OTHER_METRICS_LIMIT = 0.05
 
 

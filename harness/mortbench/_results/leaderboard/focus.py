@@ -92,13 +92,18 @@ def _what_stands_out(gaps: Mapping[str, pd.DataFrame], best: Best) -> Iterator[s
 
 def _overall(entry: str, rival: str, metric: str, gap: float, gaps: Mapping[str, pd.DataFrame]) -> str:
     standing = f"{_in_words(gap)}{' with' if abs(gap) < _LEVEL else ' of' if gap < 0 else ''}"
-    wins = [
-        f"{word} {(gaps[group]['gap'] <= -_LEVEL).sum()} of {count(len(gaps[group]), group)}"
-        for group, word in (("population", "in"), ("year", "in"), ("age", "at"))
-        if group in gaps
-    ]
     lead = f"{entry} is {standing} {rival} on {metric}" if np.isfinite(gap) else f"{entry} is set beside {rival}"
-    return f"{lead}, and does better {listed(wins)}." if wins else f"{lead}."
+    wins = {
+        group: int((gaps[group]["gap"] <= -_LEVEL).sum()) for group in ("population", "year", "age") if group in gaps
+    }
+    places = [
+        f"{'at' if group == 'age' else 'in'} {number} of {count(len(gaps[group]), group)}"
+        for group, number in wins.items()
+        if number
+    ]
+    if places:
+        return f"{lead}, and does better {listed(places)}."
+    return f"{lead}, and is not ahead in any {listed(wins).replace(' and ', ' or ')}." if wins else f"{lead}."
 
 
 def focus_of(standings: Standings) -> Focus | None:

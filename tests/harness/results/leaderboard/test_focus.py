@@ -51,7 +51,7 @@ def test_the_gaps_are_those_of_the_forecasts(results, errors):
 
 def test_the_sentences_find_the_planted_fault(results):
     overall, extremes = focus_of(standings_of(results)).sentences
-    assert "behind naive on mae_log, and does better in 0 of 2 populations" in overall
+    assert "behind naive on mae_log, and is not ahead in any population, year or age" in overall
     assert extremes.startswith("The gap varies most by age: from level at ages 60-69 to ")
     assert extremes.endswith("% behind at ages 70-79.")
 
@@ -59,7 +59,7 @@ def test_the_sentences_find_the_planted_fault(results):
 def test_the_leader_is_set_beside_the_next_and_ages_fall_back_on_a_metric_that_has_them():
     focus = focus_of(standings_of(backtest(focus="naive", metric=["le_error", "mape"], rank_by="le_error")))
     assert (focus.rival, focus.age_metric, focus.age_by_year.shape) == ("BadWhenOld", "mape", (20, 9))
-    assert "ahead of BadWhenOld" in focus.sentences[0]
+    assert "ahead of BadWhenOld on le_error, and does better in 2 of 2 populations" in focus.sentences[0]
 
 
 def test_only_a_joined_entry_gets_the_focus_unasked(tmp_path):
