@@ -10,8 +10,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Unpack
 
-import pandas as pd
-
 from mortbench._commands.check.baseline import BASELINE_FORMAT, Baseline, MeasuredRun
 from mortbench._commands.check.conditions import Conditions, conditions_of, differences, surface_names
 from mortbench._commands.check.history import add_to_history, current_commit, page_path, read_history
@@ -20,17 +18,14 @@ from mortbench._commands.check.verdict import (
     GateRules,
     Verdict,
     check_verdict,
-    find_changes,
-    junit_error,
-    junit_report,
-    markdown_summary,
     section_of,
+    summary_and_junit,
+    summary_and_junit_of_error,
     update_verdict,
 )
 from mortbench._commands.run.backtest import run_plan
 from mortbench._commands.run.results import save_with_report
 from mortbench._plugins.registry import Registry
-from mortbench._results.leaderboard.text import Section
 from mortbench._suites.keywords import CheckKeywords, with_settings
 from mortbench._suites.plan import Plan, make_plan
 from mortbench._suites.settings import canonical, parse_settings
@@ -40,6 +35,7 @@ from mortbench._support.messages import log
 
 DEFAULT_TOLERANCE = 0.02
 _MOST_DIFFERENCES = 6
+_Checked = tuple[MeasuredRun, Verdict]
 
 
 def _rules(plan: Plan, conditions: Conditions, default: Any, own: Mapping[str, Any]) -> GateRules:
@@ -85,18 +81,12 @@ def _gate_plan(suite: Path | None, settings: Mapping[str, Any], old: Baseline | 
     return replace(plan, settings=chosen, vouched_only=True)
 
 
-def _measure(plan: Plan, conditions: Conditions) -> MeasuredRun:
-    return MeasuredRun(run_plan(plan), conditions, surface_names(plan.windowed_surfaces))
-
-
-def _update(
-    plan: Plan, conditions: Conditions, path: Path, old: Baseline | None, rules: GateRules
-) -> tuple[MeasuredRun, Verdict]:
+def _update(plan: Plan, conditions: Conditions, path: Path, old: Baseline | None, rules: GateRules) -> _Checked:
     """Run the plan, and write it as the new baseline."""
     check_replaceable(path, BASELINE_FORMAT.mark, "--update")
     if old is None and path.is_file():
         log.warning("%s is damaged, so what this update changes cannot be shown", path)
-    run = _measure(plan, conditions)
+    run = MeasuredRun(run_plan(plan), conditions, surface_names(plan.windowed_surfaces))
     new = run.as_baseline()
     _check_can_fail(new, rules)
     verdict = update_verdict(path.name, old, new, run, rules)
@@ -104,8 +94,9 @@ def _update(
     return run, verdict
 
 
-def _run_comparably(plan: Plan, conditions: Conditions, path: Path, old: Baseline, rules: GateRules) -> MeasuredRun:
-    """Run the plan, unless its conditions differ from the baseline's."""
+def _compare(plan: Plan, conditions: Conditions, path: Path, old: Baseline | None, rules: GateRules) -> _Checked:
+    """Run the plan and judge it by the baseline, unless their conditions differ."""
+    old = old or BASELINE_FORMAT.read(path, Baseline)  # Reading it again raises the reason why it is unusable.
     if reasons := differences(old.conditions, conditions):
         if len(reasons) > _MOST_DIFFERENCES:
             reasons[_MOST_DIFFERENCES - 1 :] = [f"and {len(reasons) - _MOST_DIFFERENCES + 1} more differences"]
@@ -114,10 +105,10 @@ def _run_comparably(plan: Plan, conditions: Conditions, path: Path, old: Baselin
             "baseline again with --update."
         )
     _check_can_fail(old, rules)
-    run = _measure(plan, conditions)
+    run = MeasuredRun(run_plan(plan), conditions, surface_names(plan.windowed_surfaces))
     if (run.horizons, run.origins) != (old.horizons, old.origins):
         raise BASELINE_FORMAT.damaged(path, "its horizons and origins are not those of its windows")
-    return run
+    return run, check_verdict(old, run, rules)
 
 
 def _output_paths(others: Sequence[Path], **given: str | PathLike[str] | None) -> dict[str, Path]:
@@ -141,7 +132,7 @@ def _is_step_summary(path: Path) -> bool:
     return named is not None and Path(named).resolve() == path.resolve()
 
 
-def _write_outputs(paths: Mapping[str, Path], **texts: str) -> None:
+def _write_outputs(paths: Mapping[str, Path], texts: Mapping[str, str]) -> None:
     for name, path in paths.items():
         if _is_step_summary(path):
             append_text(path, f"\n{texts[name]}\n")
@@ -195,26 +186,18 @@ def check(
         plan = _gate_plan(suite, settings, old)
         conditions = conditions_of(plan)
         rules = _rules(plan, conditions, tolerance, tolerances or {})
-        if update:
-            run, verdict = _update(plan, conditions, path, old, rules)
-            found = []
-        else:
-            old = old or BASELINE_FORMAT.read(path, Baseline)  # Reading it again raises the reason why it is unusable.
-            run = _run_comparably(plan, conditions, path, old, rules)
-            found = find_changes(old, run, rules)
-            verdict = check_verdict(found, old, run, rules)
+        run, verdict = (_update if update else _compare)(plan, conditions, path, old, rules)
     except (InputError, Failure) as error:
         # An earlier green summary must not be left standing, but a failure to replace it must not hide this error.
         with suppress(OSError):
-            section = Section(f"No verdict: {error}", pd.DataFrame())
-            _write_outputs(outputs, summary=markdown_summary(section), junit=junit_error(str(error)))
+            _write_outputs(outputs, summary_and_junit_of_error(str(error)))
         raise
-    section, entries = section_of(verdict), [entry.name for entry in plan.entries]
-    _write_outputs(outputs, summary=markdown_summary(section), junit=junit_report(entries, found))
+    _write_outputs(outputs, summary_and_junit(verdict))
     if history is not None:
         commit = current_commit(plan.registry.suite_folder, [*stored, *outputs.values()])
         add_to_history(history, run, verdict, commit, rules.lead, update=update)
     if plan.settings.out is not None:
-        lead = Section(section.title, section.table, [*section.verdict, *section.lines])
+        section = section_of(verdict)
+        lead = replace(section, lines=[*section.verdict, *section.lines], verdict=())
         save_with_report(run.standings, Path(plan.settings.out).expanduser(), [lead])
     return verdict

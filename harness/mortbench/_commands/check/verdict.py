@@ -173,7 +173,7 @@ def _in_order(found: Iterable[Change], rules: GateRules) -> list[Change]:
     )
 
 
-def find_changes(old: Baseline, run: MeasuredRun, rules: GateRules) -> list[Change]:
+def _find_changes(old: Baseline, run: MeasuredRun, rules: GateRules) -> list[Change]:
     """List every change in a run that has the baseline's conditions."""
     return _in_order(
         [*_entry_changes(old, run), *_cell_changes(old, run, rules), *_score_changes(old, run, rules)], rules
@@ -206,6 +206,7 @@ class Verdict:
     changes: pd.DataFrame
     results: Results
     _section: Section = field(kw_only=True)
+    _found: Sequence[Change] = field(kw_only=True)
 
     def __bool__(self) -> bool:
         return self.passed
@@ -257,27 +258,14 @@ def _overall_result(found: Sequence[Change], rules: GateRules) -> Iterator[str]:
         yield f"What fails: {_sentence(max(others, key=lambda each: each.change), brief=True)}{more}."
 
 
-def _score_table(changes: Iterable[Change], rules: GateRules) -> pd.DataFrame:
-    rows = [
-        {
-            "entry": each.entry,
-            "population": each.population or "(all)",
-            "metric": each.metric,
-            "baseline": f"{each.baseline:g}",
-            "now": f"{each.now:g}",
-            "change": _move_text(each),
-            # Under other conditions, there is no horizon and no test.
-            **({} if each.horizon is None else {"horizon": str(each.horizon), "DM test": _dm_text(each)}),
-            **(
-                {"gate": "decides" if rules.decides(each.metric, each.population) else "advice"}
-                if rules.gate_on
-                else {}
-            ),
-        }
-        for each in changes
-        if each.metric is not None
-    ]
-    return pd.DataFrame(rows)
+def _score_row(change: Change, rules: GateRules) -> dict[str, str]:
+    row = {"entry": change.entry, "population": change.population or "(all)", "metric": str(change.metric)}
+    row |= {"baseline": f"{change.baseline:g}", "now": f"{change.now:g}", "change": _move_text(change)}
+    if change.horizon is not None:  # Under other conditions, there is no horizon and no test.
+        row |= {"horizon": str(change.horizon), "DM test": _dm_text(change)}
+    if rules.gate_on:
+        row["gate"] = "decides" if rules.decides(row["metric"], change.population) else "advice"
+    return row
 
 
 def _make_verdict(
@@ -289,8 +277,9 @@ def _make_verdict(
     numbers = dict.fromkeys(("baseline", "now", "change", "pvalue"), "float64")
     table = table.astype({"horizon": "Int64", "fails": "bool"} | numbers)
     sentences = [f"{_sentence(each)}." for each in shown if each.metric is None]
-    section = Section(title, _score_table(shown, rules), [*sentences, *lines], overall)
-    return Verdict(passed, " ".join([title, *overall]), table, Results(run.standings), _section=section)
+    scores = pd.DataFrame([_score_row(each, rules) for each in shown if each.metric])
+    section = Section(title, scores, [*sentences, *lines], overall)
+    return Verdict(passed, " ".join([title, *overall]), table, Results(run.standings), _section=section, _found=found)
 
 
 def _caveats(baseline: Baseline, rules: GateRules) -> list[str]:
@@ -302,33 +291,26 @@ def _caveats(baseline: Baseline, rules: GateRules) -> list[str]:
         lines.append(f"The baseline records that {listed(baseline.read_the_data)} read the run's data.")
     gated = {score.entry for score in baseline.scores if score.metric in rules.gate_on}
     if rules.gate_on and (ungated := sorted(set(baseline.entries) - gated)):
-        lines.append(
-            f"The baseline has no {listed(rules.gate_on)} of {listed(ungated)}, so no score of theirs decides."
-        )
+        lines.append(f"There is no {listed(rules.gate_on)} of {listed(ungated)}, so no score of theirs decides.")
     return lines
 
 
-def _rules_text(rules: GateRules) -> str:
-    shares = {name: f"{100 * share:g}%" for name, share in rules.tolerances.items()}
-    by_metric = ", ".join(f"{share} on {name}" for name, share in shares.items())
-    text = f"The tolerance is {by_metric if len(set(shares.values())) > 1 else next(iter(shares.values()))}."
-    return text + (f" Only the overall {listed(rules.gate_on)} can fail the gate." if rules.gate_on else "")
-
-
-def check_verdict(found: Sequence[Change], old: Baseline, run: MeasuredRun, rules: GateRules) -> Verdict:
+def check_verdict(old: Baseline, run: MeasuredRun, rules: GateRules) -> Verdict:
     """Make the verdict of a check, which fails if any change does."""
+    found = _find_changes(old, run, rules)
     failing, shown = {each.entry for each in found if each.fails}, [each for each in found if each.outcome != _SMALL]
+    checked = count(len(old.entries), "entry", "entries")
     where = f" on {listed(rules.gate_on)}" if rules.gate_on else ""
-    title = (
-        f"Passed: {count(len(old.entries), 'entry', 'entries')} checked, and none is worse than the baseline{where}."
-    )
+    title = f"Passed: {checked} checked, and none is worse than the baseline{where}."
     if failing:
         title = f"Failed: {listed(sorted(failing))} regressed from the baseline."
-    lines = [_rules_text(rules)]
-    if not rules.gate_on and any(each.fails and each.metric for each in found):
-        lines.append(
-            f"Every metric decides, in every population. With --gate-on {old.loss}, only its overall mean does."
-        )
+    shares = {name: f"{100 * share:g}%" for name, share in rules.tolerances.items()}
+    by_metric = ", ".join(f"{share} on {name}" for name, share in shares.items())
+    lines = [f"The tolerance is {by_metric if len(set(shares.values())) > 1 else next(iter(shares.values()))}."]
+    if rules.gate_on:
+        lines.append(f"Of the scores, only the overall {listed(rules.gate_on)} can fail the gate.")
+    elif any(each.fails and each.metric for each in found):
+        lines.append(f"Every score can fail the gate. With --gate-on {old.loss}, only the overall {old.loss} can.")
     if any(each.metric for each in shown):
         lines.append(f"The horizon is the one that moved most. The DM test is of {old.loss} by origin, and is advice.")
     if old.seed != run.standings.settings.seed:
@@ -357,7 +339,7 @@ def update_verdict(name: str, old: Baseline | None, new: Baseline, run: Measured
         found = _changes_across_conditions(old, new, run, rules)
         lines = [*(f"{reason[0].upper()}{reason[1:]}." for reason in reasons), *lines]
     elif old is not None:
-        found = find_changes(old, run, rules)
+        found = _find_changes(old, run, rules)
         title += f" {_accepted_regressions(found)}"
         # Small moves pass the gate, but could add up over many updates.
         if small := [each for each in found if each.outcome == _SMALL]:
@@ -372,7 +354,7 @@ def section_of(verdict: Verdict) -> Section:
     return verdict._section
 
 
-def markdown_summary(section: Section) -> str:
+def _markdown(section: Section) -> str:
     """Write the verdict as Markdown, short enough for a comment on a pull request."""
     paragraphs = [f"## {MARK}", f"**{markdown_text(section.title)}**", *map(markdown_text, section.verdict)]
     if len(section.table):
@@ -403,15 +385,16 @@ def _junit_xml(cases: Mapping[str, Mapping[str, Sequence[str]]]) -> str:
     return f'<?xml version="1.0" encoding="utf-8"?>\n{ElementTree.tostring(root, encoding="unicode")}\n'
 
 
-def junit_report(entries: Iterable[str], found: Sequence[Change]) -> str:
-    """Write JUnit XML with a test case for each entry."""
-    names = sorted({*entries, *(each.entry for each in found)})
+def summary_and_junit(verdict: Verdict) -> dict[str, str]:
+    """Write the verdict as Markdown, and as JUnit XML with a test case for each entry."""
+    names = sorted({*verdict.results.leaderboard["entry"], *(each.entry for each in verdict._found)})
     cases: dict[str, dict[str, list[str]]] = {name: {"failure": [], "system-out": []} for name in names}
-    for each in found:
-        cases[each.entry]["failure" if each.fails else "system-out"].append(f"{_sentence(each)}.")
-    return _junit_xml(cases)
+    for each in verdict._found:
+        cases[each.entry]["failure" if each.fails and not verdict else "system-out"].append(f"{_sentence(each)}.")
+    return {"summary": _markdown(verdict._section), "junit": _junit_xml(cases)}
 
 
-def junit_error(message: str) -> str:
-    """Write JUnit XML with one test case in error, for a check that reached no verdict."""
-    return _junit_xml({"baseline": {"error": [message]}})
+def summary_and_junit_of_error(message: str) -> dict[str, str]:
+    """Write the same two texts for a check that reached no verdict."""
+    summary = _markdown(Section(f"No verdict: {message}", pd.DataFrame()))
+    return {"summary": summary, "junit": _junit_xml({"baseline": {"error": [message]}})}

@@ -257,15 +257,6 @@ def _contest_rules(plan: Plan, public: int | None, *, on_the_future: bool) -> Co
     )
 
 
-def _split_descriptions(rules: ContestRules) -> dict[str, str]:
-    if rules.is_on_the_future:
-        return {"scored as the data come out": year_span(rules.public_years)}
-    return {
-        "public split, shown during the contest": year_span(rules.public_years),
-        "private split, which decides it": year_span(rules.private_years),
-    }
-
-
 def _rules_page(pack: Pack, plan: Plan) -> str:
     """Write ``RULES.md``, which is the contest as entrants read it."""
     rules, settings = pack.rules, pack.rules.settings
@@ -279,12 +270,6 @@ def _rules_page(pack: Pack, plan: Plan) -> str:
         }
         for each in rules.surfaces
     ]
-    scoring = {
-        **_split_descriptions(rules),
-        "years left unscored": ", ".join(settings.get("exclude_years", ())) or "none",
-        "ranked by": settings["rank_by"],
-        "baselines": ", ".join(entry.name for entry in plan.entries),
-    }
     meanings = {name: scorer(plan.registry, name).meaning for name in (settings["rank_by"], *settings["metric"])}
     source = Path(__file__).with_name("RULES.md.jinja").read_text(encoding="utf-8")
     template = jinja2.Environment(trim_blocks=True, undefined=jinja2.StrictUndefined).from_string(source)
@@ -294,7 +279,8 @@ def _rules_page(pack: Pack, plan: Plan) -> str:
         surfaces=markdown_table(pd.DataFrame(surfaces)),
         highest_rate=f"{HIGHEST_RATE:g}",
         deadline=rules.deadline and format_timestamp(rules.deadline),
-        scoring=markdown_table(pd.DataFrame(scoring.items(), columns=["rule", "value"])),
+        span=year_span,
+        baselines=markdown_text(listed((entry.name for entry in plan.entries), len(plan.entries))),
         meanings={markdown_text(name): markdown_text(text) for name, text in meanings.items()},
         commitment=pack.commitment,
         credits=[markdown_text(f"Data ({name}): {credit}") for name, credit in rules.credits.items()],

@@ -172,20 +172,17 @@ class _SubmissionParser:
 
     def _unexpected_rows(self, unexpected: Flags) -> Iterator[SubmissionProblem]:
         """Say why the template has no such rows, naming each key column that is at fault."""
-        explained = np.zeros_like(unexpected)
-        for name in KEY_COLUMNS:
-            unknown = unexpected & ~self._keys[name].isin(self._template[name]).to_numpy()
-            explained |= unknown
-            valid = listed(self._template[name].unique(), 4)
-            for row, line, _ in self._marked_rows(unknown):
-                value = cell_text(self._table[name].iloc[row])
-                why = f"the template has no {name} '{value}', only {valid}" if value else f"its {name} is blank"
-                yield SubmissionProblem(
-                    line, "impossible", f"the row is impossible: {why}", f"{_UNEXPECTED_ROW}: {name}"
-                )
-        for _, line, cell in self._marked_rows(unexpected & ~explained):
-            detail = f"the row is impossible: the template has no row for {cell}"
-            yield SubmissionProblem(line, "impossible", detail, _UNEXPECTED_ROW)
+        unknown = {name: ~self._keys[name].isin(self._template[name]).to_numpy() for name in KEY_COLUMNS}
+        valid = {name: listed(self._template[name].unique(), 4) for name in KEY_COLUMNS}
+        for row, line, cell in self._marked_rows(unexpected):
+            wrong = {name: cell_text(self._table[name].iloc[row]) for name in KEY_COLUMNS if unknown[name][row]}
+            reasons = [
+                f"the template has no {name} '{value}', only {valid[name]}" if value else f"its {name} is blank"
+                for name, value in wrong.items()
+            ]
+            why = "; ".join(reasons) or f"the template has no row for {cell}"
+            mistake = " ".join([_UNEXPECTED_ROW, *wrong])
+            yield SubmissionProblem(line, "impossible", f"the row is impossible: {why}", mistake)
 
     def _duplicated_rows(self, positions: Integers) -> Iterator[SubmissionProblem]:
         first_lines = dict(zip(positions[::-1].tolist(), self._table.index[::-1], strict=True))
@@ -255,7 +252,9 @@ class _SubmissionParser:
         positions = row_positions(self._keys, self._template)
         beyond = self._beyond_template(positions)
         of_rows = [*self._unexpected_rows((positions < 0) & ~beyond), *self._duplicated_rows(positions)]
-        problems += sorted([*of_rows, *self._value_problems(~beyond)], key=lambda each: each.line or 0)
+        # A mislabelled row's values are judged too, but not those of a footnote or a total, which has no age.
+        judged = ~beyond & self._keys["age"].notna().to_numpy()
+        problems += sorted([*of_rows, *self._value_problems(judged)], key=lambda each: each.line or 0)
         problems += self._missing_rows(positions)
         quantiles = {level: self._in_template_order(name, positions) for level, name in self._quantile_columns.items()}
         rates = self._in_template_order(self._rate_column, positions)

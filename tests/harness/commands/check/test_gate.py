@@ -165,7 +165,7 @@ def test_a_gate_that_could_never_fail_is_refused(check):
     for metric, said in [("mapr", "gate-on names an unknown metric 'mapr'"), ("crps", "could never fail")]:
         with pytest.raises(mb.InputError, match=said):
             check(gate_on=metric, **few)
-    assert "no crps of naive" in repr(check("lc+rwd", update=True, gate_on="crps", **few))
+    assert "is no crps of naive" in repr(check("lc+rwd", update=True, gate_on="crps", **few))
 
 
 def test_the_step_summary_is_added_to(check, tmp_path, monkeypatch):

@@ -200,7 +200,7 @@ def test_a_contest_that_could_not_work_is_not_written(tmp_path, settings, said):
 def test_a_suite_gives_its_last_origin_and_its_models(tmp_path):
     contest = create(tmp_path, suite=ROOT / "tests" / "fixtures" / "baseline-v1")
     rules = (contest["pack"] / "RULES.md").read_text()
-    assert "years after 2003" in rules and "naive, lc+rwd" in rules and "Human Mortality Database" in rules
+    assert "years after 2003" in rules and "naive and lc+rwd" in rules and "Human Mortality Database" in rules
 
 
 def test_the_rules_define_every_metric(tmp_path):

@@ -49,6 +49,7 @@ def problems(table, contest, tmp_path):
         (lambda t: t.assign(year=t["year"] - 2011), "no year '1'.* on 200 rows"),
         (lambda t: t.assign(**{name: np.log(t[name]) for name in t.columns[5:]}), "impossible rate, -.* on 200 rows"),
         (lambda t: t.rename(columns={"q0.05": "q0.95", "q0.95": "q0.05"}), "is below q0.05.* on 200 rows"),
+        (lambda t: pd.concat([t, pd.DataFrame({"population": ["Total"]})]), "no population 'Total'.*age is blank"),
         (lambda t: pd.concat([t, t]), "duplicated, from line 2.* on 200 rows"),
         (lambda t: t[t["age"] != "98"], "age 98 is missing. In all, 8 rows"),
         (lambda t: t[t["sex"] == "male"], "missing at every age. In all, 100 rows"),
