@@ -55,7 +55,7 @@ def short_board(table: pd.DataFrame, rank_by: str, focus: str = "") -> pd.DataFr
             short[name] = format_numbers(column.tolist(), 4 if name == rank_by else 3)
         elif name not in ("entry", "rank", "cells", "contender", *_IN_MARKS):
             short[name] = column
-    return short.loc[:, short.ne("").any()]
+    return short.loc[:, short.ne("").any() | (short.columns == RANK)]
 
 
 def marks_legend(table: pd.DataFrame) -> dict[str, str]:
@@ -77,10 +77,10 @@ def _shown(section: Section, width: int | None, is_first: bool) -> tuple[pd.Data
         kept = (RANK, "entry", section.rank_by, "behind", "dm_rank", "failed", *_ALWAYS_SHOWN)
         spare = sorted((name for name in table.columns[::-1] if name not in kept), key=lambda name: name != "interval")
         dropped = drop_to_fit(table, spare, width)
-    legend = ["   ".join(f"{mark} {text}" for mark, text in marks_legend(section.table).items())]
+    legend = ["; ".join(f"{mark} {text}" for mark, text in marks_legend(section.table).items())]
     if hidden := [name for name in reversed(dropped) if name != "interval"]:
         legend.append(f"(no room for {listed(hidden)})")
-    line = "   ".join(legend).strip()
+    line = " ".join(legend).strip()
     return table.drop(columns=dropped), [line, *section.lines] if line and is_first else list(section.lines)
 
 

@@ -14,6 +14,7 @@ from mortbench._commands.run.results import standings_of
 from mortbench._pictures.paper import latex_text, references
 from mortbench._plugins.citations import bibtex_entries
 from mortbench._plugins.registry import Registry
+from mortbench._results.store.cells import Outcome
 from support import ROOT, made_up_csv, mortbench, plugin_file
 
 LABELS = [r"a_b 5% R&D \input{x}", "$x^2$ #1 ~{", "<a|b> --c @d", "Österreich 死亡", "long:" + "option=1," * 12]
@@ -63,6 +64,13 @@ def test_the_latex_marks_the_contenders(run, surface, tmp_path):
     board, table = results.leaderboard, (tmp_path / "leaderboard.tex").read_text(encoding="utf-8")
     assert 0 < board.contender.sum() < len(board)
     assert re.findall(r"\\textbf\{(e\d+)", table) == list(board.entry[board.contender])
+
+
+def test_results_in_which_nothing_is_ranked_are_saved_too(run, surface, tmp_path):
+    run([surface()], trouble=lambda *cell: Outcome("failed", reason="boom")).save(tmp_path)
+    assert " & one & 14" in (tmp_path / "leaderboard.tex").read_text(encoding="utf-8") and keys(tmp_path) == [
+        "data-made-up"
+    ]
 
 
 @given(st.text())
