@@ -90,6 +90,8 @@ def terminal_width() -> int | None:
 
 def fold(text: str, width: int, indent: int = 0, after: str = " ") -> list[str]:
     """Break text into lines, if possible ``after`` one of these characters. A wide letter counts as two."""
+    if cell_len(text) <= width:
+        return [text.rstrip()]
     lines = [""]
     for word in re.split(rf"(?<=[{after}])(?! |\W(?: |$))", text):  # A lone mark stays with the word before it.
         if lines[-1].strip() and cell_len(lines[-1] + word.rstrip()) > width:

@@ -6,6 +6,7 @@ Pipes and files get the full tables, whose columns programs rely on.
 import html
 import re
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import pandas as pd
 
@@ -43,7 +44,7 @@ def marked_names(table: pd.DataFrame) -> "pd.Series[str]":
 def short_board(table: pd.DataFrame, rank_by: str, focus: str = "") -> pd.DataFrame:
     """Put what decides the ranks first, with fewer digits for the rest, and leave out columns that say nothing."""
     names = marked_names(table) + (table["entry"] == focus).map({True: " <", False: ""})
-    short = pd.DataFrame({RANK: marked_ranks(table), "entry": names})
+    short: dict[str, Any] = {RANK: marked_ranks(table), "entry": names}
     first = [name for name in (rank_by, "behind", "interval", "dm_rank", *_ALWAYS_SHOWN) if name in table]
     for name in dict.fromkeys([*first, *table.columns]):
         column = table[name]
@@ -55,7 +56,7 @@ def short_board(table: pd.DataFrame, rank_by: str, focus: str = "") -> pd.DataFr
             short[name] = format_numbers(column.tolist(), 4 if name == rank_by else 3)
         elif name not in ("entry", "rank", "cells", "contender", *_IN_MARKS):
             short[name] = column
-    return short.loc[:, short.ne("").any() | (short.columns == RANK)]
+    return pd.DataFrame({name: cells for name, cells in short.items() if name == RANK or set(cells) != {""}})
 
 
 def marks_legend(table: pd.DataFrame) -> dict[str, str]:
