@@ -15,6 +15,7 @@ from mortbench._pictures.figures.files import Drawable, named_figures, save_figu
 from mortbench._ranking.comparison import Comparison
 from mortbench._ranking.verdicts import readable
 from mortbench._results.leaderboard import saving, screen
+from mortbench._results.leaderboard.entrants import rejections
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.leaderboard.text import Section, caption, sections, verdict_lines
 from mortbench._results.store.manifest import check_destination
@@ -62,7 +63,8 @@ class Results:
     @property
     def caption(self) -> str:
         """Who leads and who else could be the best, what was scored, and why an entry has no rank."""
-        return "\n".join([*verdict_lines(self._standings), *caption(self._standings)])
+        rejected = (f"Not ranked: {name}, rejected: {why}." for name, why in rejections(self._standings).items())
+        return "\n".join([*verdict_lines(self._standings), *caption(self._standings), *rejected])
 
     @property
     def scores(self) -> pd.DataFrame:

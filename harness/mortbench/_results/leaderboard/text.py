@@ -175,8 +175,8 @@ def headline(standings: Standings) -> list[str]:
     some_are_out = bool(kept_out(standings.flags))
     if len(board.ranked) > 1:
         # A contest's sample is fixed by its rules, so nobody can act on advice to enlarge it.
-        lead, *rest = board.verdict.headline(metric, advise=not entrants(standings))
-        return [lead, *who_beat_the_baselines(standings), *rest, *zeros]
+        sentences = board.verdict.headline(metric, advise=not entrants(standings))
+        return [*sentences, *who_beat_the_baselines(standings), *zeros]
     if board.ranked:
         left = " left in the verdict" if some_are_out else ""
         return [f"{board.leader} is the only ranked entry{left}.", *zeros]

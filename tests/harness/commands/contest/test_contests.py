@@ -91,7 +91,7 @@ def test_the_standings_page_is_for_entrants_and_is_drawn_again_from_the_store(tm
     in_order = ["ada leads", "1 of 3 ranked entrants beat the best baseline, naive: ada", f"{gain:.0f}% better", "bo "]
     in_order += ["level", "Mean absolute error of log rates", "Rejected submissions aaron", "age 60 is missing"]
     assert re.search(".*".join(in_order), text), text
-    for shown in (text, (out / "leaderboard.md").read_text()):
+    for shown in (text, (out / "leaderboard.md").read_text(), results.caption):
         assert shown.count("age 60 is missing") == 1 and not re.search("More origins|Mariano|run time", shown)
     assert text.count("aaron") == 1
     mb.report(out, out=tmp_path / "again")
