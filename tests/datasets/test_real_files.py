@@ -123,3 +123,13 @@ def test_the_offices_files_give_their_published_values():
             found = {"rate": cell.rates, "deaths": cell.deaths}.get(row.column, cell.exposures)
             found = mb.life_table(cell, complete=False).qx if row.column == "probability" else found
             assert found.item() == pytest.approx(row.value, rel=1e-7), row
+
+
+def test_ecuadors_grouped_and_single_years_are_read_together():
+    folder = external("other/ecuador_annual")
+    women = mb.read(folder)[0]
+    assert women.select(ages=[60], years=[1989]).rates.item() == pytest.approx(0.01104, abs=5e-6)
+    single = mb.read(folder, keep="year=1990-2022")[0]
+    deaths = pd.read_csv(folder / "eevv_dt.csv").query("sex == 'f' and year == 2020 and age >= 95").deaths.sum()
+    assert single.age_labels[-2:] == ["94", "95+"]
+    assert single.select(years=[2020]).deaths[-1].item() == pytest.approx(deaths)

@@ -77,7 +77,7 @@ def test_usual_names(names):
 
 def test_a_column_of_numbers_named_population():
     assert mb.read(COUNTS.assign(population=208))[0].population == "208"
-    with pytest.raises(mb.InputError, match="could be the exposure, 'exposure' and 'population'"):
+    with pytest.raises(mb.InputError, match="two columns for exposure, 'exposure' and 'population'"):
         mb.read(COUNTS.assign(population=ROWS.exposure.round()))
 
 
@@ -107,7 +107,7 @@ def test_matrices_in_files_sheets_and_frames(tmp_path, turn):
         assert_same(data[0])
     data = mb.read(turn(matrix(SURFACE.rates)))
     assert_same(data[0], counts=False)
-    assert "read as central death rates" in data.notes[-1]
+    assert "was read as rate" in data.notes[-1]
 
 
 def test_matrices_that_do_not_say_what_they_hold(write):
@@ -250,7 +250,7 @@ def test_what_is_left_out_is_noted(write):
         ("year,age,measure,value\n2000,60,Prevalence,0.1\n", "hold prevalence, not deaths"),
         ("year,age,measure,rate\n2000,60,Prevalence,0.1\n", "hold prevalence, not deaths"),
         ("age,rate\n60,0.1\n", "no year column"),
-        ("year,age,mx,rate\n2000,60,0.1,0.2\n", "two columns that could be the rate"),
+        ("year,age,mx,rate\n2000,60,0.1,0.2\n", "two columns for rate"),
         ("year,age,sex,rate\n2000,60,0,0.01\n2000,60,1,0.01\n", "the sex '0' is not female"),
         (
             "year,age,qx\n2000,60,0.01\n2000,61,0.01\n2000,62,0.01\n2000,63,1.5\n2000,64,0.1\n",

@@ -7,7 +7,6 @@ deaths and exposures if it has both, or else from its rates or its probabilities
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ import mortbench as mb
 from mortbench_datasets.readers import axes
 from mortbench_datasets.readers.base import Notes, listed
 from mortbench_datasets.readers.frames import Array
-from mortbench_datasets.readers.plausibility import USUAL_UNITS, are_possible_rates
+from mortbench_datasets.readers.plausibility import USUAL_UNITS, ValuesByAge
 from mortbench_datasets.readers.series import DataSeries, SurfaceKey, by_measure, concatenated, fill_grid, source_names
 
 _YEAR_ENDS = ("opening population", "closing population")
@@ -41,10 +40,6 @@ class AssemblyOptions:
     exposure_cure: str = "Add the exposures, as a column or with another --data, or give rates"
 
 
-class _NoSharedYearError(mb.InputError):
-    """One surface's deaths and exposures are for different years."""
-
-
 def _shifted(series: DataSeries, measure: str, years: int) -> DataSeries:
     return replace(series, measure=measure, years=series.years + np.array([years, 0]))
 
@@ -62,9 +57,7 @@ def _with_opening_and_closing_counts(series_list: list[DataSeries], notes: Notes
     found += [_shifted(each, closing, 0) for each in ends] or [_shifted(each, closing, -1) for each in starts]
     when = "1 January" if starts else "31 December"
     if not set.intersection(_starts(others), *map(_starts, by_measure(found).values())):
-        notes.warn(
-            f"the population of {when} is used as the exposure, because no year has a count at its start and its end"
-        )
+        notes.warn(f"the population of {when} is used as the exposure, as no year has a count at both its ends")
         return others + (starts or ends)
     notes.add(f"exposures are the mean of the populations at each year's start and end, from the counts of {when}")
     return others + found
@@ -84,19 +77,15 @@ def _check_ending(series: DataSeries, present: Array, row: int, column: int, not
         notes.add("the rows stop early, at {}: check that the file is not truncated", series.describe(-1))
 
 
-def _measure_grid(
-    series_list: Sequence[DataSeries], ages: Array, years: Array, notes: Notes, *, complete: bool
-) -> Array:
+def _measure_grid(series_list: list[DataSeries], ages: Array, years: Array, notes: Notes, *, complete: bool) -> Array:
     """Lay out one measure by age and year. With ``complete``, every year must have a row for every age."""
     rows = np.searchsorted(ages, concatenated(series_list, "ages")[:, 0])
     columns = np.searchsorted(years, concatenated(series_list, "years")[:, 0])
     values, present = fill_grid(series_list, rows, columns, (len(ages), len(years)), notes)
     if complete and not present.all():
         column, row = np.argwhere(~present.T)[0]
-        raise mb.InputError(
-            f"{source_names(series_list)} has no row for age {ages[row]:g} in {years[column]:g}, so it is truncated "
-            "or was edited. Download it again."
-        )
+        fault = f"has no row for age {ages[row]:g} in {years[column]:g}, so it is truncated or was edited"
+        raise mb.InputError(f"{source_names(series_list)} {fault}. Download it again.")
     for series, end in zip(series_list, np.cumsum([len(series.values) for series in series_list]) - 1, strict=True):
         if series.lines[-1] == series.last_line:
             _check_ending(series, present, rows[end], columns[end], notes)
@@ -112,11 +101,7 @@ def _shared_years(series_list: list[DataSeries], years: Array, notes: Notes) -> 
     if "deaths" not in measures or len(counts) < 2 or "rate" in measures:
         return years
     both = np.isin(years, list(set.intersection(*map(_starts, counts))))
-    if not both.any():
-        raise _NoSharedYearError(
-            f"{source_names(series_list)}: deaths and exposures have no year in common. Give matching files."
-        )
-    if not both.all():
+    if both.any() and not both.all():
         notes.add("left out, because they lack deaths or exposures: {}", *years[~both].astype(int))
     return years[both]
 
@@ -129,11 +114,8 @@ def _check_agreement(given: Array, deaths: Array, rates: Array, label: str, note
     """Compare the rates that a table gives with its deaths over exposure, as a test of how both were read."""
     comparable = (given > 0) & (deaths > 0) & (rates > 0)
     if comparable.any() and abs(np.median(np.log(given[comparable]) - np.log(rates[comparable]))) > _DISAGREEMENT:
-        notes.warn(
-            "the rates given for {} disagree with deaths over exposure, and the counts were used. Check their units, "
-            "or choose with --read rate=COLUMN",
-            label,
-        )
+        cure = "Check their units, or choose with --read rate=COLUMN"
+        notes.warn(f"the rates given for {{}} disagree with deaths over exposure, which were used. {cure}", label)
     elif (np.abs(given - rates) > 0.05 * rates + 1e-3).any():
         notes.add("some rates given for {} are not deaths over exposure; the counts were used", label)
 
@@ -142,7 +124,7 @@ def _from_counts(grids: dict[str, Array], empty: mb.Surface, origin: str, notes:
     deaths, exposures = grids["deaths"], grids["exposure"]
     with np.errstate(over="ignore"):
         rates = deaths / np.where(exposures > 0, exposures, np.nan)
-    is_possible = are_possible_rates(rates, np.broadcast_to(empty.ages[:, None], rates.shape))
+    is_possible = ValuesByAge(rates, np.broadcast_to(empty.ages[:, None], rates.shape)).are_possible()
     if np.isinf(rates).any() or (not is_possible and 10 * (rates > 1).sum() > (rates > 0).sum()):
         row, column = np.unravel_index(np.nanargmax(rates), rates.shape)
         raise mb.InputError(
@@ -174,13 +156,32 @@ def _from_probabilities(dying: Array, empty: mb.Surface, origin: str, notes: Not
     return replace(empty, rates=np.where(np.isinf(empty.widths)[:, None], mb.q_to_m(dying), mb.q_to_m(dying, empty)))
 
 
-def _grids(
-    series_list: list[DataSeries], options: AssemblyOptions, notes: Notes
-) -> tuple[dict[str, Array], dict[str, Any]]:
-    """Return each measure's grid by age and year, and the axes that they share as keywords of `mb.Surface`."""
+def _from_grids(grids: dict[str, Array], empty: mb.Surface, origin: str, notes: Notes) -> mb.Surface:
+    """Fill a surface from its measures' grids, and work out a missing count from the rate where that is possible."""
+    if grids.keys() >= set(_YEAR_ENDS):
+        grids["exposure"] = (grids[_YEAR_ENDS[0]] + grids[_YEAR_ENDS[1]]) / 2
+    if "deaths" in grids and "exposure" in grids:
+        return _from_counts(grids, empty, origin, notes)
+    if (rates := grids.get("rate")) is None:
+        return _from_probabilities(grids["probability"], empty, origin, notes)
+    deaths, exposures = grids.get("deaths"), grids.get("exposure")
+    if deaths is not None:
+        notes.add("exposures were worked out as deaths over the rate")
+        exposures = deaths / np.where((rates > 0) & (deaths > 0), rates, np.nan)
+    elif exposures is not None:
+        notes.add("deaths were worked out as the rate times the exposure")
+        deaths = rates * exposures
+    return replace(empty, rates=rates, deaths=deaths, exposures=exposures)
+
+
+def _surface(
+    identity: SurfaceKey, series_list: list[DataSeries], options: AssemblyOptions, notes: Notes
+) -> mb.Surface | None:
+    """Make one surface from its series, or None if its deaths and exposures have no year in common."""
     series_list = _with_opening_and_closing_counts(axes.with_open_starts(series_list, notes), notes)
     years, period = axes.shared_periods(series_list, options.period, notes)
-    years = _shared_years(series_list, years, notes)
+    if not (years := _shared_years(series_list, years, notes)).size:
+        return None
     if not _starts(series_list) <= set(years.tolist()):
         series_list = [series.keep_cells(np.isin(series.years[:, 0], years)) for series in series_list]
     series_list = [series for series in series_list if series.values.size]
@@ -189,32 +190,17 @@ def _grids(
         series_list = axes.regrouped(series_list, years, bool(options.open_age), notes)
     ages, widths = axes.shared_age_groups(series_list, notes)
     widths[-1] = np.inf if options.open_age else widths[-1]
-    measures = by_measure(series_list)
-    grids = {
-        measure: _measure_grid(own, ages, years, notes, complete=options.complete) for measure, own in measures.items()
-    }
-    if grids.keys() >= set(_YEAR_ENDS):
-        grids["exposure"] = (grids[_YEAR_ENDS[0]] + grids[_YEAR_ENDS[1]]) / 2
-    return grids, {"ages": ages, "widths": widths, "years": years, "period": period}
-
-
-def _surface(identity: SurfaceKey, series_list: list[DataSeries], options: AssemblyOptions, notes: Notes) -> mb.Surface:
-    """Make one surface from its series, and work out a missing count from the rate where that is possible."""
-    grids, shared = _grids(series_list, options, notes)
-    blank = np.full((len(shared["ages"]), len(shared["years"])), np.nan)
-    empty = mb.Surface(**identity._asdict(), **shared, rates=blank)
-    if "deaths" in grids and "exposure" in grids:
-        return _from_counts(grids, empty, source_names(series_list), notes)
-    if (rates := grids.get("rate")) is None:
-        return _from_probabilities(grids["probability"], empty, source_names(series_list), notes)
-    if "deaths" in grids:
-        notes.add("exposures were worked out as deaths over the rate")
-        exposures = grids["deaths"] / np.where((rates > 0) & (grids["deaths"] > 0), rates, np.nan)
-        return replace(empty, rates=rates, deaths=grids["deaths"], exposures=exposures)
-    if "exposure" in grids:
-        notes.add("deaths were worked out as the rate times the exposure")
-        return replace(empty, rates=rates, deaths=rates * grids["exposure"], exposures=grids["exposure"])
-    return replace(empty, rates=rates)
+    measures, blank = by_measure(series_list), np.full((len(ages), len(years)), np.nan)
+    grids = {name: _measure_grid(own, ages, years, notes, complete=options.complete) for name, own in measures.items()}
+    empty = mb.Surface(**identity._asdict(), ages=ages, widths=widths, years=years, period=period, rates=blank)
+    surface = _from_grids(grids, empty, source_names(series_list), notes)
+    if (
+        options.open_age is None
+        and (ages[-1], 0) in axes.distinct_intervals(series_list[0].ages)
+        and _looks_open(surface)
+    ):
+        notes.warn("the last age of {} looks open, and was read as closed; state --read open_age=true", identity)
+    return surface
 
 
 def _looks_open(surface: mb.Surface) -> bool:
@@ -258,22 +244,25 @@ def _series_by_surface(
         measures = {series.measure for series in own}
         all_causes = identity._replace(cause="all")
         offered = [series for series in found.get(all_causes, []) if series.measure == "exposure"]
-        if offered and (
-            measures == {"deaths"} or (measures == {"deaths", "rate"} and len(offered) == len(found[all_causes]))
-        ):
+        is_only_people = len(offered) == len(found.get(all_causes, []))
+        if offered and (measures == {"deaths"} or (measures == {"deaths", "rate"} and is_only_people)):
             shared_exposures.add(all_causes)
             usable[identity] = own + offered
         elif measures == {"deaths"}:
             lacking[identity] = own
         elif measures - {"exposure"}:
             usable[identity] = own
+    people = listed(series.identity for series in series_list if series.measure == "exposure")
     if lacking and not usable:
-        own = next(iter(lacking.values()))
-        others = listed(series.identity for series in series_list if series.measure == "exposure")
         raise mb.InputError(
-            f"{source_names(own)} has deaths but no exposures for {listed(lacking)}, so there are no death rates. "
-            + (f"There are exposures for {others}. " if others else "")
-            + f"{options.exposure_cure}."
+            f"{source_names(next(iter(lacking.values())))} has deaths but no exposures for {listed(lacking)}, so there "
+            f"are no death rates. {f'There are exposures for {people}. ' if people else ''}{options.exposure_cure}."
+        )
+    if people and not usable:
+        when = {"start": " on 1 January", "end": " on 31 December"}.get(series_list[0].counted or "", "")
+        raise mb.InputError(
+            f"{source_names(series_list)} has only exposures (the population{when} of {people}), and neither deaths "
+            "nor rates. Add the deaths, as a column or with another --data."
         )
     for identity in found:
         if identity in lacking:
@@ -284,31 +273,18 @@ def _series_by_surface(
     return usable
 
 
-def assemble(
-    series_list: Sequence[DataSeries], origin: str, options: AssemblyOptions, notes: Notes
-) -> list[mb.Surface]:
+def assemble(series_list: list[DataSeries], origin: str, options: AssemblyOptions, notes: Notes) -> list[mb.Surface]:
     """Make every surface that the series allow. ``origin`` names the files in messages."""
-    usable = _series_by_surface(series_list, options, notes)
-    if not usable:
-        if people := listed(series.identity for series in series_list if series.measure == "exposure"):
-            when = {"start": " on 1 January", "end": " on 31 December"}.get(series_list[0].counted or "", "")
-            raise mb.InputError(
-                f"{origin} has only exposures (the population{when} of {people}), and neither deaths nor rates. "
-                "Add the deaths, as a column or with another --data."
-            )
+    if not (usable := _series_by_surface(series_list, options, notes)):
         raise mb.InputError(f"{origin} has no values by age and year, only totals or blanks. Get it with all its ages.")
     surfaces, cells = [], 0
     for identity, own in usable.items():
-        try:
-            surfaces.append(_surface(identity, own, options, notes))
-        except _NoSharedYearError as error:
-            if not surfaces and identity == next(reversed(usable)):
-                raise mb.InputError(str(error)) from None
+        if (surface := _surface(identity, own, options, notes)) is None:
             notes.add("left out, with no year that has both deaths and population: {}", identity)
             continue
-        if options.open_age is None and _looks_open(surfaces[-1]) and np.isnan(own[0].ages[own[0].oldest(), 1]).all():
-            notes.warn("the last age of {} looks open, and was read as closed; state --read open_age=true", identity)
-        cells += surfaces[-1].rates.size
-        if cells > _MOST_CELLS:
+        surfaces.append(surface)
+        if (cells := cells + surface.rates.size) > _MOST_CELLS:
             raise mb.InputError(f"{origin} makes over {_MOST_CELLS:,} cells, the limit. Keep fewer populations.")
+    if not surfaces:
+        raise mb.InputError(f"{origin}: deaths and exposures have no year in common. Give matching files.")
     return surfaces

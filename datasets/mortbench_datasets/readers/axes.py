@@ -4,7 +4,7 @@ Where ages are grouped differently from year to year, or for deaths and for popu
 groups that all have in common.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise
@@ -15,6 +15,7 @@ import mortbench as mb
 from mortbench_datasets.readers import labels
 from mortbench_datasets.readers.base import Notes
 from mortbench_datasets.readers.frames import Array
+from mortbench_datasets.readers.labels import Interval
 from mortbench_datasets.readers.series import DataSeries, age_text, by_measure, concatenated, fill_grid, skipping
 
 _STRAY_DISTANCE = 15  # A year with few rows that lies further than this from the others is taken for a typing error.
@@ -29,14 +30,14 @@ _RATIOS = ("rate", "probability")
 
 
 @lru_cache(maxsize=8)
-def _cached_distinct(intervals: bytes) -> tuple[tuple[float, float], ...]:
+def _cached_distinct(intervals: bytes) -> tuple[Interval, ...]:
     """Do the work of `distinct_intervals` once for all the surfaces of a file that have the same ages or years."""
     starts, lengths = np.frombuffer(intervals).reshape(-1, 2).T
     codes = np.unique((starts * 1000 + np.nan_to_num(lengths, nan=0, posinf=999)).astype(np.int64)).tolist()
     return tuple((code // 1000, np.inf if code % 1000 == 999 else code % 1000) for code in codes)
 
 
-def distinct_intervals(intervals: Array) -> tuple[tuple[float, float], ...]:
+def distinct_intervals(intervals: Array) -> tuple[Interval, ...]:
     """List the intervals in order and without repeats, with a length of 0 where it is not known."""
     return _cached_distinct(np.asarray(intervals, float).tobytes())
 
@@ -57,15 +58,10 @@ def _implied_widths(starts: list[float]) -> list[float]:
     return [*widths, 5 if starts == [0, 1, 5] else widths[-1] if widths else 1]
 
 
-def _stated_groups(series_list: Sequence[DataSeries]) -> list[tuple[float, float]]:
+def _stated_groups(series_list: Sequence[DataSeries]) -> list[Interval]:
     groups = sorted({group for series in series_list for group in distinct_intervals(series.ages)})
     stated = {start for start, width in groups if width}
     return [group for group in groups if group[1] or group[0] not in stated]
-
-
-def _groups_overlap(series_list: Sequence[DataSeries]) -> bool:
-    """Tell whether any age group reaches into another."""
-    return any(one[0] + one[1] > other[0] for one, other in pairwise(_stated_groups(series_list)))
 
 
 def shared_age_groups(series_list: Sequence[DataSeries], notes: Notes) -> tuple[Array, Array]:
@@ -84,24 +80,7 @@ def shared_age_groups(series_list: Sequence[DataSeries], notes: Notes) -> tuple[
     return np.array(ages), np.array([complete[age] for age in ages], float)
 
 
-def _check_stray_years(series_list: Sequence[DataSeries], years: Array, rows: Array) -> None:
-    if len(years) > 2:
-        for end, neighbour in ((0, 1), (-1, -2)):
-            if abs(years[end] - years[neighbour]) > _STRAY_DISTANCE and 4 * rows[end] <= np.median(rows):
-                raise mb.InputError(
-                    f"{_place_of(series_list, 'years', years[end])}: the year {years[end]:g} lies far from the others, "
-                    f"which reach {years[neighbour]:g}, and has few rows. Correct it, or delete those rows.",
-                    remedies=[
-                        skipping(
-                            concatenated(series_list, "lines")[concatenated(series_list, "years")[:, 0] == years[end]]
-                        )
-                    ],
-                )
-
-
-def _stated_period(
-    series_list: Sequence[DataSeries], spans: list[tuple[float, float]], notes: Notes
-) -> tuple[Array, int]:
+def _stated_period(series_list: Sequence[DataSeries], spans: list[Interval], notes: Notes) -> tuple[Array, int]:
     """Keep the periods of the usual length. A shorter one at either end is incomplete, and is left out."""
     lengths = [int(length) or 1 for _, length in spans]
     starts = np.array([start for start, _ in spans])
@@ -126,15 +105,20 @@ def _stated_period(
 def shared_periods(series_list: Sequence[DataSeries], period: int | None, notes: Notes) -> tuple[Array, int]:
     """Return each period's first year, and their length as the user, the labels or the steps between years give it."""
     years, rows = np.unique(np.concatenate([series.years[:, 0] for series in series_list]), return_counts=True)
-    _check_stray_years(series_list, years, rows)
+    for end, neighbour in ((0, 1), (-1, -2)) if len(years) > 2 else ():
+        if abs(years[end] - years[neighbour]) > _STRAY_DISTANCE and 4 * rows[end] <= np.median(rows):
+            raise mb.InputError(
+                f"{_place_of(series_list, 'years', years[end])}: the year {years[end]:g} lies far from the others, "
+                f"which reach {years[neighbour]:g}, and has few rows. Correct it, or delete those rows.",
+                remedies=[
+                    skipping(line for each in series_list for line in each.lines[each.years[:, 0] == years[end]])
+                ],
+            )
     steps = np.diff(years)
     if period is not None:
-        if (steps < period).any():
-            year = years[np.argmax(steps < period) + 1]
-            raise mb.InputError(
-                f"{_place_of(series_list, 'years', year)}: {year:g} lies inside the {period}-year period before it. "
-                "Correct the period."
-            )
+        if (inside := years[1:][steps < period]).size:
+            place = _place_of(series_list, "years", inside[0])
+            raise mb.InputError(f"{place}: {inside[0]:g} lies inside the {period}-year period before it. Shorten that.")
         return years, period
     spans = sorted({span for series in series_list for span in distinct_intervals(series.years)})
     if any(length for _, length in spans):
@@ -177,7 +161,7 @@ class _BareAges:
     """One measure's values by age and year, for finding the widths of the ages whose labels state none."""
 
     def __init__(self, series_list: list[DataSeries], years: Array) -> None:
-        self.series_list, self.years = series_list, years
+        self.years = years
         ages, own_years = concatenated(series_list, "ages"), concatenated(series_list, "years")
         self.ages, rows = np.unique(ages[:, 0], return_inverse=True)
         self.values, self.widths = np.full((2, len(self.ages), len(years)), np.nan)
@@ -187,6 +171,7 @@ class _BareAges:
         self.fifth = (self.ages >= 5) & (self.ages % 5 == 0)
         fifths, others = self.known[self.fifth].sum(axis=0), self.known[(self.ages > 5) & ~self.fifth].sum(axis=0)
         self.single, self.spaced = others > 2 * fifths, (fifths >= 3) & (5 * others <= fifths)
+        self.spaced &= np.isnan(ages[:, 1]).any() and not (np.isfinite(ages[:, 1]) & (ages[:, 1] >= 5)).any()
 
     def are_groups(self) -> bool:
         """Tell whether the years with every fifth age hold groups, by the jump in counts where single ages start."""
@@ -201,55 +186,41 @@ class _BareAges:
     def crowded(self) -> Array:
         """Mark the years whose last age has far more deaths or people than the age before it."""
         last, before = (self.values[rows, np.arange(len(self.years))] for rows in (self.last, self.last - 1))
-        return np.asarray(
-            (self.ages[self.last] >= _YOUNGEST_OPEN) & (last > _CROWDING * np.fmax(before, 30)) & (before > 0)
-        )
-
-    def with_widths(self) -> Iterator[DataSeries]:
-        for series in self.series_list:
-            cells = np.searchsorted(self.ages, series.ages[:, 0]), np.searchsorted(self.years, series.years[:, 0])
-            yield series.with_widths(self.known[cells], self.widths[cells])
+        return np.asarray((self.ages[self.last] >= _YOUNGEST_OPEN) & (last > _CROWDING * np.maximum(before, 30)))
 
 
 def with_changing_widths(series_list: list[DataSeries], years: Array, may_open: bool, notes: Notes) -> list[DataSeries]:
     """Find the widths of bare ages year by year, where groups give way to single ages or the last age changes."""
-    cells = len(distinct_intervals(series_list[0].ages)) * len(years)
-    is_one_grid = all(
-        len(each.values) == cells and distinct_intervals(each.ages) == distinct_intervals(series_list[0].ages)
-        for each in series_list
-    )
-    if is_one_grid and not any(np.isnan(each.values).any() for each in series_list):
+    grid, *others = {distinct_intervals(each.ages) for each in series_list}
+    if not others and all(np.isfinite(each.values).sum() == len(grid) * len(years) for each in series_list):
         return series_list
     tables = {measure: _BareAges(own, years) for measure, own in by_measure(series_list).items()}
     counts = [table for measure, table in tables.items() if measure not in _RATIOS]
     if len(counts) < 2 and any(table.spaced.any() and table.single.any() for table in tables.values()):
-        notes.warn(
-            "some years of {} have only every fifth age, which was read as a single age", series_list[0].identity
-        )
-    open_years = []
+        notes.warn("some years of {} have only every fifth age, each read as a single age", series_list[0].identity)
+    highest = max((table.ages[table.known.any(axis=1)].max(initial=0) for table in counts), default=0)
+    lasts, stops_short = [], False
     for table in counts:
         is_grouped = table.spaced & (any(each.single.any() for each in counts) and table.are_groups())
         for column in np.flatnonzero(is_grouped):
             table.widths[table.known[:, column], column] = _implied_widths(table.ages[table.known[:, column]].tolist())
-        if is_grouped.any() and table.single.any() and np.isnan(table.series_list[0].ages[:, 1]).any():
+        if is_grouped.any() and table.single.any():
+            cure = "for single ages, choose the other years with --read keep=COLUMN=FIRST-LAST"
             notes.warn(
-                "the ages in {} were read as groups, so every year's ages were folded into those; for single ages, "
-                "choose the other years with --read keep=COLUMN=FIRST-LAST",
-                *years[is_grouped].astype(int),
+                f"the ages in {{}} were read as groups, and all years folded; {cure}", *years[is_grouped].astype(int)
             )
-        open_years.append(np.flatnonzero(table.crowded() | (is_grouped & (table.ages[table.last] >= _LOWEST_FOLD))))
-    highest = max((table.ages[table.last[table.known.any(axis=0)]].max(initial=0) for table in counts), default=0)
-    lasts = [(table, table.last[columns], columns) for table, columns in zip(counts, open_years, strict=True)]
-    ends = [table.ages[rows] + np.fmax(table.widths[rows, columns], 1) for table, rows, columns in lasts]
-    if may_open and any((each <= highest).any() for each in ends):
-        for table, rows, columns in lasts:
-            table.widths[rows, columns] = np.inf
-    found = [series for table in tables.values() for series in table.with_widths()]
-    if np.isinf(concatenated(found, "ages")).sum() > np.isinf(concatenated(series_list, "ages")).sum():
-        notes.warn(
-            "where a year's ages stop short of the others', its last age was read as open; if not, give --read "
-            "open_age=false"
-        )
+        columns = np.flatnonzero(table.crowded() | (is_grouped & (table.ages[table.last] >= _LOWEST_FOLD)))
+        lasts.append(last := (table.last[columns], columns))
+        stops_short |= (table.ages[last[0]] + np.fmax(table.widths[last], 1) <= highest).any()
+    for table, last in zip(counts, lasts, strict=True) if may_open and stops_short else ():
+        table.widths[last] = np.inf
+    found = []
+    for each in series_list:
+        table = tables[each.measure]
+        cells = np.searchsorted(table.ages, each.ages[:, 0]), np.searchsorted(years, each.years[:, 0])
+        found.append(each.with_widths(table.known[cells], table.widths[cells]))
+        if np.isinf(found[-1].ages).sum() > np.isinf(each.ages).sum():
+            notes.warn("a last age below other rows' ages was read as open; if it is not, give --read open_age=false")
     return found
 
 
@@ -262,11 +233,10 @@ def _regular_step(series_list: Sequence[DataSeries]) -> float:
 
 def needs_regrouping(series_list: Sequence[DataSeries]) -> bool:
     """Tell whether the series' age groups overlap, or differ from one measure to another."""
-    measures = by_measure(series_list)
-    is_alike = len(series_list) == len(measures) and all(
-        np.array_equal(series.ages[:, 0], series_list[0].ages[:, 0]) for series in series_list[1:]
-    )
-    return _groups_overlap(series_list) or (not is_alike and len(set(map(_regular_step, measures.values())) - {0}) > 1)
+    if any(one[0] + one[1] > other[0] for one, other in pairwise(_stated_groups(series_list))):
+        return True
+    is_alike = len({distinct_intervals(series.ages) for series in series_list}) == 1
+    return not is_alike and len(set(map(_regular_step, by_measure(series_list).values())) - {0}) > 1
 
 
 @dataclass
@@ -279,9 +249,8 @@ class _AgeTable:
     values: Array
 
     def text(self, row: int) -> str:
-        return age_text(
-            (self.starts[row], np.inf if self.ends[row] == _OPEN_END else self.ends[row] - self.starts[row])
-        )
+        start, end = self.starts[row], self.ends[row]
+        return age_text((start, np.inf if end == _OPEN_END else end - start))
 
     def inside(self, start: float, end: float) -> Array:
         return np.asarray((self.starts >= start) & (self.ends <= end))
@@ -302,10 +271,8 @@ def _age_table(series_list: list[DataSeries], years: Array, open_age: bool, note
         implied[-1] = np.inf
     if _regular_step(series_list) == 1:  # The ages are single years, whatever subtotals lie among them.
         implied[:-1] = 1
-    ends = np.minimum(
-        starts + np.where(np.isnan(widths), implied[np.searchsorted(distinct, starts)], widths), _OPEN_END
-    )
-    codes, rows = np.unique(starts * 1000 + ends, return_inverse=True)
+    ends = starts + np.where(np.isnan(widths), implied[np.searchsorted(distinct, starts)], widths)
+    codes, rows = np.unique(starts * 1000 + np.minimum(ends, _OPEN_END), return_inverse=True)
     columns = np.searchsorted(years, concatenated(series_list, "years")[:, 0])
     values, _ = fill_grid(series_list, rows, columns, (len(codes), len(years)), notes)
     return _AgeTable(series_list, codes // 1000, codes % 1000, values)
@@ -344,7 +311,7 @@ def _drop_early_open_groups(tables: Sequence[_AgeTable], years: Array, notes: No
             notes.add("the oldest ages are missing where the open group starts early: {}", *years[in_years].astype(int))
 
 
-def _shared_groups(tables: Sequence[_AgeTable]) -> list[tuple[float, float]]:
+def _shared_groups(tables: Sequence[_AgeTable]) -> list[Interval]:
     """Find the finest age groups that every year's and every measure's groups add up to."""
     used = [(table, ~np.isnan(table.values).all(axis=1)) for table in tables]
     starts = np.concatenate([table.starts[rows] for table, rows in used])
@@ -405,15 +372,10 @@ def regrouped(series_list: list[DataSeries], years: Array, open_age: bool, notes
     for group, age in zip(groups, ages, strict=True):
         if any((~np.isnan(table.values[table.inside(*group)])).sum(axis=0).max() > 1 for table in tables):
             notes.add("ages were folded into the groups that all years and files share: {}", age_text(age))
-    spans = np.column_stack([years, np.full(len(years), np.nan)])
-    return [
-        replace(
-            table.series_list[0],
-            lines=np.full(len(ages) * len(years), table.series_list[0].lines[0]),
-            years=np.tile(spans, (len(ages), 1)),
-            ages=np.repeat(ages, len(years), axis=0),
-            values=np.concatenate([_merged(table, *group) for group in groups]),
-            last_line=0,
-        )
-        for table in tables
-    ]
+    found = []
+    spans = np.tile(np.column_stack([years, np.full(len(years), np.nan)]), (len(ages), 1))
+    for table in tables:
+        first, values = table.series_list[0], np.concatenate([_merged(table, *group) for group in groups])
+        lines, cells = np.full(len(values), first.lines[0]), np.repeat(ages, len(years), axis=0)
+        found.append(replace(first, lines=lines, years=spans, ages=cells, values=values, last_line=0))
+    return found

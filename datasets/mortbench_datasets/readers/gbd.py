@@ -1,33 +1,23 @@
 """The reader of downloads from the results tool of the Global Burden of Disease study."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import mortbench as mb
-from mortbench_datasets.readers import labels
+from mortbench_datasets.readers import frames, labels
 from mortbench_datasets.readers.assembly import AssemblyOptions, assemble
 from mortbench_datasets.readers.axes import distinct_intervals
 from mortbench_datasets.readers.base import BaseReader, Notes, listed
-from mortbench_datasets.readers.frames import (
-    Array,
-    Frame,
-    column_keys,
-    disambiguated,
-    find_column,
-    is_among,
-    name_key,
-    relabelled,
-    require_column,
-    source_of,
-)
+from mortbench_datasets.readers.frames import Array, Frame, column_keys, is_among, relabelled, require_column, source_of
+from mortbench_datasets.readers.labels import Interval
 from mortbench_datasets.readers.series import (
     DataSeries,
     KeyColumns,
-    SurfaceKey,
     ValueColumn,
     age_text,
     column_numbers,
@@ -50,14 +40,13 @@ _INFANCY = (
     ("early neonatal", "late neonatal", "post neonatal"),
 )
 _ASSEMBLY = AssemblyOptions(exposure_cure="Download it again with the metrics Number and Rate")
-_AgeGroup = tuple[float, float]
 
 
 def _as_download(table: Frame) -> Frame:
     """Give a table copied from the screen the columns of a download. One heading may hold measure and metric."""
     if "val" in column_keys(table):
         return table
-    table = table.rename(columns=lambda name: _ON_SCREEN_NAMES.get(name_key(name), name))
+    table = table.rename(columns=lambda name: _ON_SCREEN_NAMES.get(frames.name_key(name), name))
     if not {"metric", "metricname"} & column_keys(table):
         said = require_column(table, "measure")
         metrics = relabelled(
@@ -73,8 +62,8 @@ def _death_rows(table: Frame, notes: Notes) -> Frame:
     if not all({label, f"{label}name", f"{label}groupname"} & column_keys(table) for label in _LABELS):
         raise mb.InputError(f"{source_of(table)} has GBD's ids without its names. Download it again with names.")
     found = {label: require_column(table, f"{label}name", f"{label}groupname", label) for label in _LABELS}
-    found["location"] = disambiguated(found["location"], find_column(table, "locationid"))
-    if (risk := find_column(table, "reiname", "rei")) is not None:
+    found["location"] = frames.disambiguated(found["location"], frames.find_column(table, "locationid"))
+    if (risk := frames.find_column(table, "reiname", "rei")) is not None:
         found["cause"] = found["cause"] + ", attributable to " + risk
     rows = table[[]].assign(**found, year=require_column(table, "year", "yearid"), val=require_column(table, "val"))
     for label, wanted in (("measure", ("deaths",)), ("metric", ("number", "rate"))):
@@ -97,17 +86,13 @@ def _infant_rows(parts: Frame, notes: Notes) -> Frame:
     parts = parts[is_among(parts["age"], *names)].reset_index().drop_duplicates([*cell, "age", "is_rate"])
     both = parts[~parts["is_rate"]].merge(parts[parts["is_rate"]][[*cell, "age", "val"]], on=[*cell, "age"])
     both["people"] = (both["val_x"] / both["val_y"]).where(both["val_y"] > 0)
-    both["people"] = (
-        both["people"].groupby([both[name] for name in ("location", "sex", "year", "age")]).transform("max")
-    )
+    both["people"] = both.groupby(["location", "sex", "year", "age"])["people"].transform("max")
     sums = both.groupby(cell).agg(
         line=("line", "min"), deaths=("val_x", "sum"), people=("people", "sum"), parts=("people", "count")
     )
     whole = (sums["parts"] == len(names)) | (sums["deaths"] == 0)
     sums = sums[whole].assign(rate=(sums["deaths"] / sums["people"]).where(sums["deaths"] > 0, 0.0)[whole])
-    notes.add(
-        "ages in days and months were added up to age 0" if len(sums) else "ages in days and months were left out"
-    )
+    notes.add(f"ages in days and months were {'added up to age 0' if len(sums) else 'left out'}")
     rows = sums.reset_index().melt([*cell, "line"], ["deaths", "rate"], "metric", "val").set_index("line")
     rows.attrs = parts.attrs
     return rows.assign(age="<1 year", is_rate=rows["metric"] == "rate")
@@ -122,68 +107,54 @@ def _read_series(table: Frame, notes: Notes) -> list[DataSeries]:
     series_list: list[DataSeries] = []
     for each in tables:
         for measure, part in (("deaths", each[~each["is_rate"]]), ("rate", each[each["is_rate"]])):
-            where = KeyColumns(
-                population=part["location"], **{name: part[name] for name in ("sex", "cause", "year", "age")}
-            )
-            series_list += split_into_series(
-                part, where, [ValueColumn(part["val"], measure, 1 / _PER if measure == "rate" else 1)], notes
-            )
+            keys: dict[str, Any] = {name: part[name] for name in ("sex", "cause", "year", "age")}
+            values = ValueColumn(part["val"], measure, 1 / _PER if measure == "rate" else 1)
+            series_list += split_into_series(part, KeyColumns(population=part["location"], **keys), [values], notes)
     if not series_list:
         raise mb.InputError(
-            f"{source_of(table)} has no age groups, only {listed(rows['age'])}, so there are no death rates by age. "
-            "Download it again with the five-year age groups."
+            f"{source_of(table)} has no age groups, only {listed(rows['age'])}, so there are no death rates by "
+            "age. Download it again with the five-year age groups."
         )
     return series_list
 
 
-def _finest_groups(groups: list[_AgeGroup]) -> list[_AgeGroup]:
+def _finest_groups(groups: list[Interval]) -> list[Interval]:
     """Choose the most age groups that do not overlap. Of several such sets, take the one with the most ages."""
 
-    def worth(chain: list[_AgeGroup]) -> tuple[int, float]:
+    def worth(chain: list[Interval]) -> tuple[int, float]:
         return len(chain), sum(min(width, labels.OLDEST_AGE - start) for start, width in chain)
 
-    chains: list[list[_AgeGroup]] = []
+    chains: list[list[Interval]] = []
     for group in groups:
         before = (chain for chain in chains if sum(chain[-1]) <= group[0])
         chains.append([*max(before, key=worth, default=[]), group])
     return max(chains, key=worth)
 
 
-def _one_set_of_ages(series_list: list[DataSeries], notes: Notes) -> list[DataSeries]:
+def _one_set_of_ages(series_list: list[DataSeries], notes: Notes) -> Iterator[DataSeries]:
     """Keep each surface's finest age groups, since a download may also hold wider groups that overlap them."""
-    offered: dict[SurfaceKey, set[_AgeGroup]] = {}
+    offered: dict[object, set[Interval]] = {series.identity: set() for series in series_list}
     for series in series_list:
-        offered.setdefault(series.identity, set()).update(
-            (age, width or 1) for age, width in distinct_intervals(series.ages)
-        )
+        offered[series.identity].update((age, width or 1) for age, width in distinct_intervals(series.ages))
     finest = {groups: dict(_finest_groups(sorted(groups))) for groups in set(map(frozenset, offered.values()))}
-    for groups, chosen in sorted(finest.items(), key=lambda item: sorted(item[0])):
+    for series in series_list:
+        chosen = finest[groups := frozenset(offered[series.identity])]
         if others := sorted(groups - set(chosen.items())):
             notes.add("left out, because they overlap finer age groups: {}", *map(age_text, others))
-    kept = []
-    for series in series_list:
-        chosen = finest[frozenset(offered[series.identity])]
         widths = np.array([chosen.get(age, 0) for age in range(labels.OLDEST_AGE + 1)])
-        kept.append(series.keep_cells(widths[series.ages[:, 0].astype(int)] == np.fmax(series.ages[:, 1], 1)))
-    return kept
+        yield series.keep_cells(widths[series.ages[:, 0].astype(int)] == np.fmax(series.ages[:, 1], 1))
 
 
-def _shared_exposures(surfaces: list[mb.Surface]) -> list[mb.Surface]:
+def _shared_exposures(surfaces: list[mb.Surface]) -> Iterator[mb.Surface]:
     """Fill in the exposures that a rate of zero cannot give from another cause in the same people."""
-    people = [
-        (each.population, each.sex, each.ages.tobytes(), each.widths.tobytes(), each.years.tobytes())
-        for each in surfaces
-    ]
+    people = [(each.population, each.sex, *map(tuple, (each.ages, each.widths, each.years))) for each in surfaces]
     known: dict[object, Array] = {}
     for who, surface in zip(people, surfaces, strict=True):
         if surface.exposures is not None:
             known[who] = np.fmax(known.get(who, np.nan), surface.exposures)
-    return [
-        replace(surface, exposures=np.where(np.isnan(surface.exposures), known[who], surface.exposures))
-        if surface.exposures is not None and np.isnan(surface.exposures).any()
-        else surface
-        for who, surface in zip(people, surfaces, strict=True)
-    ]
+    for who, surface in zip(people, surfaces, strict=True):
+        own = surface.exposures
+        yield surface if own is None else replace(surface, exposures=np.where(np.isnan(own), known[who], own))
 
 
 class Gbd(BaseReader):
@@ -191,16 +162,14 @@ class Gbd(BaseReader):
 
     def recognises(self, path: Path) -> bool:
         names = {re.sub("(name|id)$", "", name) for name in column_keys(self.preview(path))}
-        is_shown = {"location", "measure", "value"} <= names and (
-            "causeofdeathorinjury" in names or {"metric", "cause"} <= names
-        )
-        return is_shown or {"measure", "metric", "location", "val"} <= names
+        is_shown = "value" in names and ("causeofdeathorinjury" in names or {"metric", "cause"} <= names)
+        return {"location", "measure"} <= names and (is_shown or {"metric", "val"} <= names)
 
     def read(self, paths: Sequence[Path]) -> mb.Dataset:
         notes = Notes()
         series_list = [series for path in paths for series in _read_series(self.whole(path, self.preview(path)), notes)]
         self.check_filters(listed(paths))
         notes.add(f"GBD's rates are per {_PER:,}")
-        surfaces = _shared_exposures(assemble(_one_set_of_ages(series_list, notes), listed(paths), _ASSEMBLY, notes))
+        surfaces = assemble(list(_one_set_of_ages(series_list, notes)), listed(paths), _ASSEMBLY, notes)
         study = re.search(r"GBD_(\d{4})", paths[0].name)
-        return notes.dataset(surfaces, GBD_CREDIT.format(f" {study[1]}" if study else ""))
+        return notes.dataset(list(_shared_exposures(surfaces)), GBD_CREDIT.format(f" {study[1]}" if study else ""))

@@ -19,9 +19,7 @@ HMD_CREDIT = (
     "Berkeley (USA), and French Institute for Demographic Studies (France). www.mortality.org. CC BY 4.0."
 )
 _CANADIAN_HMD_CREDIT = "Canadian Human Mortality Database. Department of Demography, Université de Montréal (Canada)."
-_US_MORTALITY_DATABASE_CREDIT = (
-    "United States Mortality DataBase. University of California, Berkeley (USA). usa.mortality.org."
-)
+_US_CREDIT = "United States Mortality DataBase. University of California, Berkeley (USA). usa.mortality.org."
 
 _KINDS = "deaths|exposure[ -]to[ -]risk|death rates|life ?tables?|population size|births|life expectancy"
 _TITLE = re.compile(rf"(?:(.*?),?\s+)?({_KINDS})([^(]*\(([^)]*)\)|(?=.*last modified))(.*)", re.I)
@@ -56,7 +54,7 @@ class _HmdFile:
 def _place_and_credit(place: str) -> tuple[str, str]:
     """Return a place's name and its database's credit. The Canadian and US databases share HMD's layout."""
     if state := re.fullmatch(r"[A-Z]{2,3}\d?: (.+)", place):
-        return state[1], _US_MORTALITY_DATABASE_CREDIT
+        return state[1], _US_CREDIT
     return place, _CANADIAN_HMD_CREDIT if re.match(r"Canada ?- ?\w", place) else HMD_CREDIT
 
 
@@ -98,13 +96,6 @@ def _one_territory(table: Frame, dropped: str) -> Frame:
     return kept.assign(**{str(years.name): require_column(kept, "year").str.rstrip("+-")})
 
 
-def _person_years(starts: DataSeries, ends: DataSeries) -> DataSeries:
-    """Estimate person-years as the mean of the populations on 1 January and a year later."""
-    codes = [series.years[:, 0] * 1000 + series.ages[:, 0] for series in (starts, ends)]
-    _, first, second = np.intersect1d(codes[0], codes[1] - 1000, return_indices=True)
-    return replace(starts.keep_cells(first), values=(starts.values[first] + ends.values[second]) / 2, last_line=0)
-
-
 def _split(file: _HmdFile, table: Frame, notes: Notes) -> Iterator[DataSeries]:
     country = find_column(table, "popname")
     if file.kind == "life tables":
@@ -113,10 +104,8 @@ def _split(file: _HmdFile, table: Frame, notes: Notes) -> Iterator[DataSeries]:
         sexes = [sex for sex in ("female", "male", "total") if sex in column_keys(table)] or ["female"]
         columns = [ValueColumn(require_column(table, sex), _MEASURES[file.kind], sex=sex) for sex in sexes]
     population = file.country or file.path.name.partition(".")[0] if country is None else country
-    where = KeyColumns(
-        population=population, sex=file.sex, year=require_column(table, "year"), age=require_column(table, "age")
-    )
-    return split_into_series(table, where, columns, notes)
+    year, age = require_column(table, "year"), require_column(table, "age")
+    return split_into_series(table, KeyColumns(population=population, sex=file.sex, year=year, age=age), columns, notes)
 
 
 def _read_series(file: _HmdFile, table: Frame, notes: Notes) -> list[DataSeries]:
@@ -124,8 +113,10 @@ def _read_series(file: _HmdFile, table: Frame, notes: Notes) -> list[DataSeries]
     series_list = list(_split(file, current, notes))
     if file.kind == "population size":
         notes.add("exposures of {} are the mean of its populations on 1 January; HMD's own are better", file.country)
-        ends = {series.identity: series for series in _split(file, _one_territory(table, "+"), notes)}
-        return [_person_years(series, ends[series.identity]) for series in series_list if series.identity in ends]
+        # A year closes with the next 1 January's count, in the old territory.
+        ends = _split(file, _one_territory(table, "+"), notes)
+        closing = [replace(each, counted="end", years=each.years - np.array([1, 0])) for each in ends]
+        return [*(replace(each, counted="start") for each in series_list), *closing]
     if len(current) < len(table):
         notes.add("where the territory of {} changed, a year's figures are for the new territory", file.country)
     return series_list

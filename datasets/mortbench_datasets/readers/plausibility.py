@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -24,85 +25,89 @@ _FEWEST_YEARS = 12
 _CLEARLY_BETTER = 3  # A count at the turn of the year must fit this many times better than one at mid-year.
 
 
-def _positive(rates: Array, ages: Array) -> tuple[Array, Array]:
-    """Return the rates above zero with their ages, or an even sample if there are very many."""
-    cells = np.flatnonzero(np.ravel(rates > 0))
-    cells = cells[np.linspace(0, len(cells) - 1, min(len(cells), _MOST_TESTED)).astype(int)]
-    return np.ravel(rates)[cells], np.ravel(ages)[cells]
+@dataclass(frozen=True)
+class ValuesByAge:
+    """Values with the age of each. The methods judge them as death rates for ``per`` people."""
+
+    values: Array
+    ages: Array
+
+    @cached_property
+    def _positive(self) -> tuple[Array, Array]:
+        """The values above zero with their ages, or an even sample if there are very many."""
+        cells = np.flatnonzero(np.ravel(self.values > 0))
+        cells = cells[np.linspace(0, len(cells) - 1, min(len(cells), _MOST_TESTED)).astype(int)]
+        return np.ravel(self.values)[cells], np.ravel(self.ages)[cells]
+
+    def are_possible(self, per: float = 1) -> bool:
+        """Tell whether most rates are low enough for people. One cause may be as rare as it likes."""
+        values, ages = self._positive
+        return bool((values / per > mb.plausible_rates(ages)[1]).sum() <= (1 - _SHARE_NEEDED) * len(values))
+
+    def fit_all_causes(self, per: float = 1, *, lifelong: bool = False) -> bool:
+        """Tell whether infants, adults and the old each die at a rate that all causes together could give.
+
+        With ``lifelong``, all three must be in the data, which leaves little doubt.
+        """
+        values, ages = self._positive
+        lowest, highest = mb.plausible_rates(ages)
+        within = (values / per >= lowest) & (values / per <= highest)
+        stages = [ages == 0, (ages >= 20) & (ages < 60), ages >= 70]
+        present = [stage for stage in stages if stage.any()] or [ages >= 0]
+        has_enough = len(values) > 0 and (len(present) == len(stages) or not lifelong)
+        return has_enough and all(within[stage].mean() > _SHARE_NEEDED for stage in present)
+
+    def lifelong_units(self) -> list[int]:
+        """List the units above one in which the rates are those of all causes, from infancy to old age."""
+        return [unit for unit in USUAL_UNITS if self.fit_all_causes(unit, lifelong=True)]
+
+    def plausible_units(self) -> list[int]:
+        """List the numbers of people that the rates could be per. There is just one if the data can tell."""
+        fitting = [1] if self.are_possible() else self.lifelong_units()
+        return fitting if len(fitting) == 1 else list(filter(self.are_possible, (1000, 100_000)))
 
 
-def are_possible_rates(rates: Array, ages: Array) -> bool:
-    """Tell whether most rates are low enough to be per person and year. One cause may be as rare as it likes."""
-    rates, ages = _positive(rates, ages)
-    return bool((rates > mb.plausible_rates(ages)[1]).sum() <= (1 - _SHARE_NEEDED) * len(rates))
-
-
-def fits_all_causes(rates: Array, ages: Array, *, lifelong: bool = False) -> bool:
-    """Tell whether infants, adults and the old each die at a rate that all causes together could give.
-
-    With ``lifelong``, all three must be in the data, which leaves little doubt.
-    """
-    rates, ages = _positive(rates, ages)
-    lowest, highest = mb.plausible_rates(ages)
-    within = (rates >= lowest) & (rates <= highest)
-    stages = [ages == 0, (ages >= 20) & (ages < 60), ages >= 70]
-    present = [stage for stage in stages if stage.any()] or [ages >= 0]
-    if not len(rates) or (lifelong and len(present) < len(stages)):
-        return False
-    return all(within[stage].mean() > _SHARE_NEEDED for stage in present)
-
-
-def lifelong_units(rates: Array, ages: Array) -> list[int]:
-    """List the units above one in which the rates are those of all causes, from infancy to old age."""
-    return [unit for unit in USUAL_UNITS if fits_all_causes(rates / unit, ages, lifelong=True)]
-
-
-def plausible_units(rates: Array, ages: Array) -> list[int]:
-    """List the numbers of people that the rates could be per. There is just one if the data can tell."""
-    if are_possible_rates(rates, ages):
-        return [1]
-    if len(fitting := lifelong_units(rates, ages)) == 1:
-        return fitting
-    return [unit for unit in (1000, 100_000) if are_possible_rates(rates / unit, ages)]
-
-
-def yearly_values(series_list: Sequence[DataSeries]) -> tuple[Array, Array]:
+def yearly_values(series_list: Sequence[DataSeries]) -> ValuesByAge:
     """Return the values with their ages. A probability that spans a group is spread roughly over its years."""
     values, ages = concatenated(series_list, "values"), concatenated(series_list, "ages")[:, 0]
     values, ages = values[ages >= 0], ages[ages >= 0]
-    if series_list[0].measure != "probability":
-        return values, ages
-    starts = np.unique(ages)
+    starts, rows = np.unique(ages, return_inverse=True)
     steps = np.diff(starts, append=np.inf)  # The last group tells nothing, since its probability may be 1.
-    return values / steps[np.searchsorted(starts, ages)], ages
+    return ValuesByAge(values / steps[rows] if series_list[0].measure == "probability" else values, ages)
 
 
-@dataclass(frozen=True)
-class AgeProfile:
-    """A table's mean count for one year of age, at the start of each of its closed age groups."""
+class AgeProfile(ValuesByAge):
+    """A table's mean value for one year of age, at the start of each of its closed age groups."""
 
-    ages: Array
-    counts: Array
-
-    def rise(self) -> float | None:
-        """Return the slope of the log counts by adult age, or None if there are too few adult ages."""
+    def count_by_shape(self) -> str | None:
+        """Return ``deaths`` for values that rise with adult age, ``exposure`` for those that fall, or else None."""
         adult = (self.ages >= 30) & (self.ages <= 80)
         if adult.sum() < 2 or np.ptp(self.ages[adult]) < 10:
             return None
-        return float(np.polyfit(self.ages[adult], np.log(self.counts[adult]), 1)[0])
+        rise = np.polyfit(self.ages[adult], np.log(self.values[adult]), 1)[0]
+        return "deaths" if rise >= _SLOWEST_RISE else "exposure" if rise <= 0 else None
+
+    def only_falls(self) -> bool:
+        """Tell whether the values fall steadily into old age, as life expectancies do and no cause's rates do."""
+        steps = np.diff(self.values[self.ages >= 40])
+        return len(steps) > 1 and bool((steps < 0).mean() > 0.9)
 
     def over(self, people: "AgeProfile") -> "AgeProfile":
         """Return the death rates that these counts would give as the deaths among those people."""
         if not len(people.ages):
             return people
         shared = (self.ages >= people.ages[0]) & (self.ages <= people.ages[-1])
-        return AgeProfile(
-            self.ages[shared], self.counts[shared] / np.interp(self.ages[shared], people.ages, people.counts)
-        )
+        ages = self.ages[shared]
+        return AgeProfile(self.values[shared] / np.interp(ages, people.ages, people.values), ages)
 
-    def is_mortality(self, scale: float = 1) -> bool:
-        """Tell whether these rates, times a scale, have the level and the rise with age of all causes."""
-        return (self.rise() or 0) > _SLOWEST_RISE and fits_all_causes(self.counts * scale, self.ages)
+    def is_mortality(self, per: float = 1) -> bool:
+        """Tell whether these rates have the level and the rise with age of all causes."""
+        return self.count_by_shape() == "deaths" and self.fit_all_causes(per)
+
+    def are_deaths_among(self, people: "AgeProfile", deaths_unit: float, people_unit: float) -> bool:
+        """Tell whether these over the people are human mortality, with each counted in ones or in its possible unit."""
+        rates, units = self.over(people), product({1, deaths_unit}, {1, people_unit})
+        return people.count_by_shape() != "deaths" and any(rates.is_mortality(below / above) for above, below in units)
 
 
 def age_profile(series_list: Sequence[DataSeries]) -> AgeProfile:
@@ -115,35 +120,23 @@ def age_profile(series_list: Sequence[DataSeries]) -> AgeProfile:
     steps = np.diff(starts, append=2 * starts[-1] - starts[-2])
     yearly = values[usable] / np.where(np.isnan(widths[usable]), steps[rows], widths[usable])
     means = np.bincount(rows, yearly) / np.bincount(rows)
-    return AgeProfile(starts[means > 0], means[means > 0])
-
-
-def count_by_shape(own: AgeProfile) -> str | None:
-    """Return ``deaths`` for counts that rise with adult age, ``exposure`` for those that fall, or else None."""
-    rise = own.rise()
-    return None if rise is None or 0 < rise < _SLOWEST_RISE else "deaths" if rise > 0 else "exposure"
-
-
-def give_human_mortality(deaths: AgeProfile, people: AgeProfile, deaths_unit: float, people_unit: float) -> bool:
-    """Tell whether deaths over people is human mortality, with each counted in ones or in its possible unit."""
-    rates, scales = deaths.over(people), product({1, deaths_unit}, {1, people_unit})
-    return count_by_shape(people) != "deaths" and any(rates.is_mortality(above / below) for above, below in scales)
+    return AgeProfile(means[means > 0], starts[means > 0])
 
 
 def is_life_table_column(series: DataSeries) -> bool:
     """Tell whether deaths add up to 100,000 births each year, or people start from 100,000 and only fall."""
-    ages, years = series.ages[:, 0], series.years[:, 0]
-    values = series.values[years == years[0]][np.argsort(ages[years == years[0]])]
-    if len(values) < 10 or ages.min() > 0:
+    own = series.in_order()
+    values = own.values[own.years[:, 0] == own.years[0, 0]]
+    if len(values) < 10 or own.ages[:, 0].min() > 0:
         return False
     if series.measure == "deaths":
         return bool(0.95 * _RADIX < np.nansum(values) < 1.001 * _RADIX and np.nanargmax(values[1:]) > len(values) / 2)
-    return bool(values[0] == _RADIX and (np.diff(values) <= 0).all() and values[-1] < _RADIX / 2)
+    return bool(values[0] == _RADIX and values[-1] < _RADIX / 2) and falls_like_survivors(series)
 
 
 def falls_like_survivors(series: DataSeries) -> bool:
     """Tell whether each year's values only fall with age, from a round number if they start at birth."""
-    own = series.keep_cells(np.lexsort((series.ages[:, 0], series.years[:, 0])))
+    own = series.in_order()
     steps, at_birth = np.diff(own.values)[np.diff(own.years[:, 0]) == 0], own.values[own.ages[:, 0] == 0]
     is_round = np.isin(at_birth, 10 ** np.arange(8)).all()
     is_expectancy = not at_birth.size and 1 < np.nanmax(own.values, initial=0) < OLDEST_AGE
@@ -165,10 +158,12 @@ def count_date_from_deaths(deaths: Sequence[DataSeries], people: Sequence[DataSe
     The old people who are lost between two counts are those who died. Between counts on 1 January they are the first
     year's deaths, between counts on 31 December the second year's, and between counts at mid-year the mean of the two.
     """
+    largest = max(people, key=lambda series: np.nansum(series.values)).identity
+    deaths, people = ([each for each in own if each.identity == largest] for own in (deaths, people))
+    if not deaths:
+        return None
     years = np.intersect1d(concatenated(deaths, "years")[:, 0], concatenated(people, "years")[:, 0])
-    is_single = all(
-        {_OLD_AGE, _OLD_AGE + 1, 90} <= set(np.unique(concatenated(own, "ages")[:, 0])) for own in (deaths, people)
-    )
+    is_single = all({_OLD_AGE, _OLD_AGE + 1, 90} <= set(concatenated(own, "ages")[:, 0]) for own in (deaths, people))
     if len(years) < _FEWEST_YEARS or (np.diff(years) != 1).any() or not is_single:
         return None
     (died_above, died_at), (alive_above, alive_at) = _old_age_sums(deaths, years), _old_age_sums(people, years)

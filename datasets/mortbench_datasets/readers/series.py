@@ -16,7 +16,6 @@ from mortbench_datasets.readers.frames import Array, Column, Frame, source_of
 from mortbench_datasets.readers.labels import Interval, is_entry
 
 _MOST_SURFACES = 200_000
-
 _ROUNDING = 1e-9  # Repeated cells that differ by less than this share agree.
 
 
@@ -53,6 +52,9 @@ class DataSeries:
 
     def keep_cells(self, keep: Array) -> "DataSeries":
         return replace(self, **{name: getattr(self, name)[keep] for name in ("lines", "years", "ages", "values")})
+
+    def in_order(self) -> "DataSeries":
+        return self.keep_cells(np.lexsort((self.ages[:, 0], self.years[:, 0])))
 
     def oldest(self) -> Array:
         """Mark the cells at each year's highest age."""
@@ -125,11 +127,8 @@ def _factorized(table: Frame, column: "Column | str", what: str) -> tuple[Array,
         return np.zeros(len(table), np.intp), [column]
     codes, distinct = column.factorize()
     if (codes < 0).any():
-        raise mb.InputError(
-            f"{_first_line(table, codes < 0)}: the {what} (column '{column.name}') is empty. Fill it in on every row, "
-            "or delete the row.",
-            remedies=[skipping(table.index[codes < 0])],
-        )
+        fault = f"{_first_line(table, codes < 0)}: the {what} (column '{column.name}') is empty"
+        raise mb.InputError(f"{fault}. Fill it in, or delete the row.", remedies=[skipping(table.index[codes < 0])])
     return codes, [int(each) if isinstance(each, float) and each.is_integer() else each for each in distinct.tolist()]
 
 
@@ -145,15 +144,12 @@ def _label_remedies(texts: Sequence[Any], what: str, column: str) -> Iterator[di
     yield {"drop": ";".join(f"{column}={text}" if column else text for text in odd)}
 
 
-def _parse_intervals(
-    texts: Sequence[Any], what: str, line_of: Callable[[int], str], column: str, notes: Notes
-) -> Array:
+def _parse_intervals(texts: list[Any], what: str, line_of: Callable[[int], str], column: str, notes: Notes) -> Array:
     """Return a start and a length for each label of an age or a year. Both are NaN for a total."""
-    parse = labels.parse_age if what == "age" else labels.parse_year
     found: list[Interval | None] = []
     for position, text in enumerate(texts):
         try:
-            found.append(parse(text))
+            found.append(labels.parse_age(text) if what == "age" else labels.parse_year(text))
         except ValueError as error:
             message = f"{line_of(position)}: the {what} {str(text)[:60]!r} {error}."
             raise mb.InputError(message, remedies=_label_remedies(texts, what, column)) from None
@@ -170,7 +166,7 @@ def _row_intervals(table: Frame, column: "Column | str | None", what: str, notes
     return _parse_intervals(texts, what, lambda code: _first_line(table, codes == code), name, notes)[codes]
 
 
-def column_numbers(table: Frame, column: Column, notes: Notes, *, is_rate: bool = False) -> Array:
+def column_numbers(table: Frame, column: Column, notes: Notes, measure: str = "deaths") -> Array:
     """Convert a column to floats that are 0 or more. A blank or withheld cell is NaN, and so is an infinite rate."""
     if column.dtype.kind in "iuf":
         values = column.to_numpy(float, na_value=np.nan)
@@ -192,7 +188,7 @@ def column_numbers(table: Frame, column: Column, notes: Notes, *, is_rate: bool 
                 remedies=[{"rename": ";".join(f"{text}=NA" for text in odd.values())}],
             )
         values = distinct[codes]
-    if is_rate and np.isposinf(values).any():
+    if measure not in ("deaths", "exposure") and np.isposinf(values).any():
         notes.add("read as missing, since nobody lived there: the infinite rates in {}", f"'{column.name}'")
         values = np.where(np.isposinf(values), np.nan, values)
     if (wrong := (values < 0) | np.isinf(values)).any():
@@ -259,12 +255,6 @@ def _widths(column: Column) -> Array:
     return np.array([*widths, np.nan]).take(codes)
 
 
-def _cell_intervals(by_row: Array, by_column: Array, rows: Array, count: int) -> Array:
-    """Return an interval for each cell of these rows, taken from the columns' headings if they have any."""
-    found = np.tile(by_column, (len(rows), 1)) if len(by_column) else np.repeat(by_row[rows], count, axis=0)
-    return _shared_copy(np.asarray(found, float).tobytes())
-
-
 @lru_cache(maxsize=4)
 def _shared_copy(content: bytes) -> Array:
     """Return one read-only array for equal intervals, so that thousands of counties do not each keep a copy."""
@@ -275,42 +265,34 @@ def split_into_series(
     table: Frame, keys: KeyColumns, columns: Sequence[ValueColumn], notes: Notes
 ) -> Iterator[DataSeries]:
     """Split a long or wide table into a series for each surface and measure. Totals are left out."""
-    years, ages = _row_intervals(table, keys.year, "year", notes), _row_intervals(table, keys.age, "age", notes)
-    ends_life = keys.ends_life
+    down = {what: _row_intervals(table, getattr(keys, what), what, notes) for what in ("year", "age")}
+    ends_life, widths = keys.ends_life, down["age"][:, 1]
     if keys.width is not None and keys.age is not None:
-        ages[:, 1] = np.where(np.isnan(ages[:, 1]), _widths(keys.width), ages[:, 1])
-        if np.isnan(ages[:, 1]).any() and np.isfinite(ages[:, 1]).any():  # An open group has no width to give.
-            ends_life = np.isnan(ages[:, 1])
+        widths[:] = np.where(np.isnan(widths), _widths(keys.width), widths)
+        if np.isnan(widths).any() and np.isfinite(widths).any():  # An open group has no width to give.
+            ends_life = np.isnan(widths)
     groups, lines, name = _rows_by_surface(table, keys, notes), table.index.to_numpy(), source_of(table)
     ending = int(lines[-1]) if lines.size else 0, table.attrs["terminated"]
     blocks: dict[tuple[str, str | None, str | None, str | None], list[ValueColumn]] = {}
     for each in columns:
         blocks.setdefault((each.measure, each.sex, each.population, each.counted), []).append(each)
     for (measure, sex, population, counted), block in blocks.items():
-        is_rate = measure not in ("deaths", "exposure")
-        grid = np.column_stack(
-            [column_numbers(table, each.column, notes, is_rate=is_rate) * each.scale for each in block]
-        )
+        grid = np.column_stack([column_numbers(table, each.column, notes, measure) * each.scale for each in block])
         across = {
-            what: _parse_intervals(texts if None not in texts else [], what, lambda _: f"{name}, header", "", notes)
-            for what, texts in (("year", [each.year for each in block]), ("age", [each.age for each in block]))
+            what: _parse_intervals(texts, what, lambda _: f"{name}, header", "", notes)
+            for what in down
+            if None not in (texts := [getattr(each, what) for each in block])
         }
         for identity, rows in groups:
-            series = DataSeries(
-                name,
-                identity._replace(sex=sex or identity.sex, population=population or identity.population),
-                measure,
-                np.repeat(lines[rows], len(block)),
-                _cell_intervals(years, across["year"], rows, len(block)),
-                _cell_intervals(ages, across["age"], rows, len(block)),
-                grid[rows].ravel(),
-                *ending,
-                counted,
-            )
-            keep = ~np.isnan(series.years[:, 0] + series.ages[:, 0])
+            cells = np.repeat(rows, len(block))
+            found = (np.tile(across[what], (len(rows), 1)) if what in across else down[what][cells] for what in down)
+            years, ages = (_shared_copy(intervals.tobytes()) for intervals in found)
+            own = identity._replace(sex=sex or identity.sex, population=population or identity.population)
+            series = DataSeries(name, own, measure, lines[cells], years, ages, grid[rows].ravel(), *ending, counted)
+            keep = ~np.isnan(years[:, 0] + ages[:, 0])
             series = series if keep.all() else series.keep_cells(keep)
-            if ends_life is not None and ends_life[rows].repeat(len(block))[keep][oldest := series.oldest()].all():
-                series = series.with_widths(oldest, np.inf)
+            if ends_life is not None and ends_life[cells[keep]][series.oldest()].all():
+                series = series.with_widths(series.oldest(), np.inf)
             if keep.any():
                 yield series
 

@@ -7,18 +7,10 @@ from pathlib import Path
 import numpy as np
 
 import mortbench as mb
+from mortbench_datasets.readers import frames
 from mortbench_datasets.readers.assembly import AssemblyOptions, assemble
 from mortbench_datasets.readers.base import BaseReader, Notes, listed
-from mortbench_datasets.readers.frames import (
-    Column,
-    Frame,
-    column_keys,
-    find_column,
-    is_among,
-    relabelled,
-    require_column,
-    source_of,
-)
+from mortbench_datasets.readers.frames import Column, Frame, find_column, is_among, relabelled, require_column
 from mortbench_datasets.readers.series import DataSeries, KeyColumns, ValueColumn, split_into_series
 
 WHO_CREDIT = "World Health Organization. WHO Mortality Database. For non-commercial use."
@@ -44,7 +36,7 @@ _ASSEMBLY = AssemblyOptions(exposure_cure="Add the WHO's file of populations, po
 
 def _measure(table: Frame) -> str | None:
     """Return ``deaths`` for a table with the columns Deaths1 to Deaths26, and ``pop`` for Pop1 to Pop26."""
-    names = column_keys(table)
+    names = frames.column_keys(table)
     numbered = [each for each in ("deaths", "pop") if {f"{each}{number}" for number in range(1, 27)} <= names]
     return numbered[0] if numbered and not {f"{numbered[0]}0", f"{numbered[0]}27"} & names else None
 
@@ -85,10 +77,8 @@ def _age_columns(table: Frame, prefix: str, starts: Sequence[int]) -> list[Value
     names = [*(f"{start}-{end - 1}" for start, end in pairwise(starts)), f"{starts[-1]}+"]
     places = [start + 2 if start < 5 else start // 5 + 6 for start in starts]
     measure = "deaths" if prefix == "deaths" else "exposure"
-    return [
-        ValueColumn(require_column(table, f"{prefix}{place}"), measure, age=name)
-        for place, name in zip(places, names, strict=True)
-    ]
+    columns = [require_column(table, f"{prefix}{place}") for place in places]
+    return [ValueColumn(column, measure, age=name) for column, name in zip(columns, names, strict=True)]
 
 
 def _read_series(table: Frame, prefix: str, countries: dict[str, str], notes: Notes) -> Iterator[DataSeries]:
@@ -100,7 +90,7 @@ def _read_series(table: Frame, prefix: str, countries: dict[str, str], notes: No
     formats = relabelled(require_column(table, "frmat"), lambda code: code.lstrip("0") or "0")
     if strange := set(formats.dropna()) - {*_FORMATS, "9"}:
         raise mb.InputError(
-            f"{source_of(table)} has the Frmat {listed(sorted(strange))}, and the WHO's run from 00 to 09. Correct it."
+            f"{frames.source_of(table)} has the Frmat {listed(sorted(strange))}, not 00 to 09. Correct it."
         )
     if not (has_ages := is_among(formats, *_FORMATS)).all():
         notes.add("left out, with no ages: rows for {}", *np.unique(require_column(table, "year")[~has_ages]))

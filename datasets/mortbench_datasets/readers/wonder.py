@@ -8,19 +8,10 @@ from pathlib import Path
 import numpy as np
 
 import mortbench as mb
-from mortbench_datasets.readers import labels
+from mortbench_datasets.readers import frames, labels
 from mortbench_datasets.readers.assembly import AssemblyOptions, assemble
 from mortbench_datasets.readers.base import BaseReader, Notes, listed
-from mortbench_datasets.readers.frames import (
-    Column,
-    Frame,
-    column_keys,
-    find_column,
-    is_among,
-    name_key,
-    require_column,
-    source_of,
-)
+from mortbench_datasets.readers.frames import Column, Frame, column_keys, find_column, name_key, rows_where, source_of
 from mortbench_datasets.readers.series import DataSeries, KeyColumns, ValueColumn, split_into_series
 
 _WONDER_CREDIT = (
@@ -37,9 +28,7 @@ _EVERYONE = re.compile(
     r"All( (races|origins|genders|sexes|categories|causes( of death)?|places|weekdays|values))?|The United States", re.I
 )
 _LONGEST_LABEL = 120
-_ASSEMBLY = AssemblyOptions(
-    exposure_cure="Export it again with Population, and with age groups for which WONDER has one"
-)
+_ASSEMBLY = AssemblyOptions(exposure_cure="Export it again with Population, and with age groups that have one")
 
 
 def _shortened(value: str, notes: Notes) -> str:
@@ -69,9 +58,7 @@ def _joined(parts: "list[Column | str]", default: str) -> "Column | str":
 
 def _keys(table: Frame, notes: Notes) -> KeyColumns:
     """Find the key columns. A variable that the export is grouped by has two columns, its label and its code."""
-    grouped = {
-        name_key(name): column for name, column in table.items() if name_key(name) + "code" in column_keys(table)
-    }
+    grouped = {name_key(name): each for name, each in table.items() if name_key(name) + "code" in column_keys(table)}
     year = find_column(table, "year", "yearcode")
     age = next((column for name, column in table.items() if _AGE.fullmatch(name_key(name))), None)
     for column, what, variable in ((year, "year", "Year"), (age, "age", "an age group")):
@@ -81,15 +68,15 @@ def _keys(table: Frame, notes: Notes) -> KeyColumns:
                 f"Export it again from CDC WONDER with {variable} under 'Group Results By'."
             )
     if finer := next(filter(_WITHIN_A_YEAR.search, grouped), None):
-        raise mb.InputError(
-            f"{source_of(table)} is also grouped by {grouped[finer].name}. Export it again without that."
-        )
+        raise mb.InputError(f"{source_of(table)} is also grouped by {grouped[finer].name}. Export it without that.")
     sex, query = find_column(table, "sex", "gender"), _query_filters(table, notes)
     others: dict[str, Column | str] = {name: value for name, value in query.items() if name_key(name) not in grouped}
     one_sex = labels.parse_sex(str(others.pop("Sex", "")) + str(others.pop("Gender", "")))
     for name, column in grouped.items():
         if name not in ("year", "sex", "gender") and not _AGE.fullmatch(name):
-            others = {old: part for old, part in others.items() if not _restates(old, part, str(column.name))}
+            # A filter of the same kind only lists what this column names row by row.
+            for kind in (each for each in (_CAUSE, _PLACES) if each.search(str(column.name))):
+                others = {old: part for old, part in others.items() if not (isinstance(part, str) and kind.search(old))}
             others[str(column.name)] = column
     people = [part for name, part in others.items() if not _CAUSE.search(name)]
     nation = [] if any(map(_PLACES.search, others)) else ["United States"]
@@ -102,33 +89,22 @@ def _keys(table: Frame, notes: Notes) -> KeyColumns:
     )
 
 
-def _restates(name: str, part: "Column | str", grouping: str) -> bool:
-    """Tell whether a filter only lists what a column names row by row."""
-    same_kind = any(kind.search(name) and kind.search(grouping) for kind in (_CAUSE, _PLACES))
-    return isinstance(part, str) and same_kind
-
-
 def _read_series(table: Frame, notes: Notes) -> list[DataSeries]:
     if not table.attrs["footer"]:
         notes.add("the notes that end an export are missing, so any filter is unknown: check that it is not truncated")
     if (remarks := find_column(table, "notes")) is not None:
-        table = table[~is_among(remarks, "total")]
-    where = _keys(table, notes)
-    if any(
-        re.search(r"provisional|partial", str(year), re.I)
-        for year in require_column(table, "year", "yearcode").unique()
-    ):
-        partial = require_column(table, "year", "yearcode").str.contains("partial", case=False, na=False).to_numpy(bool)
+        table = table[~frames.is_among(remarks, "total")]
+    years = find_column(table, "year", "yearcode")
+    if years is not None and rows_where(years, re.compile("provisional|partial", re.I).search).any():
         notes.add("provisional years were kept, and partial ones left out")
-        table = table[~partial]
-        where = _keys(table, notes)
-    columns = [
-        ValueColumn(require_column(table, "deaths"), "deaths"),
-        ValueColumn(require_column(table, "population"), "exposure"),
-    ]
+        table = table[~rows_where(years, lambda year: "partial" in year.lower())]
+    where = _keys(table, notes)
+    deaths, people = frames.require_column(table, "deaths"), frames.require_column(table, "population")
     if re.search("Show (Zero Values|Suppressed): False", table.attrs["footer"]):
         notes.add("the export hides any rows with zero or suppressed deaths, and those cells are missing")
-    return list(split_into_series(table, where, columns, notes))
+    return list(
+        split_into_series(table, where, [ValueColumn(deaths, "deaths"), ValueColumn(people, "exposure")], notes)
+    )
 
 
 def _without_empty_old_ages(surface: mb.Surface, notes: Notes) -> mb.Surface:
@@ -156,8 +132,5 @@ class Wonder(BaseReader):
             if cited := re.search(r"Suggested Citation: (.*?)(\n---|\Z)", table.attrs["footer"], re.S):
                 credit = " ".join(cited[1].split())
         self.check_filters(listed(paths))
-        surfaces = [
-            _without_empty_old_ages(surface, notes)
-            for surface in assemble(series_list, listed(paths), _ASSEMBLY, notes)
-        ]
-        return notes.dataset(surfaces, credit)
+        surfaces = assemble(series_list, listed(paths), _ASSEMBLY, notes)
+        return notes.dataset([_without_empty_old_ages(surface, notes) for surface in surfaces], credit)

@@ -14,20 +14,10 @@ from typing import Literal
 import numpy as np
 
 import mortbench as mb
-from mortbench_datasets.readers import labels
+from mortbench_datasets.readers import frames, labels
 from mortbench_datasets.readers.assembly import AssemblyOptions, assemble
 from mortbench_datasets.readers.base import BaseReader, Notes, listed
-from mortbench_datasets.readers.frames import (
-    Column,
-    Frame,
-    column_keys,
-    disambiguated,
-    find_column,
-    is_among,
-    name_key,
-    require_column,
-    source_of,
-)
+from mortbench_datasets.readers.frames import Column, Frame, column_keys, find_column, is_among, require_column
 from mortbench_datasets.readers.series import DataSeries, KeyColumns, ValueColumn, split_into_series
 
 WPP_CREDIT = (
@@ -40,9 +30,7 @@ _THOUSANDS = 1000
 _FIRST_REGION_CODE = 900
 _LAST_ESTIMATES = {2021: 2022, 2023: 2024}  # The last year of a CSV file of estimates shows its revision.
 _OLDEST_CSV, _OLDEST_PACKAGE = 2017, 2019  # Five-year data that name no revision are taken to be of these.
-_ASSEMBLY = AssemblyOptions(
-    exposure_cure="Give the UN's life table, which has the rates, or add its population by the same ages and years"
-)
+_ASSEMBLY = AssemblyOptions(exposure_cure="Give the UN's life table, or add its population by the same ages and years")
 
 _SEXES = {"f": "female", "m": "male", "b": "total"}
 _PACKAGE_TABLE = re.compile(r"(?<![A-Za-z])mx[_ ]?([FMBfmb])(?![A-Za-z])")
@@ -93,18 +81,19 @@ def _value_columns(table: Frame, subject: str) -> list[ValueColumn]:
     ages = [column for name, column in table.items() if re.fullmatch(r"\d{1,3}(-\d+|\+)?", labels.plain(name))]
     found = re.search(r"\b(deaths|population|exposure)\b", subject)
     if not counts and not (ages and found and not re.search("percent|ratio\\b|growth", subject)):
-        raise mb.InputError(
-            f"{source_of(table)} is a UN table without death rates, deaths or population by age. "
-            "Give the UN's life table."
-        )
+        fault = "is a UN table without death rates, deaths or population by age"
+        raise mb.InputError(f"{frames.source_of(table)} {fault}. Give the UN's life table.")
     measure = "deaths" if found and found[1] == "deaths" else "exposure"
     return counts or [ValueColumn(column, measure, _THOUSANDS, age=str(column.name)) for column in ages]
 
 
 def _places(table: Frame, names: Column, notes: Notes) -> Column:
     """Tell apart places of one name, and mark the regions and other sums by their type, or else by their code."""
-    codes, kinds = find_column(table, "locid", "locationcode", "countrycode"), find_column(table, "loctypename", "type")
-    places = disambiguated(names, codes)
+    codes, kinds = (
+        find_column(table, "locid", "locationcode", "countrycode"),
+        find_column(table, "loctypename", "type"),
+    )
+    places = frames.disambiguated(names, codes)
     if kinds is not None and (is_country := is_among(kinds, "country/area", "country")).any():
         notes.sums.update(places[~is_country].unique())
     elif codes is not None and codes.dtype.kind in "iuf":
@@ -119,7 +108,9 @@ def _site_series(path: Path, table: Frame, notes: Notes) -> list[DataSeries]:
         table = table[estimates]
     subject = _subject(path, table)
     columns, sex = _value_columns(table, subject), find_column(table, "sex")
-    reference_dates = (name_key(name) for name in table.columns if name_key(name).startswith("referencedate"))
+    reference_dates = (
+        frames.name_key(name) for name in table.columns if frames.name_key(name).startswith("referencedate")
+    )
     where = KeyColumns(
         population=_places(table, require_column(table, *_PLACE), notes),
         sex=labels.sex_in(subject) or "total" if sex is None else sex,
@@ -133,21 +124,9 @@ def _site_series(path: Path, table: Frame, notes: Notes) -> list[DataSeries]:
     if columns[0].scale == _THOUSANDS:
         notes.add("the UN's counts are in thousands; its population serves as the exposure")
         if 4 * sum(_is_percentages(each, subject) for each in series_list) > len(series_list):
-            raise mb.InputError(
-                f"{source_of(table)} holds percentages by age, not numbers of people. Give the UN's file without "
-                "'Percentage' in its name."
-            )
+            cure = "Give the UN's file without 'Percentage' in its name"
+            raise mb.InputError(f"{frames.source_of(table)} holds percentages by age, not numbers of people. {cure}.")
     return series_list
-
-
-def _variants(table: Frame) -> set[str]:
-    variant = find_column(table, "variant")
-    return set() if variant is None else set(map(name_key, variant.dropna().unique()))
-
-
-def _named_sex(path: Path, table: Frame) -> str | None:
-    found = _PACKAGE_TABLE.search(f"{table.attrs['sheet']} {path.name}")
-    return _SEXES[found[1].lower()] if found else labels.sex_in(path.name)
 
 
 def _is_package_table(path: Path, preview: Frame) -> bool:
@@ -166,23 +145,18 @@ def _is_package_table(path: Path, preview: Frame) -> bool:
 def _with_open_age(series: DataSeries) -> DataSeries:
     """Make the last age that has a rate the open group. Some packages list higher ages for every country."""
     last = series.ages[~np.isnan(series.values), 0].max(initial=0)
-    if last < _OPEN_AGE:
-        return series
-    kept = series.keep_cells(series.ages[:, 0] <= last)
-    kept.ages[kept.ages[:, 0] == last, 1] = np.inf
-    return kept
+    opened = series.with_widths(series.ages[:, 0] == last, np.inf).keep_cells(series.ages[:, 0] <= last)
+    return series if last < _OPEN_AGE else opened
 
 
 def _package_series(path: Path, table: Frame, notes: Notes) -> list[DataSeries]:
     """Read the rates of each place and sex from a table of the R packages."""
-    by_sex = {
-        sex: column for letter, sex in _SEXES.items() if (column := find_column(table, f"mx{letter}")) is not None
-    }
-    columns = [ValueColumn(column, "rate", sex=sex) for sex, column in by_sex.items()] or [
-        ValueColumn(column, "rate", sex=_named_sex(path, table), year=str(name))
-        for name, column in table.items()
-        if labels.is_label(name, "year")
-    ]
+    by_sex = {sex: own for letter, sex in _SEXES.items() if (own := find_column(table, f"mx{letter}")) is not None}
+    named = _PACKAGE_TABLE.search(f"{table.attrs['sheet']} {path.name}")
+    only_sex = _SEXES[named[1].lower()] if named else labels.sex_in(path.name)
+    periods = [name for name in table.columns if labels.is_label(name, "year")]
+    columns = [ValueColumn(column, "rate", sex=sex) for sex, column in by_sex.items()]
+    columns = columns or [ValueColumn(table[name], "rate", sex=only_sex, year=name) for name in periods]
     where = KeyColumns(
         population=_places(table, require_column(table, "name", "country"), notes),
         year=require_column(table, "period", "year") if by_sex else None,
@@ -216,16 +190,11 @@ def _first_projected_year(revision: int, *, annual: bool) -> int:
     return (revision + 1) // 5 * 5 + (1 if annual else 0)
 
 
-def _years_before(
-    series_list: Sequence[DataSeries], first_projected: int, notes: Notes, doubt: str = ""
-) -> list[DataSeries]:
-    """Drop the projected years. A count on 1 January of the first of them stays, to close the year before."""
-    if _last_year(series_list) >= first_projected:
-        notes.add(f"years from {first_projected} on are projections, and were left out{doubt}")
-    cut = (
-        each.keep_cells(np.asarray(each.years[:, 0] < first_projected + (each.counted == "start")))
-        for each in series_list
-    )
+def _years_before(series_list: list[DataSeries], first: int, notes: Notes, doubt: str = "") -> list[DataSeries]:
+    """Drop the projected years from ``first`` on. A count on 1 January of that year stays, to close the one before."""
+    if _last_year(series_list) >= first:
+        notes.add(f"years from {first} on are projections, and were left out{doubt}")
+    cut = (each.keep_cells(np.asarray(each.years[:, 0] < first + (each.counted == "start"))) for each in series_list)
     return [series for series in cut if series.values.size]
 
 
@@ -273,7 +242,7 @@ class Wpp(BaseReader):
 
     def _rows_of(self, path: Path, preview: Frame, populations: Sequence[str]) -> Frame:
         """Read only the wanted places' rows, as the UN's files are large. If any place is not there, read them all."""
-        wanted = list(populations) or [label for name, label in self._kept if name_key(name) in _PLACE]
+        wanted = list(populations) or [label for name, label in self._kept if frames.name_key(name) in _PLACE]
         table = self.unfiltered(path, preview, containing=wanted)
         found = [is_among(require_column(table, *_PLACE), labels.plain(name).rstrip(".")) for name in wanted]
         if wanted and not all(rows.any() for rows in found):
@@ -281,7 +250,8 @@ class Wpp(BaseReader):
         return self.filtered(table[np.any(found, axis=0)] if wanted else table)
 
     def _read_series(self, path: Path, preview: Frame, populations: Sequence[str], notes: Notes) -> list[DataSeries]:
-        variants, keeps_projections = _variants(preview), self.projections == "keep"
+        variant, keeps_projections = find_column(preview, "variant"), self.projections == "keep"
+        variants = set() if variant is None else set(map(frames.name_key, variant.dropna().unique()))
         is_variant = variants and "estimates" not in variants and "time" not in column_keys(preview)
         if _is_package_table(path, preview):
             found, oldest = _package_series(path, self.whole(path, preview), notes), _OLDEST_PACKAGE
@@ -309,9 +279,7 @@ class Wpp(BaseReader):
                 remedies=[{"projections": "keep"}],
             )
         if len({bool((series.years[:, 1] > 1).any()) for series in series_list}) > 1:
-            raise mb.InputError(
-                f"{listed(paths)} mix five-year periods with single years or dates. Give the UN's life table instead."
-            )
+            raise mb.InputError(f"{listed(paths)} mix five-year periods with single years. Give the UN's life table.")
         revision = self._revision(paths[0])
         surfaces = assemble(series_list, listed(paths), _ASSEMBLY, notes)
         return notes.dataset(surfaces, WPP_CREDIT.format(f" {revision}" if revision else ""))

@@ -45,9 +45,8 @@ class Description:
 
 
 def _row(dataset: Dataset, surface: Surface) -> dict[str, Any]:
-    last_age = (
-        surface.age_labels[-1] if np.isinf(surface.widths[-1]) else int(surface.ages[-1] + surface.widths[-1] - 1)
-    )
+    end = surface.ages[-1] + surface.widths[-1]
+    last_age = surface.age_labels[-1] if np.isinf(end) else int(end - 1)
     return {
         "dataset": dataset.name,
         "population": surface.population,

@@ -6,21 +6,20 @@ import lzma
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from contextvars import ContextVar
 from pathlib import Path, PurePosixPath
-from typing import Any, Self
+from typing import Any
 
 from mortbench._support.errors import InputError, is_disk_full
 from mortbench._support.files import write_atomically
-from mortbench._support.messages import log
 
 MOST_BYTES = 4 * 2**30
 MOST_CELLS = 500_000_000
 _MOST_COMPRESSION = 200  # Tables of numbers shrink only about tenfold.
 _ALWAYS_UNPACKED = 64 * 2**20  # Up to this size, a file is unpacked however well it was compressed.
-_BLOCK = 2**18
+_BLOCK = 2**16
 
 _OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
 _OPENERS |= {b"BZh%d" % level: bz2.open for level in range(1, 10)}
@@ -29,26 +28,8 @@ DAMAGE_ERRORS = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotIm
 _MOST_FILES = 20_000
 _DOWNLOAD_RECORD = "download.json"
 
-_guesses: ContextVar[list[str] | None] = ContextVar("guesses", default=None)
-
-
-def report_guess(source: str, path: Path, guess: str) -> None:
-    """Tell of a guess at how a file is spelt: in the warnings of the dataset that is being read, or else in the log."""
-    if (collected := _guesses.get()) is None:
-        log.warning("%s: %s", source, guess)
-    else:
-        collected.append(f"{source.replace(str(path), path.name)}: {guess}")
-
-
-@contextmanager
-def collected_guesses() -> Iterator[list[str]]:
-    """Collect what `report_guess` is told meanwhile."""
-    collected: list[str] = []
-    token = _guesses.set(collected)
-    try:
-        yield collected
-    finally:
-        _guesses.reset(token)
+guesses: ContextVar[list[str]] = ContextVar("guesses")
+"""While a reader is at work, this collects the guesses at how its files are spelt, for its dataset's warnings."""
 
 
 def damaged_error(path: Path, error: Exception) -> InputError:
@@ -62,10 +43,8 @@ def damaged_error(path: Path, error: Exception) -> InputError:
 def check_unpacked_size(path: Path, packed: int, unpacked: int) -> None:
     most = min(MOST_BYTES, max(_ALWAYS_UNPACKED, _MOST_COMPRESSION * packed))
     if unpacked > most:
-        raise InputError(
-            f"{path} unpacks to more than {most // 2**20:,} MiB, the limit for a file of its size. "
-            "If it really is a table, unpack it and split it by population."
-        )
+        limit = f"{most // 2**20:,} MiB, the limit for a file of its size"
+        raise InputError(f"{path} unpacks to more than {limit}. If it is a table, unpack it and split it.")
 
 
 def check_cells(place: object, cells: int, most: int = MOST_CELLS) -> None:
@@ -73,27 +52,18 @@ def check_cells(place: object, cells: int, most: int = MOST_CELLS) -> None:
         raise InputError(f"{place} spans {cells:,} cells, and the limit is {most:,}. Delete stray cells, or split it.")
 
 
-def read_bytes(path: Path, first: int | None = None, containing: Sequence[bytes] = ()) -> bytes:
-    """Return a file's decompressed content, or only its ``first`` bytes.
-
-    With ``containing``, each block of lines after the first is emptied unless it has one of those lower-case texts.
-    """
+def read_blocks(path: Path) -> Iterator[bytes]:
+    """Yield a file's decompressed content, in blocks that end with a line if it is text."""
     try:
-        size = path.stat().st_size
+        size, unpacked = path.stat().st_size, 0
         if size > MOST_BYTES:
             raise InputError(f"{path} has {size:,} bytes, and the limit is {MOST_BYTES // 2**30} GiB. Split it.")
         with path.open("rb") as file:
-            start = file.peek(8)
-            opener = next((each for magic, each in _OPENERS.items() if start.startswith(magic)), None)
+            opener = next((each for magic, each in _OPENERS.items() if file.peek(8).startswith(magic)), None)
             stream = opener(file) if opener else file
-            if first is not None or not (opener or containing):
-                return bytes(stream.read(first))
-            blocks, unpacked = list[bytes](), 0
             while block := stream.read(_BLOCK) + stream.readline(_BLOCK):
                 check_unpacked_size(path, size, unpacked := unpacked + len(block))
-                is_wanted = not (blocks and containing) or any(map(block.lower().__contains__, containing))
-                blocks.append(block if is_wanted else b"\n" * block.count(b"\n"))
-            return b"".join(blocks)
+                yield block
     except DAMAGE_ERRORS as error:
         raise damaged_error(path, error) from None
 
@@ -140,9 +110,6 @@ class Workspace(ExitStack):
     def __init__(self) -> None:
         super().__init__()
         self._shown: dict[str, str] = {}
-
-    def __enter__(self) -> Self:
-        return self
 
     def path(self, shown_as: str) -> Path:
         """Return a new path for a file or a folder, which messages will call ``shown_as``."""

@@ -1,10 +1,9 @@
 """Checking data that were read: whether people could die at these rates, gaps and spikes, and future years."""
 
 import datetime
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +12,7 @@ from mortbench._data.windows import FEWEST_TRAINING_PERIODS
 from mortbench._demography.life_table import has_all_causes, life_expectancy
 from mortbench._demography.surface import Dataset, Surface
 from mortbench._support.arrays import Flags, Floats, Integers
-from mortbench._support.errors import InputError, unknown
+from mortbench._support.errors import InputError
 from mortbench._support.messages import count, listed, log
 
 _BOUND_AGES = (0, 1, 10, 30, 50, 70, 85, 100, 110)
@@ -30,18 +29,16 @@ _ADULT_AGE = 40  # From here on, the log rate of all causes rises by about 0.09 
 _SLOWEST_RISE = 0.01
 _JUMP_FACTOR = 3.5  # Five ages' deaths over one age's people make the rates about five times too high.
 _PLAUSIBLE_SHARE = 0.8  # In a file of many populations, a few odd ones do not show that it was misread.
-_TOO_LOW = (
-    "too low for all causes of death. If this is one cause, name it with --read cause=NAME; if not, check the columns "
-    "and their units (--read per=N, exposure_unit=N; per=1/365.25 for rates per day)"
-)
-_TOO_HIGH = "too high for any population. Check the columns and their units (--read per=N, exposure_unit=N)"
+_ONE_CAUSE = "If this is one cause, name it with --read cause=NAME; if not, check"
+_UNITS = "the columns and their units (--read per=N, exposure_unit=N; per=1/365.25 for rates per day)"
+_TOO_LOW = f"too low for all causes of death. {_ONE_CAUSE} {_UNITS}"
+_TOO_HIGH = f"too high for any population. Check {_UNITS}"
 
 _NOISY_AGE = 95  # Gaps and spikes from this age on are usual, and are not reported.
 _SPIKE_FACTOR = 8  # A slipped decimal point is a factor of 10.
 _FEW_DEATHS = 5  # With fewer deaths, a handful of people can give a rate above 1 by chance.
 _MOST_LOGGED = 10  # This leaves room for every guess of a reader, as those come first.
 
-_PROJECTION_CHOICES = ("drop", "keep")
 _HARDLY_ANY = 0.1  # A table with a smaller share of past periods is taken for a projection.
 _INSIST = "If the data are made up, give --read projections=keep"
 
@@ -147,10 +144,7 @@ def _implausible_rates(surface: Surface) -> Iterator[str]:
         return f"age {within[0]}" if len(within) == 1 else f"ages {within[0]}-{within[-1]}"
 
     if is_all and levels.fails_to_rise(surface.ages):
-        yield (
-            "the adults' rates do not rise with age, as those of all causes do. If this is one cause, name it with "
-            "--read cause=NAME; if not, check that the values are death rates"
-        )
+        yield f"the adults' rates do not rise with age, as those of all causes do. {_ONE_CAUSE} the columns"
     if high_stages.any():
         yield f"the rates at {ages(high_stages)} are {_TOO_HIGH}"
     elif high_years.any():
@@ -210,13 +204,8 @@ def _odd_rates(surface: Surface) -> Iterator[str]:
     if len(surface.years) > 2:
         before, now, after = rates[:, :-2], rates[:, 1:-1], rates[:, 2:]
         low, top = np.minimum(before, after), np.maximum(before, after)
-        spikes = (
-            (low > 0)
-            & (now > 0)
-            & (top < 2 * low)
-            & ((now > _SPIKE_FACTOR * top) | (_SPIKE_FACTOR * now < low))
-            & young
-        )
+        is_far = (now > _SPIKE_FACTOR * top) | (_SPIKE_FACTOR * now < low)
+        spikes = is_far & (low > 0) & (now > 0) & (top < 2 * low) & young
         if surface.exposures is not None:
             spikes &= np.maximum(now, low) * surface.exposures[:, 1:-1] > _ENOUGH_DEATHS
         if spikes.any():
@@ -288,14 +277,6 @@ def warn_of_odd_data(datasets: Iterable[Dataset]) -> None:
         log_warnings(dataset, _collect(dataset, _gaps, _odd_rates, _halved_infant_exposure), most=3)
 
 
-def keeps_projections(options: Mapping[str, Any]) -> bool:
-    """Tell whether the user insists on projected years."""
-    choice = str(options.get("projections", "drop"))
-    if choice not in _PROJECTION_CHOICES:
-        raise InputError(unknown("--read projections", choice, _PROJECTION_CHOICES))
-    return choice == "keep"
-
-
 def _last_year(surface: Surface) -> int:
     return int(surface.years[-1]) + surface.period - 1
 
@@ -309,9 +290,7 @@ def _observed_periods(surface: Surface, this_year: int) -> Flags:
 def without_future(dataset: Dataset) -> Dataset:
     """Drop the projected periods of each surface that runs on past this year, whichever reader found them."""
     this_year = datetime.date.today().year
-    projected = {
-        surface: _observed_periods(surface, this_year) for surface in dataset if _last_year(surface) > this_year
-    }
+    projected = {each: _observed_periods(each, this_year) for each in dataset if _last_year(each) > this_year}
     if not projected:
         return dataset
     kept = [surface for surface in dataset if surface not in projected]
@@ -320,13 +299,10 @@ def without_future(dataset: Dataset) -> Dataset:
     if not kept:
         keep = {"projections": "keep"}
         raise InputError(f"{dataset.name} has only the years {span}, which must be projections.", remedies=[keep])
+    cure = "The years just before may be projected too; end --years at the last that was observed"
+    warning = f"{span} must be projections, and were left out. {cure}"
     if all(past.mean() < _HARDLY_ANY for past in projected.values()):
         warning = f"the data are nearly all projection, so {span} were left out. Get the estimates for past years"
-    else:
-        warning = (
-            f"{span} must be projections, and were left out. The years just before may be projected too; end --years "
-            "at the last that was observed"
-        )
     return replace(dataset, surfaces=tuple(kept), warnings=(*dataset.warnings, f"{warning}. {_INSIST}"))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from mortbench._demography.life_table import columns, has_all_causes
 from mortbench._demography.notation import parse_ages, parse_years
-from mortbench._demography.surface import Dataset, Surface, rates_from_counts
+from mortbench._demography.surface import SURFACE_COLUMNS, Dataset, Surface, rates_from_counts
 from mortbench._support.arrays import Floats
 from mortbench._support.errors import InputError, unknown
 from mortbench._support.messages import listed, log
@@ -35,17 +35,10 @@ def fold(surface: Surface, age: int) -> Surface:
     if oldest.deaths is None or oldest.exposures is None or surface.deaths is None or surface.exposures is None:
         return replace(kept, widths=widths, rates=np.vstack([kept.rates[:-1], _open_rate_by_life_table(oldest)]))
     known = np.isfinite(oldest.deaths) & np.isfinite(oldest.exposures)
-    deaths, exposures = (
-        np.where(known[0], np.where(known, counts, 0).sum(axis=0), np.nan)
-        for counts in (oldest.deaths, oldest.exposures)
-    )
-    return replace(
-        kept,
-        widths=widths,
-        rates=np.vstack([kept.rates[:-1], rates_from_counts(deaths, exposures)]),
-        deaths=np.vstack([surface.deaths[:row], deaths]),
-        exposures=np.vstack([surface.exposures[:row], exposures]),
-    )
+    sums = np.where(known[0], np.where(known, [oldest.deaths, oldest.exposures], 0).sum(axis=1), np.nan)
+    deaths, exposures = np.vstack([surface.deaths[:row], sums[0]]), np.vstack([surface.exposures[:row], sums[1]])
+    rates = np.vstack([kept.rates[:-1], rates_from_counts(*sums)])
+    return replace(kept, widths=widths, rates=rates, deaths=deaths, exposures=exposures)
 
 
 def _open_rate_by_life_table(oldest: Surface) -> Floats:
@@ -81,14 +74,6 @@ def matching(wanted: str, present: set[str]) -> set[str]:
     return {wanted} if wanted in present else {label for label in present if label.casefold() == wanted.casefold()}
 
 
-def _wanted_labels(surfaces: list[Surface], field: str, wanted: Sequence[str]) -> set[str]:
-    present = {getattr(surface, field) for surface in surfaces}
-    for label in wanted:
-        if not matching(label, present):
-            raise InputError(unknown(field, label, present))
-    return set().union(*(matching(label, present) for label in wanted)) if wanted else present
-
-
 def _cut(surface: Surface, selection: Selection, notes: set[str]) -> Surface | None:
     """Keep a surface's selected years and ages. Return None if it has no rates there."""
     if selection.years is not None:
@@ -120,14 +105,16 @@ def _cut(surface: Surface, selection: Selection, notes: set[str]) -> Surface | N
 def select(datasets: Sequence[Dataset], selection: Selection) -> list[Dataset]:
     """Keep only what was asked for, and drop the datasets that have nothing left."""
     everything = [surface for dataset in datasets for surface in dataset]
-    labels = {
-        field: _wanted_labels(everything, field, getattr(selection, field)) for field in ("population", "sex", "cause")
-    }
-    chosen = [each for each in everything if all(getattr(each, field) in kept for field, kept in labels.items())]
+    chosen = everything
+    for field in SURFACE_COLUMNS:
+        present, wanted = {getattr(surface, field) for surface in everything}, getattr(selection, field)
+        if absent := [label for label in wanted if not matching(label, present)]:
+            raise InputError(unknown(field, absent[0], present))
+        labels = {found for label in wanted for found in matching(label, present)} or present
+        chosen = [surface for surface in chosen if getattr(surface, field) in labels]
     if not chosen:
-        raise InputError(
-            f"no surface has that population, sex and cause. There are {listed(s.label for s in everything)}."
-        )
+        there = listed(surface.label for surface in everything)
+        raise InputError(f"no surface has that population, sex and cause. There are {there}.")
     notes: set[str] = set()
     cut = {surface: _cut(surface, selection, notes) for surface in chosen}
     if not any(cut.values()):

@@ -10,15 +10,15 @@ from dataclasses import replace
 from functools import partial
 from itertools import islice, takewhile
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from mortbench._data import quality
 from mortbench._data.advice import with_advice
-from mortbench._data.files import MOST_BYTES, Workspace, collected_guesses
+from mortbench._data.files import MOST_BYTES, Workspace, guesses
 from mortbench._demography.surface import Dataset, Surface
 from mortbench._plugins.options import annotations, call, checked_options, option_defaults
 from mortbench._plugins.registry import Registry
-from mortbench._support.errors import InputError, Skip, describe_exception, unknown
+from mortbench._support.errors import InputError, Skip, check_choice, describe_exception, unknown
 from mortbench._support.files import atomic_path
 from mortbench._support.messages import listed
 
@@ -45,15 +45,12 @@ class _ReaderChooser:
             if key not in valid:
                 raise InputError(unknown("--read key", key, [*valid, *_OWN_OPTIONS]))
         self._forced = "reader" in options
-        ordered = sorted(plugins, key=lambda plugin: (self._is_fallback(plugin.name), plugin.source == "mortbench"))
-        self._names = (
-            [registry.get("reader", str(options["reader"])).name] if self._forced else [each.name for each in ordered]
-        )
+        self._fallbacks = {plugin.name for plugin in plugins if getattr(plugin.factory, "fallback", False)}
+        ordered = sorted(plugins, key=lambda plugin: (plugin.name in self._fallbacks, plugin.source == "mortbench"))
+        ordered = [registry.get("reader", str(options["reader"]))] if self._forced else ordered
+        self._names = [plugin.name for plugin in ordered]
         self._built: dict[str, Any] = {}
         self._used: dict[str, None] = {}
-
-    def _is_fallback(self, name: str) -> bool:
-        return bool(getattr(self._registry.get("reader", name).factory, "fallback", False))
 
     def _reader(self, name: str) -> Any:
         if name not in self._built:
@@ -90,7 +87,7 @@ class _ReaderChooser:
     def reader_of(self, path: Path) -> str:
         """Name the reader of a file that the user gave. If none knows it, the fallback gets to say what is wrong."""
         problems: list[InputError] = []
-        last = self._names[-1] if self._names and (self._forced or self._is_fallback(self._names[-1])) else None
+        last = self._names[-1] if self._names and (self._forced or self._names[-1] in self._fallbacks) else None
         found = self._recognising_reader(path, problems)
         if found is None and (problems or last is None):
             raise problems[0] if problems else InputError(f"no reader recognises {path}. Give --read reader=NAME.")
@@ -106,17 +103,16 @@ class _ReaderChooser:
         problems: dict[Path, list[InputError]] = {path: [] for path in paths}
         claims = {path: name for path in paths if (name := self._recognising_reader(path, problems[path]))}
         # Beside a publisher's files lie its raw inputs and codebooks, which are tables too.
-        claims = {path: name for path, name in claims.items() if not self._is_fallback(name)} or claims
+        claims = {path: name for path, name in claims.items() if name not in self._fallbacks} or claims
         if not claims and len(paths) == 1:
             claims = {paths[0]: self.reader_of(paths[0])}
         others = {path: str(next(iter(problems[path]), "")) for path in paths if path not in claims}
         if not claims:
             reason = next(filter(None, others.values()), "To hear what a file lacks, give that file itself.")
             held = f"no reader recognises {listed(path.name for path in paths)}. {reason}"
-            raise InputError(
-                f"{folder} has no mortality data: {held if paths else 'it is empty. Check the path.'}",
-                remedies=(remedy for own in problems.values() for error in own for remedy in error.remedies),
-            )
+            remedies = (remedy for own in problems.values() for error in own for remedy in error.remedies)
+            fault = held if paths else "it is empty. Check the path."
+            raise InputError(f"{folder} has no mortality data: {fault}", remedies=remedies)
         return claims, others
 
     def read(self, claims: Mapping[Path, str]) -> list[Dataset]:
@@ -126,8 +122,10 @@ class _ReaderChooser:
             paths = [path for path, reader in claims.items() if reader == name]
             self._used[name] = None
             self._registry.gave_data.add(("reader", name))
+            guessed: list[str] = []
+            token = guesses.set(guessed)
             try:
-                with collected_guesses() as guesses, self._registry.own_imports("reader", name):
+                with self._registry.own_imports("reader", name):
                     dataset = call(self._reader(name).read, paths, populations=lambda: self._populations)
             except InputError:
                 raise
@@ -135,9 +133,11 @@ class _ReaderChooser:
                 raise InputError(f"{listed(paths)}: {reason}") from None
             except Exception as error:
                 raise _failure(name, paths, error) from error
+            finally:
+                guesses.reset(token)
             if not isinstance(dataset, Dataset):
                 raise InputError(f"the reader {name} gave a {type(dataset).__name__}. It must give an mb.Dataset.")
-            found.append(replace(dataset, warnings=(*guesses, *dataset.warnings)))
+            found.append(replace(dataset, warnings=(*guessed, *dataset.warnings)))
         return found
 
     def check_all_used(self) -> None:
@@ -199,28 +199,20 @@ def _by_name(registry: Registry, text: str) -> Dataset:
 
 def _existing_path(source: Any, registry: Registry) -> Path:
     if not isinstance(source, str | os.PathLike):
-        raise InputError(
-            f"data cannot be a {type(source).__name__}. Give a path, a dataset's name, a DataFrame or an mb.Surface."
-        )
+        kinds = "a path, a dataset's name, a DataFrame or an mb.Surface"
+        raise InputError(f"data cannot be a {type(source).__name__}. Give {kinds}.")
     if re.match(r"\w{2,}://", str(source)):
         raise InputError(f"{source} is an address, and only local files are read. Download it, and give the file.")
     path = Path(source).expanduser() if str(source).startswith("~/") else Path(source)
     if not str(source) or not path.exists():
         beside = map(str, islice(path.parent.glob("*"), 2000))
         hint = unknown("dataset or file", str(source), [*registry.plugins("dataset"), *beside])
-        datasets = listed(registry.plugins("dataset"))
-        absent = f"{source}: there is no such file, folder or dataset."
-        if str(source).lower() in registry.plugins("reader"):
-            raise InputError(
-                f"{absent} Download such files into a folder of that name, as docs/download.md explains. The datasets "
-                f"that need no download are {datasets}."
-            )
-        raise InputError(hint if "Did you mean" in hint else f"{absent} Check the path. The datasets are {datasets}.")
+        is_reader = str(source).lower() in registry.plugins("reader")
+        cure = "Download such files into a folder of that name (docs/download.md)" if is_reader else "Check the path"
+        absent = f"{source}: there is no such file, folder or dataset. {cure}."
+        datasets = f"The datasets are {listed(registry.plugins('dataset'))}."
+        raise InputError(hint if "Did you mean" in hint and not is_reader else f"{absent} {datasets}")
     return path
-
-
-def _is_dataset_name(source: Any, registry: Registry) -> bool:
-    return isinstance(source, str) and source.partition(":")[0] in registry.plugins("dataset")
 
 
 def _as_temporary_file(source: Any, workspace: Workspace, position: int) -> Any:
@@ -240,16 +232,13 @@ def _as_temporary_file(source: Any, workspace: Workspace, position: int) -> Any:
     return source
 
 
-def _datasets(
-    sources: Sequence[Any], registry: Registry, readers: _ReaderChooser, workspace: Workspace
-) -> list[Dataset]:
+def _datasets(sources: list[Any], registry: Registry, readers: _ReaderChooser, workspace: Workspace) -> list[Dataset]:
     """Load every source except the loose surfaces."""
-    found: list[Dataset] = []
-    loose: dict[Path, str] = {}
+    found, loose = [], {}
     for source in sources:
         if isinstance(source, Dataset):
             found.append(source)
-        elif _is_dataset_name(source, registry):
+        elif isinstance(source, str) and source.partition(":")[0] in registry.plugins("dataset"):
             found.append(_by_name(registry, source))
         elif not isinstance(source, Surface):
             path = _existing_path(source, registry)
@@ -259,20 +248,15 @@ def _datasets(
             else:
                 name = (path.name.strip(".") or path.resolve().name) if path.is_dir() else _shared_name([path])
                 found.append(_from_files(readers, *readers.assign(path, contents), name or "data"))
-    if loose:
-        found.append(_from_files(readers, loose, {}, _shared_name(list(loose))))
-    return found
+    return [*found, _from_files(readers, loose, {}, _shared_name(list(loose)))] if loose else found
 
 
 def _checked_datasets(
-    sources: Sequence[Any],
-    registry: Registry,
-    populations: Sequence[str],
-    workspace: Workspace,
-    options: dict[str, Any],
+    sources: list[Any], registry: Registry, populations: Sequence[str], workspace: Workspace, options: dict[str, Any]
 ) -> list[Dataset]:
     """Load the sources with one set of options, cut their projections, name them apart and check their rates."""
-    keep_projections = quality.keeps_projections(options)
+    check_choice("--read projections", options.get("projections", "drop"), Literal["drop", "keep"])
+    keep_projections = options.get("projections") == "keep"
     readers = _ReaderChooser(registry, options, populations)
     found = _datasets(sources, registry, readers, workspace)
     readers.check_all_used()

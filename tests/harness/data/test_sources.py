@@ -1,3 +1,4 @@
+import re
 import zipfile
 
 import pytest
@@ -5,7 +6,7 @@ import pytest
 import mortbench as mb
 from mortbench._data.sources import load
 from mortbench._plugins.registry import Registry
-from support import denmark
+from support import denmark, made_up, mortbench
 
 TABLE = "population,sex,year,age,rate\n{0},male,2000,60,0.01\n{0},male,2001,60,0.02\n"
 PLUGIN = '''
@@ -117,3 +118,28 @@ def test_someone_elses_reader_comes_first_and_gets_its_options(tmp_path):
 def test_mistakes(source, options, message):
     with pytest.raises(mb.InputError, match=message):
         mb.read(source, **options)
+
+
+@pytest.mark.parametrize("command", ["data", "fit -m lc", "forecast -m lc+rwd", "run -m naive"])
+def test_a_guess_is_a_warning_in_every_command(tmp_path, command):
+    table = made_up().to_frame().pivot(index="age", columns="year", values="rate")
+    table.to_csv(tmp_path / "table.csv")
+    done = mortbench(*command.split(), "--data", tmp_path / "table.csv")
+    assert re.search(r"(warning: table|Check): table.csv does not say what it holds", done.stdout + done.stderr)
+    assert "Nothing looks wrong" not in done.stdout
+
+
+def test_a_guess_at_a_decimal_mark_is_among_the_warnings(tmp_path):
+    (tmp_path / "a.csv").write_text("year;age;deaths;exposure\n2000;60;9;987\n2000;61;12;1.234\n2001;60;9;900\n")
+    assert "a.csv: 1.234 on line 3 was read as 1234" in mb.describe(tmp_path / "a.csv").warnings[0]
+
+
+def test_a_run_leaves_out_sums_of_other_populations_unless_they_are_named():
+    parts = [made_up(name, seed=seed).to_frame().drop(columns="rate") for seed, name in enumerate(["Ahr", "Mu"])]
+    whole = parts[0].assign(
+        population="Both", **{name: parts[0][name] + parts[1][name] for name in ("deaths", "exposure")}
+    )
+    data = mb.read([*parts, whole, parts[0].assign(population="EU27_2020")])
+    assert data.sums == {"Both", "EU27_2020"}
+    assert set(mb.run(data=data, model="naive").scores.population) == {"Ahr", "Mu"}
+    assert set(mb.run(data=data, model="naive", population=["Both", "Mu"]).scores.population) == {"Both", "Mu"}

@@ -22,7 +22,7 @@ from mortbench_datasets.readers.general.columns import Layout
 from mortbench_datasets.readers.general.extraction import PreparedTable, StatedOptions
 from mortbench_datasets.readers.general.inference import infer_missing_facts
 from mortbench_datasets.readers.general.publishers import publisher_of
-from mortbench_datasets.readers.headings import MEASURES
+from mortbench_datasets.readers.headings import MEASURES, bare_words, measures_mentioned, parse_heading, year_of_table
 from mortbench_datasets.readers.wpp import without_named_projection
 
 _Preview = tuple[Path, Frame]
@@ -86,8 +86,8 @@ class GeneralReader(BaseReader):
     def _layout(self, path: Path, table: Frame, *, is_one_of_several: bool = False) -> Layout:
         layout = columns.find_layout(table, self.stated.names)
         if not layout.has("year"):  # Each sheet or file may hold one year.
-            year = headings.parse_heading(self.stated.names.get("year", "")).year
-            year = year or headings.year_of_table(path, table, is_one_of_several=is_one_of_several)
+            year = parse_heading(self.stated.names.get("year", "")).year
+            year = year or year_of_table(path, table, is_one_of_several=is_one_of_several)
             layout.values = {place: replace(each, year=year) for place, each in layout.values.items()}
         return layout
 
@@ -115,7 +115,7 @@ class GeneralReader(BaseReader):
         """Preview each of the file's tables that has data by period, and note the sheets that are left out."""
         previews = list(self.previews(path))
         with_data = [each for each in previews if len(previews) == 1 or self._is_data(path, each)]
-        by_period = [each for each in with_data if "cohort" not in headings.bare_words(each.attrs["sheet"])]
+        by_period = [each for each in with_data if "cohort" not in bare_words(each.attrs["sheet"])]
         found = by_period or with_data or [self.preview(path)]
         used = {each.attrs["sheet"] for each in found}
         for sheet in (each.attrs["sheet"] for each in previews if each.attrs["sheet"] not in used):
@@ -154,23 +154,17 @@ class GeneralReader(BaseReader):
             table = clean(table, layout, notes)
         if self.projections == "drop":
             table = rows.without_projections(table, layout, notes)
-        population, sex = headings.population_and_sex_of_table(
-            path,
-            table,
-            tables,
-            wants_sex=publisher.trusts_file_name and not layout.has("sex"),
-            is_one_year="year" not in layout.keys and len({each.year for each in layout.values.values()}) == 1,
-        )
-        return PreparedTable(path=path, table=table, layout=layout, publisher=publisher, population=population, sex=sex)
+        is_one_year = "year" not in layout.keys and len({each.year for each in layout.values.values()}) == 1
+        wants_sex = publisher.trusts_file_name and not layout.has("sex")
+        named = headings.population_and_sex_of_table(path, table, tables, wants_sex=wants_sex, is_one_year=is_one_year)
+        stated = self.stated.for_table(table, layout, [each for own, each in tables if own != path])
+        return PreparedTable(path, table, layout, publisher, stated, *named)
 
     def _read_tables(self, tables: list[_Preview], notes: Notes) -> mb.Dataset:
         extracts, credits, origin = [], [], listed(path for path, _ in tables)
         for path, preview in tables:
             prepared = self._prepare(path, preview, tables, notes)
-            stated = self.stated.for_table(
-                prepared.table, prepared.layout, [each for own, each in tables if own != path]
-            )
-            for extract in extraction.extract_measures(prepared, stated, notes):
+            for extract in extraction.extract_measures(prepared, notes):
                 if self.projections == "drop":
                     extract.series_list = without_named_projection(extract.series_list, prepared.texts, notes)
                 extracts.append(extract)
@@ -182,7 +176,7 @@ class GeneralReader(BaseReader):
 
     def _kind(self, path: Path, preview: Frame) -> tuple[set[str], set[str]]:
         """Return the roles of a sheet's key columns, and the measures that its headings, name or title mention."""
-        measures = set(headings.measures_mentioned(f"{preview.attrs['sheet']} | {preview.attrs['title']}"))
+        measures = set(measures_mentioned(f"{preview.attrs['sheet']} | {preview.attrs['title']}"))
         with suppress(mb.InputError):
             layout = self._outline(path, preview)[1]
             return set(layout.keys), measures | {each.measure for each in layout.values.values() if each.measure}

@@ -6,33 +6,24 @@ across the top, alone or inside longer names such as ``Total 1998``.
 
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import combinations
+from pathlib import Path
 
 import mortbench as mb
-from mortbench_datasets.readers import labels
+from mortbench_datasets.readers import headings, labels
 from mortbench_datasets.readers.base import Notes, listed
 from mortbench_datasets.readers.frames import Column, Frame, distinct_labels, has_numbers, name_key, source_of
-from mortbench_datasets.readers.headings import (
-    COUNTS,
-    MEASURES,
-    Heading,
-    bare_words,
-    names_other_quantity,
-    names_survivors,
-    other_subject,
-    parse_heading,
-    split_age,
-    split_year,
-)
+from mortbench_datasets.readers.headings import COUNTS, MEASURES, Heading, bare_words, names_survivors, parse_heading
 from mortbench_datasets.readers.labels import entries, find_mention, is_entry
 
 INITIAL_EXPOSURE = ("initialexposure", "exposureinitial", "initialexposedtorisk")
 
 _ROLES = ("year", "age", "sex", "population", "cause", "width", "measure", "value")
+_YEARS_LIVED = re.compile(r"(?<![A-Za-z])n?L ?\(?x")  # Only its letter case tells L(x) from the survivors, l(x).
 _MOST_LABELS = 500
 _MOST_SHOWN = 8
 
@@ -85,12 +76,12 @@ def columns_named(table: Frame, kind: str) -> list[int]:
     return sorted((place for place, name in enumerate(names) if name in known), key=lambda at: known.index(names[at]))
 
 
-def _two_columns_error(table: Frame, role: str, one: int, other: int) -> mb.InputError:
-    """Make the error for two columns with an equal claim to one role."""
+def _two_columns_error(table: Frame, role: str, *places: int) -> mb.InputError:
+    """Make the error for two columns with an equal claim to one role, or to one year or age of a matrix."""
+    one, other = (table.columns[place] for place in places)
     return mb.InputError(
-        f"{source_of(table)} has two columns that could be the {role}, '{table.columns[one]}' and "
-        f"'{table.columns[other]}'. Choose one.",
-        remedies=[{role: _reference(table, place)} for place in (one, other)],
+        f"{source_of(table)} has two columns for {role}, '{one}' and '{other}'. Choose one, or name them apart.",
+        remedies=[{role: _reference(table, place)} for place in places if role in (*_ROLES, *MEASURES)],
     )
 
 
@@ -129,38 +120,35 @@ def _is_axis(name: str, found: list[str], axis: str) -> bool:
     return 5 * len(fitting) >= 4 * len(found) and sum(labels.is_label(each, axis) for each in fitting) >= fewest
 
 
-def _is_sex(name: str, found: list[str]) -> bool:
+def _is_sex(found: list[str]) -> bool:
     sexes = {label: labels.parse_sex(label) for label in found if not is_entry("labels.unknown", labels.plain(label))}
     one_sex = [label for label, sex in sexes.items() if sex != "total"]
     return all(sexes.values()) and (len(one_sex) > 1 or any(len(label) > 2 for label in one_sex))
 
 
-def names_measures(name: str, found: list[str]) -> bool:
+def _names_no_measure(name: str) -> bool:
+    return headings.names_other_quantity(name) or names_survivors(name)
+
+
+def names_measures(found: list[str]) -> bool:
     """Tell whether labels are measures, such as deaths and life expectancy, and so neither causes nor places."""
     measures = [label for label in found if parse_heading(label).measure]
-    others = [label for label in found if names_other_quantity(label) or names_survivors(label)]
+    others = list(filter(_names_no_measure, found))
     return bool(measures) and 2 * len({*measures, *others}) >= len(found)
 
 
-_BY_CONTENT: dict[str, Callable[[str, list[str]], bool]] = {
-    "age": lambda name, found: _is_axis(name, found, "age"),
-    "year": lambda name, found: _is_axis(name, found, "year"),
-    "sex": _is_sex,
-    "measure": names_measures,
-}
-
-
-def _column_by_content(table: Frame, role: str, taken: set[int]) -> int | None:
-    """Find the free column whose labels suit a role. Of several, take the one with the most labels."""
-    fitting = {}
+def _add_key_by_content(table: Frame, layout: Layout, role: str, taken: Collection[int] = ()) -> None:
+    """Give a role to the free column whose labels suit it. Of several, take the one with the most labels."""
+    fitting, used = {}, {*layout.taken, *taken}
     for place, (name, column) in enumerate(table.items()):
         is_text = column.dtype.kind not in "iuf"
         is_candidate = is_text or (role in ("age", "year") and find_mention(f"axes.{role}", bare_words(str(name))))
-        if place not in taken and is_candidate and 0 < (count := column.nunique()) <= _MOST_LABELS:
-            found = distinct_labels(column)
-            if (not is_text or not has_numbers(column) or role == "age") and _BY_CONTENT[role](str(name), found):
+        if place not in used and is_candidate and 0 < (count := column.nunique()) <= _MOST_LABELS:
+            suits = {"sex": _is_sex, "measure": names_measures}.get(role, partial(_is_axis, str(name), axis=role))
+            if (not is_text or not has_numbers(column) or role == "age") and suits(distinct_labels(column)):
                 fitting[place] = count
-    return max(fitting, key=fitting.__getitem__, default=None)
+    if fitting:
+        layout.keys[role] = max(fitting, key=fitting.__getitem__)
 
 
 def find_key_columns(table: Frame, stated: Mapping[str, str]) -> dict[str, int]:
@@ -177,53 +165,39 @@ def find_key_columns(table: Frame, stated: Mapping[str, str]) -> dict[str, int]:
     return found
 
 
-def _matrix_heading(rest: str, **axis: str) -> Heading:
-    said = parse_heading(rest)
-    if len(rest) == 1 and (sex := labels.parse_sex(rest)):
-        said = Heading(sex=sex)
-    return replace(said, year=axis.get("year"), age=axis.get("age"))
+def _matrix_heading(rest: str, year: str | None = None, age: str | None = None) -> Heading:
+    said = Heading(sex=sex) if len(rest) == 1 and (sex := labels.parse_sex(rest)) else parse_heading(rest)
+    return replace(said, year=year, age=age)
 
 
 def _year_columns(table: Frame, free: Sequence[int]) -> _SplitHeadings:
-    names = {place: table.columns[place] for place in free}
-    split = {
-        place: parts for place, name in names.items() if (parts := split_year(name)) and not names_other_quantity(name)
-    }
-    plain = {place: said for place, name in names.items() if (said := parse_heading(name)).year}
-    if len(plain) > 1:
-        return {place: (said, split.get(place, ("", ""))[1]) for place, said in plain.items()}
-    return {place: (_matrix_heading(rest, year=year), rest) for place, (year, rest) in split.items()}
-
-
-def _names_age(name: str, label: str, rest: str) -> bool:
-    """Tell whether a label in a column's name is an age. A bare number, as in V1, needs a word to make it one."""
-    said = _matrix_heading(rest)
-    return not label.isdecimal() or bool(said.measure or said.sex or find_mention("axes.age", bare_words(name)))
+    plain, found = {}, {}
+    for place, name in zip(free, table.columns[list(free)], strict=True):
+        if not headings.names_other_quantity(name) and (parts := headings.split_year(name)):
+            found[place] = _matrix_heading(parts[1], year=parts[0]), parts[1]
+        if (said := parse_heading(name)).year:
+            plain[place] = said, found[place][1] if place in found else ""
+    return plain if len(plain) > 1 else found
 
 
 def _age_columns(table: Frame, free: Sequence[int]) -> _SplitHeadings:
     names = {place: table.columns[place] for place in free}
     plain = {place: (said, "") for place, name in names.items() if (said := parse_heading(name)).age}
-    if len(plain) > 1:
-        return plain
     found = {}
-    for place, name in names.items():
-        if (parts := split_age(name)) and _names_age(name, *parts) and not names_other_quantity(parts[1]):
-            whole = parse_heading(name)
-            said = _matrix_heading(parts[1], age=parts[0])
-            found[place] = replace(said, measure=whole.measure or said.measure, per=whole.per), parts[1]
-    return found
+    for place, name in () if len(plain) > 1 else names.items():
+        if (parts := headings.split_age(name)) and not headings.names_other_quantity(parts[1]):
+            whole, said = parse_heading(name), _matrix_heading(parts[1], age=parts[0])
+            # A bare number, as in V1, needs a word to make it an age.
+            if not parts[0].isdecimal() or said.measure or said.sex or find_mention("axes.age", bare_words(name)):
+                found[place] = replace(said, measure=whole.measure or said.measure, per=whole.per), parts[1]
+    return plain if len(plain) > 1 else found
 
 
 def _with_ages_too(found: _SplitHeadings) -> _SplitHeadings:
     """Add the ages from names that hold both an age and a year, such as ``Males 0-4 2001``."""
-    split = {place: parts for place, (_, rest) in found.items() if (parts := split_age(rest))}
-    if len({label for label, _ in split.values()}) < 2:
-        return found
-    return {
-        place: (_matrix_heading(rest, year=str(found[place][0].year), age=label), rest)
-        for place, (label, rest) in split.items()
-    }
+    split = {place: parts for place, (_, rest) in found.items() if (parts := headings.split_age(rest))}
+    both = {at: (_matrix_heading(rest, found[at][0].year, age), rest) for at, (age, rest) in split.items()}
+    return both if len({age for age, _ in split.values()}) > 1 else found
 
 
 def _without_life_table_counts(found: _SplitHeadings) -> _SplitHeadings:
@@ -247,12 +221,10 @@ def _matrix_columns(table: Frame, free: Sequence[int], keys: Collection[str]) ->
         return {}
     is_repeated = max(Counter(said for said, _ in found.values()).values()) > 1
     if is_repeated and "population" not in keys and all(rest and not said.measure for said, rest in found.values()):
-        return {place: replace(said, population=_without_sex(rest)) for place, (said, rest) in found.items()}
+        for place, (said, rest) in found.items():
+            words = [word for word in rest.split() if not labels.sex_in(word) and word.lower() != "sexes"]
+            found[place] = replace(said, population=" ".join(words) or rest), rest
     return {place: said for place, (said, _) in found.items()}
-
-
-def _without_sex(text: str) -> str:
-    return " ".join(word for word in text.split() if not labels.sex_in(word) and word.lower() != "sexes") or text
 
 
 def no_such_column_error(table: Frame, option: str, name: str) -> mb.InputError:
@@ -266,10 +238,6 @@ def life_table_symbol(name: str) -> str:
     """Take a life table's symbol from a name such as ``Males lx``, ``l(x)`` or ``Number dying (ndx)``."""
     found = re.search(r"\bn?([a-z]) ?x\b", bare_words(name))
     return f"{found[1]}x" if found else name_key(name).removeprefix("n")
-
-
-def _is_survivors(name: str) -> bool:
-    return names_survivors(name) and not re.search(r"(?<![A-Za-z])n?L ?\(?x", name)  # L(x) is the years lived.
 
 
 def _is_expectancy(table: Frame, place: int) -> bool:
@@ -297,13 +265,13 @@ def _value_columns(table: Frame, layout: Layout) -> dict[int, Heading]:
     said = {place: parse_heading(table.columns[place]) for place in free}
     said = {place: each for place, each in said.items() if not each.year}
     named = {place: each for place, each in said.items() if each.measure}
-    survivors = {place: said[place] for place in said.keys() - named if _is_survivors(table.columns[place])}
     if _is_life_table(table, named):
         named = {place: each for place, each in named.items() if each.measure not in COUNTS}
         if "nx" in map(name_key, table.columns):  # Among commutation columns, M(x) is no rate.
             named = {place: each for place, each in named.items() if not table.columns[place].startswith("M")}
-    if survivors and not named:
-        return survivors
+    alive = [at for at in said if names_survivors(name := table.columns[at]) and not _YEARS_LIVED.search(name)]
+    if alive and not named:
+        return {place: said[place] for place in alive}
     by_sex = {place: each for place, each in said.items() if each.sex and not each.measure}
     for place in said:  # M beside F is a sex, not a rate.
         if name_key(table.columns[place]) == "m" and any(each.sex == "female" for each in by_sex.values()):
@@ -338,12 +306,7 @@ def _best_column_per_measure(table: Frame, values: dict[int, Heading], has_sex: 
         best, *others = sorted(places, key=claims.__getitem__)
         is_tie = bool(others) and claims[others[0]] == claims[best] < 2
         if is_tie and not table.iloc[:, best].equals(table.iloc[:, others[0]]):
-            if meaning.year or meaning.age:
-                raise mb.InputError(
-                    f"{source_of(table)} has two columns for {meaning.year or meaning.age}, '{table.columns[best]}' "
-                    f"and '{table.columns[others[0]]}', and nothing above them says how they differ. Name them apart."
-                )
-            raise _two_columns_error(table, meaning.measure or "values", best, others[0])
+            raise _two_columns_error(table, meaning.year or meaning.age or meaning.measure or "values", best, others[0])
         chosen.append(best)
     return {place: values[place] for place in sorted(chosen)}
 
@@ -356,19 +319,10 @@ def _stated_values(table: Frame, values: dict[int, Heading], given: dict[int, st
         name = table.columns[place]
         is_life_table_ex = life_table_symbol(name) == "ex" and "lx" in map(life_table_symbol, table.columns)
         if measure == "exposure" and is_life_table_ex and _is_expectancy(table, place):
-            raise mb.InputError(
-                f"{source_of(table)}: '{name}' is a life expectancy, not an exposure. Use its mx or qx."
-            )
+            raise mb.InputError(f"{source_of(table)}: '{name}' is a life expectancy, not an exposure. Use mx or qx.")
         said = parse_heading(name)
         values[place] = replace(said, measure=measure, sex=said.sex if said.measure else None, year=None, age=None)
     return values
-
-
-def _unnamed_values(table: Frame, layout: Layout) -> dict[int, Heading]:
-    """Find a column of values whose name gives no measure, such as ``value`` or ``number``."""
-    numbers = [place for place in columns_named(table, "number") if has_numbers(table.iloc[:, place])]
-    places = [layout.keys["value"]] if "value" in layout.keys else numbers[:1]
-    return dict.fromkeys(places, Heading())
 
 
 def _add_keys_by_content(table: Frame, layout: Layout) -> None:
@@ -380,23 +334,17 @@ def _add_keys_by_content(table: Frame, layout: Layout) -> None:
                 layout.keys[axis] = fitting[-1]  # The other axis of a matrix needs no name.
     if "measure" in layout.keys:
         measures = distinct_labels(table.iloc[:, layout.keys["measure"]])[:100]
-        if not any(parse_heading(label).measure or names_other_quantity(label) for label in measures):
+        if not any(parse_heading(label).measure or headings.names_other_quantity(label) for label in measures):
             del layout.keys["measure"]
     measures_named = {each.measure for each in layout.values.values()}
     if None in measures_named and "measure" not in layout.keys:
-        _add_key(layout, "measure", _column_by_content(table, "measure", layout.taken))
+        _add_key_by_content(table, layout, "measure")
     if not layout.has("population"):
         # A table that needs no partner keeps its file's name, unless it holds several places.
         is_whole = measures_named >= set(COUNTS) or bool(measures_named & {"rate", "probability"})
         places = [place for place in columns_named(table, "place") if place not in layout.taken]
-        fewest = 2 if is_whole else 1
-        varied = (place for place in places if table.iloc[:, place].nunique() >= fewest)
-        _add_key(layout, "population", next(varied, None))
-
-
-def _add_key(layout: Layout, role: str, place: int | None) -> None:
-    if place is not None:
-        layout.keys[role] = place
+        if varied := [place for place in places if table.iloc[:, place].nunique() > is_whole]:
+            layout.keys["population"] = varied[0]
 
 
 def find_layout(table: Frame, stated: Mapping[str, str]) -> Layout:
@@ -406,10 +354,13 @@ def find_layout(table: Frame, stated: Mapping[str, str]) -> Layout:
     for role in ("age", "year", "sex"):
         is_across = sum(bool(getattr(parse_heading(name), role)) for name in table.columns) > 1
         if not (role in layout.keys or role in stated or is_across):
-            _add_key(layout, role, _column_by_content(table, role, layout.taken | set(given)))
+            _add_key_by_content(table, layout, role, given)
     values = _value_columns(table, layout)
     values = _stated_values(table, values, given) if given else values
-    layout.values = _best_column_per_measure(table, values or _unnamed_values(table, layout), "sex" in layout.keys)
+    if not values:  # The values may be under a name that gives no measure, such as value or number.
+        numbers = [place for place in columns_named(table, "number") if has_numbers(table.iloc[:, place])]
+        values = dict.fromkeys([layout.keys["value"]] if "value" in layout.keys else numbers[:1], Heading())
+    layout.values = _best_column_per_measure(table, values, "sex" in layout.keys)
     _add_keys_by_content(table, layout)
     return layout
 
@@ -418,19 +369,13 @@ def check_layout(table: Frame, layout: Layout) -> None:
     """Refuse a table that has no year, no age or no values, and say what it lacks."""
     lacks = [f"has no {axis} column that mortbench recognises" for axis in ("year", "age") if not layout.has(axis)]
     if not layout.values:
-        other = other_subject(" ".join(table.columns))
+        other = headings.other_subject(" ".join(table.columns))
         lacks.append(f"holds {other}, not deaths or death rates" if other else "has no column of deaths or rates")
-    if lacks and all(name.startswith("Unnamed") for name in table.columns):
-        raise mb.InputError(
-            f"{source_of(table)} has no header. Add a line of names such as year,age,female,male, or name the columns "
-            "by position, in which #1 is the first."
-        )
+    if lacks and all(table.columns.str.startswith("Unnamed")):
+        cure = "Add a line of names such as year,age,female,male, or name the columns by position, from #1"
+        raise mb.InputError(f"{source_of(table)} has no header. {cure}.")
     if lacks:
-        raise mb.InputError(f"{source_of(table)} {lacks[0]}. Its columns are {listed(map(_short, table.columns), 12)}.")
-
-
-def _short(name: str) -> str:
-    return name[:40]
+        raise mb.InputError(f"{source_of(table)} {lacks[0]}. Its columns are {listed(table.columns.str[:40], 12)}.")
 
 
 def column_remedies(table: Frame, layout: Layout) -> Iterator[dict[str, str]]:
@@ -441,14 +386,13 @@ def column_remedies(table: Frame, layout: Layout) -> Iterator[dict[str, str]]:
         for place, name in spare.items():
             if (found := distinct_labels(table.iloc[:, place])) and _is_axis(axis, found, axis):
                 yield {axis: name}
-        if axis == "year" and (dated := split_year(f"{table.attrs['title']} {source_of(table).rpartition('/')[2]}")):
+        title = f"{table.attrs['title']} {Path(source_of(table)).name}"
+        if axis == "year" and (dated := headings.split_year(title)):
             yield {"year": dated[0]}
         yield from ({"skip": str(line - 1)} for line in table.index[:5] if not has_numbers(table.loc[line].dropna()))
     elif measures <= {"deaths"} or measures == {"exposure"}:
-        names = {
-            place: name for place, name in spare.items() if not (names_other_quantity(name) or names_survivors(name))
-        }
-        sizes = {name: table.iloc[:, at].max() for at, name in names.items() if table.dtypes.iloc[at].kind in "iuf"}
+        numbers = {name: table.iloc[:, at].max() for at, name in spare.items() if table.dtypes.iloc[at].kind in "iuf"}
+        sizes = {name: size for name, size in numbers.items() if not _names_no_measure(name)}
         counts = [name for name, size in sizes.items() if size > 1]
         if not measures:
             pairs = combinations(sorted(counts[:5], key=sizes.__getitem__), 2)
@@ -463,7 +407,7 @@ def as_understood(table: Frame, layout: Layout) -> str:
     roles |= {place: f"{each.sex or ''} {each.measure or 'values'}".strip() for place, each in layout.values.items()}
     places = sorted([*roles, *(place for place in range(table.shape[1]) if place not in roles)][:_MOST_SHOWN])
     shown = table.iloc[:3, places].astype(object).fillna("").rename(index="line {}".format).rename_axis(index=None)
-    shown.columns = [[f"({roles.get(place, 'unused')})" for place in places], shown.columns.map(_short)]
+    shown.columns = [[f"({roles.get(place, 'unused')})" for place in places], shown.columns.str[:40]]
     return f"It was understood as:\n{shown.to_string(sparsify=False, max_colwidth=25)}"
 
 
@@ -473,28 +417,27 @@ def _unused_rates(table: Frame, layout: Layout) -> Iterator[int]:
     sexes = {each.sex for each in layout.values.values()}
     for place in set(range(table.shape[1])) - layout.taken:
         name, column = table.columns[place], table.iloc[:, place]
-        if column.dtype.kind in "iuf" and (name.startswith("Unnamed") or not names_other_quantity(name)):
+        if column.dtype.kind in "iuf" and (name.startswith("Unnamed") or not headings.names_other_quantity(name)):
             rates = table.iloc[:, used[0]] if used else column * 0
             ratios = (column / rates).dropna() if rates.dtype.kind == "f" else column[:0]
             is_close = len(ratios) and ratios.between(0.25, 4).mean() > 0.8 and (ratios != 1).any()
-            if is_close or (parse_heading(name).sex not in (None, "total", *sexes) and "sex" not in layout.keys):
+            is_other_sex = "sex" not in layout.keys and parse_heading(name).sex not in (None, "total", *sexes)
+            if is_close or is_other_sex:
                 yield place
 
 
 def note_layout(table: Frame, layout: Layout, notes: Notes, *, is_chosen: bool) -> None:
     """Note how the columns were read, unless their names say it plainly. With ``is_chosen``, the user named them."""
     for place in () if is_chosen else sorted(_unused_rates(table, layout)):
-        remark = (
-            "columns that may hold other rates, or another sex, were not used: {}; to choose, give --read rate=COLUMN"
-        )
-        notes.warn(remark, f"'{_short(table.columns[place])}'")
+        remark = "{} may hold other rates or another sex, and went unused; choose with --read rate=COLUMN"
+        notes.warn(remark, f"'{table.columns[place][:40]}'")
     roles = {place: role for role, place in layout.keys.items()}
     roles |= {place: each.measure or "" for place, each in layout.values.items() if not (each.year or each.age)}
     for place, name in enumerate(table.columns):
         if name_key(name) in INITIAL_EXPOSURE and "exposure" not in roles.values():
             continue
         if place not in roles and place not in layout.values:
-            notes.add("columns that were not used: {}", f"'{_short(name)}'")
+            notes.add("columns that were not used: {}", f"'{name[:40]}'")
         elif (role := roles.get(place)) and role.rstrip("s") not in name_key(name) and not name.startswith("Unnamed"):
             notes.add("columns: {}", f"'{name}' is the {role}")
     if groups := [each.population for each in layout.values.values() if each.population]:

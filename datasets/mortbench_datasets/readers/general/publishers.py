@@ -6,24 +6,14 @@ leave unsaid and can rewrite an unusual layout as a plain one.
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from mortbench_datasets.readers import labels
-from mortbench_datasets.readers.frames import (
-    Array,
-    Column,
-    Frame,
-    column_keys,
-    distinct_labels,
-    find_column,
-    has_numbers,
-    name_key,
-    relabelled,
-    rows_where,
-)
+from mortbench_datasets.readers import frames, labels
+from mortbench_datasets.readers.frames import Array, Column, Frame, column_keys, find_column, name_key, relabelled
 from mortbench_datasets.readers.gbd import GBD_CREDIT
 from mortbench_datasets.readers.who import WHO_CREDIT
 from mortbench_datasets.readers.wpp import WPP_CREDIT
@@ -55,6 +45,7 @@ _EUROSTAT_UNUSED = re.compile(
     r"dataflow|structure.*|lastupdate|freq|timefrequency|confstatus|flag.*|obs(flag|status)|unnamed\d+"
 )
 _EUROSTAT_DATASET = re.compile(r"(?<![a-z])((?:demo|hlth|proj)_[a-z\d]+(?:_[a-z\d]+)*)")
+# Without one of these codes, the numbers will tell deaths from population.
 _EUROSTAT_MEASURES = {r"demo_(r_)?magec.*|hlth_cd_a(ro|nr).*": "deaths", r"demo_(r_)?(pjan|d2jan).*": "exposure"}
 _FORECAST_FLAG = re.compile(r"[a-z]?f[a-z]?|forecast")
 _FLAGS = re.compile(
@@ -76,10 +67,6 @@ _WHO_SHARE = "percentageofcausespecificdeathsoutoftotaldeaths"
 _OWID_HEADING = re.compile(r"Deaths - (.+) - Sex: (\w+) - Age: (.+) \((Rate|Number)\)")
 
 _CANADIAN_PLACE = r",? place of (residence|occurrence).*|( \d+)+$"
-
-
-def _unchanged(table: Frame) -> Frame:
-    return table
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,7 +96,7 @@ class Publisher:
     per: float | None = None
     counted: str | None = None
     rename: Mapping[str, str] = field(default_factory=dict)
-    tidy: Callable[[Frame], Frame] = _unchanged
+    tidy: Callable[[Frame], Frame] = lambda table: table
     trusts_file_name: bool = True
     lists_absent_cells: bool = False
     is_projection: bool = False
@@ -140,13 +127,9 @@ def _dimensions_in_title(title: str) -> dict[str, str]:
     """Find the dimensions that are fixed for a whole sheet, in lines such as ``Age class Less than 1 year``."""
     found = {}
     for line in title.replace('"', "").splitlines():
-        gaps = [gap.start() for gap in re.finditer(r"[ ,;\t]", line)]
-        for gap in reversed(gaps):
-            if (
-                (name := _dimension(line[:gap])) in _EUROSTAT_DIMENSIONS
-                and name_key(line[gap:])
-                and not line.startswith("Time freq")
-            ):
+        for gap in reversed([gap.start() for gap in re.finditer(r"[ ,;\t]", line)]):
+            name = _dimension(line[:gap])
+            if name in _EUROSTAT_DIMENSIONS and name_key(line[gap:]) and not line.startswith("Time freq"):
                 found[name] = _bare_label(line[gap:].strip(" ,;\t"))
                 break
     return found
@@ -180,10 +163,8 @@ def _dimension_columns(table: Frame, names: list[str]) -> dict[str, Column]:
     is_paired = "structurename" in map(name_key, names)
     for place, name in enumerate(names):
         is_label = is_paired and place > 2 and place % 2 == 0
-        if not (
-            is_label or _EUROSTAT_UNUSED.fullmatch(name_key(name.partition(":")[0])) or _dimension(name) in columns
-        ):
-            columns[_dimension(name)] = table.iloc[:, place]
+        if not is_label and not _EUROSTAT_UNUSED.fullmatch(name_key(name.partition(":")[0])):
+            columns.setdefault(_dimension(name), table.iloc[:, place])
     return columns
 
 
@@ -198,10 +179,6 @@ def _block_dimensions(table: Frame, labelled: int) -> tuple[dict[str, object], A
             column[row:] = str(table.iloc[row, 1]).removesuffix(".0")
             found[name] = column
     return found, ~is_aside
-
-
-def _value_column(column: Column) -> Column:
-    return column if column.dtype.kind in "iuf" else relabelled(column, _without_flags)
 
 
 def _with_value_columns(rows: Frame, cells: dict[str, Column], across: str) -> Frame:
@@ -222,37 +199,20 @@ def _tidy_eurostat(whole: Frame) -> Frame:
     rows = table[[]].assign(**fixed | _dimension_columns(table, names))[is_data]  # type: ignore[arg-type]
     for name, column in list(rows.items()):
         if column.dtype.kind not in "iuf":
-            rows[name] = _value_column(column) if name == "value" else relabelled(column, _bare_label)
+            rows[name] = relabelled(column, _without_flags if name == "value" else _bare_label)
     if (flags := find_column(table, "obsflag")) is not None:
-        rows["forecast"] = rows_where(flags[is_data], lambda flag: _FORECAST_FLAG.fullmatch(_bare_label(flag)))
-    cells = {str(name): column for name, column in table.iloc[:, len(names) :].items()}
+        rows["forecast"] = frames.rows_where(flags[is_data], lambda flag: _FORECAST_FLAG.fullmatch(_bare_label(flag)))
     cells = {
-        _bare_label(name): _value_column(each[is_data])
-        for name, each in cells.items()
+        _bare_label(str(name)): each if each.dtype.kind in "iuf" else relabelled(each, _without_flags)
+        for name, each in table.iloc[is_data, len(names) :].items()
         if not _EUROSTAT_UNUSED.fullmatch(name_key(name))
     }
     if cells:
         rows = _with_value_columns(rows, cells, _dimension(across))
-    if "unit" in rows and (counts := rows_where(rows["unit"], lambda unit: unit in ("NR", "Number"))).any():
+    if "unit" in rows and (counts := frames.rows_where(rows["unit"], lambda unit: unit in ("NR", "Number"))).any():
         rows = rows[counts]
     rows.attrs = whole.attrs
     return rows
-
-
-def _is_eurostat(preview: Frame, dataset: str) -> bool:
-    names, title = column_keys(preview), preview.attrs["title"]
-    is_tsv = bool(re.fullmatch(r"\w+(,\w+)+\\\w+", preview.columns[0]))
-    flow = find_column(preview, "dataflow", "structureid")
-    is_sdmx = flow is not None and str(flow.iloc[0]).startswith("ESTAT")
-    is_sheet = bool(re.search(r"^Data extracted on .*ESTAT|^Source of data\W+Eurostat", title, re.M))
-    is_old_csv = {"TIME", "GEO", "AGE", "Value"} <= set(preview.columns)
-    is_saved_again = bool(dataset) and {"geo", "age"} <= names and bool({"obsvalue", "values"} & names)
-    return is_tsv or is_sdmx or is_sheet or is_old_csv or is_saved_again
-
-
-def _eurostat_measure(dataset: str) -> str | None:
-    """Find the measure from the dataset's code. Without a code, the numbers will tell deaths from population."""
-    return next((measure for shape, measure in _EUROSTAT_MEASURES.items() if re.fullmatch(shape, dataset)), None)
 
 
 def _eurostat(path: Path, preview: Frame) -> Publisher | None:
@@ -260,13 +220,19 @@ def _eurostat(path: Path, preview: Frame) -> Publisher | None:
     if preview.empty:
         return None
     flow = find_column(preview, "dataflow", "structureid")
-    texts = [*([] if flow is None else distinct_labels(flow)), preview.attrs["title"], path.name]
+    texts = [*([] if flow is None else frames.distinct_labels(flow)), preview.attrs["title"], path.name]
     dataset = next((found[1] for text in texts if (found := _EUROSTAT_DATASET.search(text.lower()))), "")
-    if not _is_eurostat(preview, dataset):
+    names = column_keys(preview)
+    is_tsv = re.fullmatch(r"\w+(,\w+)+\\\w+", preview.columns[0])
+    is_sdmx = flow is not None and str(flow.iloc[0]).startswith("ESTAT")
+    is_sheet = re.search(r"^Data extracted on .*ESTAT|^Source of data\W+Eurostat", preview.attrs["title"], re.M)
+    is_old_csv = {"TIME", "GEO", "AGE", "Value"} <= set(preview.columns)
+    is_saved_again = dataset and {"geo", "age"} <= names and {"obsvalue", "values"} & names
+    if not (is_tsv or is_sdmx or is_sheet or is_old_csv or is_saved_again):
         return None
     return Publisher(
         credit=_EUROSTAT_CREDIT,
-        measure=_eurostat_measure(dataset),
+        measure=next((each for shape, each in _EUROSTAT_MEASURES.items() if re.fullmatch(shape, dataset)), None),
         counted="start",
         tidy=_tidy_eurostat,
         lists_absent_cells=True,
@@ -274,17 +240,12 @@ def _eurostat(path: Path, preview: Frame) -> Publisher | None:
     )
 
 
-def _who_columns(table: Frame) -> Frame:
-    columns = {_WHO_COLUMNS[name_key(name)]: column for name, column in table.items() if name_key(name) in _WHO_COLUMNS}
-    return table[[]].assign(**columns)
-
-
 def _who_cause(path: Path, preview: Frame) -> str | None:
     """Take the cause from the download's name, unless it makes up 100 percent of deaths and so is all causes."""
     share = find_column(preview, _WHO_SHARE)
     if share is None or "indicatorname" in column_keys(preview):
         return "all"
-    shares = share.dropna() if share.dtype.kind in "iuf" and has_numbers(share) else share[:0]
+    shares = share.dropna() if share.dtype.kind in "iuf" and frames.has_numbers(share) else share[:0]
     if (shares > 0).any() and (shares[shares > 0] > 99.9).all():
         return "all"
     found = re.match(r"WHOMortalityDatabase_(?:Map_|[^- ]*-)(.+?)(?:_\d|\.\w+$)", path.name)
@@ -294,13 +255,10 @@ def _who_cause(path: Path, preview: Frame) -> str | None:
 def _who(path: Path, preview: Frame) -> Publisher | None:
     """Recognise a download from the WHO Mortality Database's portal: deaths with their rate, or population."""
     names = column_keys(preview)
-    if (
-        not {"agegroupcode", "agegroup", "year"} <= names
-        or not {_WHO_SHARE, "deathrateper100000population", "population"} & names
-    ):
+    has_values = len(names) <= 9 if "population" in names else {_WHO_SHARE, "deathrateper100000population"} & names
+    if not (has_values and {"agegroupcode", "agegroup", "year"} <= names):
         return None
-    if "population" in names and len(names) > 9:
-        return None
+    used = {name: _WHO_COLUMNS[name_key(name)] for name in preview.columns if name_key(name) in _WHO_COLUMNS}
     country = re.search(r"^Country Name:\W*(.+)", preview.attrs["title"].replace('"', ""), re.M | re.I)
     cause = _who_cause(path, preview)
     return Publisher(
@@ -309,7 +267,7 @@ def _who(path: Path, preview: Frame) -> Publisher | None:
         cause=cause or path.name.partition(".")[0],
         per=_PER,
         counted="middle",
-        tidy=_who_columns,
+        tidy=lambda table: table[list(used)].rename(columns=used),
         cause_note="" if cause else "{} holds one cause but does not name it; give --read cause=NAME",
     )
 
@@ -319,10 +277,9 @@ def _un(path: Path, preview: Frame) -> Publisher | None:
     if not {"locationid", "indicatorid", "timeid", "value"} <= column_keys(preview):
         return None
     origin = find_column(preview, "source")
-    is_wpp = origin is not None and any("World Population Prospects" in each for each in distinct_labels(origin))
-    return Publisher(
-        credit=WPP_CREDIT.format("") if is_wpp else _UN_PORTAL_CREDIT, counted="middle", trusts_file_name=False
-    )
+    is_wpp = origin is not None and any("World Population Prospects" in each for each in frames.distinct_labels(origin))
+    credit = WPP_CREDIT.format("") if is_wpp else _UN_PORTAL_CREDIT
+    return Publisher(credit=credit, counted="middle", trusts_file_name=False)
 
 
 def _owid_rows(table: Frame) -> Frame:
@@ -366,23 +323,17 @@ def _ssa(path: Path, preview: Frame) -> Publisher | None:
     )
 
 
-def _canadian_places(table: Frame) -> Frame:
-    place = find_column(table, "geo")
-    if place is None:
-        return table
-    return table.assign(**{str(place.name): relabelled(place, lambda label: re.sub(_CANADIAN_PLACE, "", label))})
-
-
 def _statistics_canada(path: Path, preview: Frame) -> Publisher | None:
     """Recognise a table of Statistics Canada, saved as it is displayed or in full."""
     title = preview.attrs["title"].replace('"', "")
     if not ({"refdate", "dguid"} <= column_keys(preview) or re.search(r"^Table: \d\d-\d\d-\d{4}-\d\d", title, re.M)):
         return None
     place = re.search(r"^Geography(?:, place of \w+)?[ \d]*[,;\t ]([^:\n]+)$", title, re.M)
+    bare, geo = (partial(re.sub, _CANADIAN_PLACE, ""), [name for name in preview.columns if name_key(name) == "geo"])
     return Publisher(
         credit=_STATISTICS_CANADA_CREDIT,
-        population=re.sub(_CANADIAN_PLACE, "", place[1]) if place else "",
-        tidy=_canadian_places,
+        population=bare(place[1]) if place else "",
+        tidy=lambda table: table.assign(**{name: relabelled(table[name], bare) for name in geo}),
         trusts_file_name=False,
     )
 
@@ -405,28 +356,15 @@ def _genesis_flat(table: Frame) -> Frame:
 def _destatis(path: Path, preview: Frame) -> Publisher | None:
     """Recognise a table from GENESIS-Online, where a dash is zero and the F that ends a file's name is no sex."""
     title = preview.attrs["title"]
+    destatis = Publisher(credit=_DESTATIS_CREDIT, rename={"-": "0"}, trusts_file_name=False)
     if {"statisticscode", "statistikcode"} & column_keys(preview):
-        return Publisher(credit=_DESTATIS_CREDIT, rename={"-": "0"}, trusts_file_name=False, tidy=_genesis_flat)
-    if not re.match(r"(GENESIS-)?(Tabelle|Table): \d{5}-\d", title):
-        return None
+        return replace(destatis, tidy=_genesis_flat)
     place = re.search(r"^(Deutschland|Germany)$", title, re.M)
-    return Publisher(
-        credit=_DESTATIS_CREDIT, population=place[1] if place else "", rename={"-": "0"}, trusts_file_name=False
-    )
-
-
-_RECOGNISERS = (
-    _eurostat,
-    _who,
-    _un,
-    _our_world_in_data,
-    _ons,
-    _ssa,
-    _statistics_canada,
-    _destatis,
-)
+    is_known = re.match(r"(GENESIS-)?(Tabelle|Table): \d{5}-\d", title)
+    return replace(destatis, population=place[1] if place else "") if is_known else None
 
 
 def publisher_of(path: Path, preview: Frame) -> Publisher:
     """Return the first publisher that recognises the start of a table, or else an unknown one."""
-    return next(filter(None, (recognised(path, preview) for recognised in _RECOGNISERS)), Publisher())
+    known = (_eurostat, _who, _un, _our_world_in_data, _ons, _ssa, _statistics_canada, _destatis)
+    return next(filter(None, (recognised(path, preview) for recognised in known)), Publisher())

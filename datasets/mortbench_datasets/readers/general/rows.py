@@ -4,34 +4,23 @@ A printed table gives some labels only once, at the head of a block or in a capt
 Totals, remarks, projections and further breakdowns are left out or refused.
 """
 
+import re
 from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
 
 import mortbench as mb
-from mortbench_datasets.readers import labels
+from mortbench_datasets.readers import frames, labels
 from mortbench_datasets.readers.base import Notes, listed
-from mortbench_datasets.readers.frames import (
-    Array,
-    Column,
-    Frame,
-    column_keys,
-    disambiguated,
-    distinct_labels,
-    has_numbers,
-    is_among,
-    name_key,
-    rows_where,
-    source_of,
-)
+from mortbench_datasets.readers.frames import Array, Column, Frame, distinct_labels, is_among, rows_where, source_of
 from mortbench_datasets.readers.general.columns import Layout, columns_named, names_measures
 from mortbench_datasets.readers.headings import bare_words, split_year
 from mortbench_datasets.readers.labels import find_mention, is_entry
 
+_NUMBER = re.compile(r"\d[\d.e+-]*")
 _MOST_LEVELS = 5
 _MOST_CAPTIONS = 2000
-
 _MOST_VARIANTS = 30
 
 
@@ -47,15 +36,13 @@ def _labels_blocks(column: Column, first_row: int) -> bool:
     return column.dtype.kind not in "iuf" or all(labels.is_label(each, "year") for each in distinct_labels(column))
 
 
-def _with_caption_column(
-    table: Frame, captions: dict[int, str], name: str, meaning: Callable[[str], str | None]
-) -> Frame:
+def _with_caption_column(table: Frame, captions: dict[int, str], name: str, meaning: Callable[[str], object]) -> Frame:
     """Add a column that gives each row its block's caption. The first block's may stand above the header."""
     above = (meaning(line) for line in reversed(table.attrs["title"].splitlines()))
     column = np.full(len(table), next(filter(None, above), None), object)
     for row, caption in captions.items():
         column[row:] = meaning(caption)
-    return table if name.lower() in column_keys(table) else table.assign(**{name: column})
+    return table if name.lower() in frames.column_keys(table) else table.assign(**{name: column})
 
 
 def _captions(table: Frame, rows: Array) -> dict[int, str]:
@@ -114,8 +101,8 @@ def check_yearly(table: Frame) -> None:
     for place in columns_named(table, "lexis"):
         if table.iloc[:, place].nunique() > 1:
             raise mb.InputError(
-                f"{source_of(table)} holds Lexis triangles (column '{table.columns[place]}'), each a part of an age "
-                "and year. Give deaths and exposures by whole ages and years, such as HMD's 1x1 files."
+                f"{source_of(table)} holds Lexis triangles (column '{table.columns[place]}'), each a part of "
+                "an age and year. Give deaths and exposures by whole ages and years, such as HMD's 1x1 files."
             )
     for place in columns_named(table, "part_of_year"):
         if table.iloc[:, place].nunique() > 3:
@@ -126,13 +113,9 @@ def _part_of_year_error(table: Frame, place: int) -> mb.InputError:
     name = table.columns[place]
     kind = "weekly" if table.iloc[:, place].nunique() > 12 or "w" in name.lower() else "monthly or quarterly"
     return mb.InputError(
-        f"{source_of(table)} holds {kind} figures (column '{name}'), and mortbench forecasts yearly rates. Add the "
-        "deaths up to whole years, or get the publisher's yearly table."
+        f"{source_of(table)} holds {kind} figures (column '{name}'), and mortbench forecasts yearly rates. "
+        "Add the deaths up to whole years, or get the publisher's yearly table."
     )
-
-
-def _is_number(label: str) -> bool:
-    return label[:1].isdecimal() and not label.strip("0123456789.e+-")
 
 
 def without_totals_and_remarks(table: Frame, layout: Layout, notes: Notes) -> Frame:
@@ -150,13 +133,13 @@ def without_totals_and_remarks(table: Frame, layout: Layout, notes: Notes) -> Fr
     rows = table[unread]
     labelled = [is_among(rows.iloc[:, place], "total", "totals", "grand total") for place in {0, *layout.keys.values()}]
     totals = blank[unread] & np.any(labelled, axis=0)
-    wordy = ~np.any([rows_where(rows.iloc[:, place], _is_number) for place in layout.values], axis=0) & ~totals
+    wordy = ~np.any([rows_where(rows.iloc[:, place], _NUMBER.fullmatch) for place in layout.values], axis=0) & ~totals
     for remark, found in (("as rows of totals", totals), ("with no numbers", wordy)):
         if found.any():
             notes.add(f"left out, {remark}: line {{}}", *rows.index[found])
     kept = table.iloc[np.setdiff1d(np.arange(len(table)), np.flatnonzero(unread)[totals | wordy])]
-    is_subheading = unread[0] and wordy[0] and len(words := distinct_labels(rows.iloc[0, list(layout.values)])) == 1
-    return _with_title(kept, words) if is_subheading else kept
+    subheadings = distinct_labels(rows.iloc[0, list(layout.values)]) if unread[0] and wordy[0] else []
+    return _with_title(kept, subheadings) if len(subheadings) == 1 else kept
 
 
 def without_blank_ages(table: Frame, layout: Layout, notes: Notes) -> Frame:
@@ -187,16 +170,14 @@ def one_date_per_year(table: Frame, layout: Layout, notes: Notes) -> Frame:
 
 def _rows_labelled(column: Column, kind: str) -> Array:
     """Mark the rows whose label names one of the vocabulary's subjects. A long remark does not count."""
-    return rows_where(
-        column, lambda label: len(label.split()) < 5 and find_mention(f"subjects.{kind}", bare_words(label))
-    )
+    return rows_where(column, lambda text: len(text.split()) < 5 and find_mention(f"subjects.{kind}", bare_words(text)))
 
 
 def _projected(column: Column, is_variant: bool, years: Array | None) -> Array:
     """Mark the rows that one column shows to be projections."""
     found = {label.lower() for label in distinct_labels(column)}
     if is_variant and found <= {"0", "1", "true", "false", "yes", "no"}:
-        is_flag = is_entry("subjects.projection", name_key(column.name).removeprefix("is"))
+        is_flag = is_entry("subjects.projection", frames.name_key(column.name).removeprefix("is"))
         return is_among(column, "1", "true", "yes") & is_flag
     marked = _rows_labelled(column, "projection")
     has_past = (_rows_labelled(column, "observed") & ~marked).any() or column.isna().any()
@@ -224,10 +205,7 @@ def without_projections(table: Frame, layout: Layout, notes: Notes) -> Frame:
             projected |= rows
             if projected.all():
                 raise only_projections_error(table, f"its column '{column.name}'")
-            notes.add(
-                "the rows that {} marks as projections were left out; --read projections=keep keeps them",
-                f"'{column.name}'",
-            )
+            notes.add("the projections in {} were left out; --read projections=keep keeps them", f"'{column.name}'")
     return table[~projected] if projected.any() else table
 
 
@@ -248,7 +226,7 @@ def _extra_breakdown_error(table: Frame, place: int) -> mb.InputError:
     if place in columns_named(table, "part_of_year"):
         return _part_of_year_error(table, place)
     name, found = table.columns[place], distinct_labels(table.iloc[:, place])
-    roles = [] if names_measures(name, found) else [{"population": name}, {"cause": name}]
+    roles = [] if names_measures(found) else [{"population": name}, {"cause": name}]
     return mb.InputError(
         f"{source_of(table)} has several rows for each age and year, which differ in the column '{name}' "
         f"({listed(found, 6)}). Keep one kind of row{', or say what the column is' * bool(roles)}.",
@@ -259,9 +237,8 @@ def _extra_breakdown_error(table: Frame, place: int) -> mb.InputError:
 def _breakdown_columns(table: Frame, layout: Layout) -> dict[int, int]:
     """Find the columns that tell apart differing rows of one cell, and count the clashes that each leaves."""
     cell = [place for role, place in layout.keys.items() if role not in ("value", "width", "measure")]
-    spare = set(range(table.shape[1])) - {*cell, *layout.values}
-    labelled = [place for place in sorted(spare) if table.iloc[:, place].dtype.kind != "f"]
-    varying = [place for place in labelled if table.iloc[:, place].nunique() > 1]
+    spare = sorted(set(range(table.shape[1])) - {*cell, *layout.values})
+    varying = [at for at in spare if table.iloc[:, at].dtype.kind != "f" and table.iloc[:, at].nunique() > 1]
     numbered = table.set_axis(range(table.shape[1]), axis="columns")
     if not varying or not cell or not numbered.duplicated(cell).any():
         return {}
@@ -279,10 +256,10 @@ def one_row_per_cell(table: Frame, layout: Layout, notes: Notes) -> Frame:
         column = table.iloc[:, place]
         if place in columns_named(table, "code") and "population" in layout.keys and not clashes:
             table, names = table.copy(deep=False), layout.keys["population"]
-            table.isetitem(names, disambiguated(table.iloc[:, names], column).to_numpy())
+            table.isetitem(names, frames.disambiguated(table.iloc[:, names], column).to_numpy())
             return table
         if len(list(filter(_is_total, distinct_labels(column)))) == 1 and place != layout.keys.get("measure"):
             notes.add("only the rows with the total in the column {} were read", f"'{column.name}'")
             return one_row_per_cell(table[rows_where(column, _is_total)], layout, notes)
-    best = min(breakdowns, key=lambda place: (has_numbers(table.iloc[:, place]), breakdowns[place]))
+    best = min(breakdowns, key=lambda place: (frames.has_numbers(table.iloc[:, place]), breakdowns[place]))
     raise _extra_breakdown_error(table, best)

@@ -19,10 +19,8 @@ from mortbench._data.tables.numbers import is_number
 from mortbench._support.errors import InputError
 
 _BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
 # Each Windows code page is known by the shape of its words, as statistical detectors need more than a few place names.
 _OTHER_SCRIPTS = {
@@ -37,6 +35,7 @@ _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _WEB_PAGE = re.compile(rb"\s*<(!doctype|!--|\?xml|html|head|body|meta|script|div|title|form|table|h1|p)\b", re.I)
 _JSON = re.compile(rb'\s*(\[\s*)?\{\s*"')
 _SAMPLE = 2**24
+_BINARY_SAMPLE = 2**18
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # Commas and spaces come last, as they also occur inside numbers.
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -48,7 +47,7 @@ _LONGEST_LINE = 2**20
 
 def _wide_encoding(data: bytes) -> str | None:
     """Detect UTF-16 or UTF-32, by its byte order mark or by the zero half of each Latin letter."""
-    for mark, name in _BYTE_ORDER_MARKS.items():
+    for name, mark in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return name
     for name, halves in (("utf-16-le", data[1:400:2]), ("utf-16-be", data[0:400:2])):
@@ -88,10 +87,9 @@ def as_utf8(data: bytes, path: Path, encoding: str | None, *, whole: bool) -> tu
     warnings = []
     if encoding := encoding or _wide_encoding(data):
         data = _decoded(data, encoding, path, whole=whole).encode(errors="replace")
-    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", data[:2048])) > 0.05 * len(data[:2048]) or data.startswith(b"%PDF"):
-        raise InputError(
-            f"{path} is not a table in text, a workbook, or a Parquet, Stata or R file. Save it as CSV or xlsx."
-        )
+    start = data[:_BINARY_SAMPLE]  # Some binary files, such as a model's weights, start with text.
+    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", start.rstrip(b"\0"))) > 0.02 * len(start) or start.startswith(b"%PDF"):
+        raise InputError(f"{path} is not a table in text, a workbook, or a Parquet, Stata or R file. Save it as CSV.")
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if not whole:
@@ -107,10 +105,8 @@ def as_utf8(data: bytes, path: Path, encoding: str | None, *, whole: bool) -> tu
         data = data.replace(codecs.BOM_UTF8, b"")
         data = _NO_BREAK_SPACE.sub(b" ", data) if b"\xc2\xa0" in data else data
     if _WEB_PAGE.match(data[:400]):
-        raise InputError(
-            f"{path} is a web page (HTML), not data: probably a saved login or error page. "
-            "Log in with a browser and download the file again."
-        )
+        cure = "Log in with a browser and download the file again"
+        raise InputError(f"{path} is a web page (HTML), not data: probably a saved login or error page. {cure}.")
     if _JSON.match(data[:400]):
         raise InputError(f"{path} is JSON, not a table. Save it as CSV or xlsx.")
     return data.replace(b"\0", b"").removesuffix(b"\x1a"), warnings
@@ -230,11 +226,8 @@ def split(data: bytes, source: str, separator: str | None) -> Cells:
     lines = _first_records(data, source)
     if declared := re.fullmatch(r'"?sep ?=(.)"?\s*', lines[0], re.I):  # This is how Excel states the separator.
         lines[0], separator = "", separator or declared[1]
-    separator = (
-        _SEPARATOR_NAMES.get(separator, separator)
-        if separator
-        else _detect_separator([line for line in lines if line[:2] != "# "])
-    )
+    separator = separator or _detect_separator([line for line in lines if line[:2] != "# "])
+    separator = _SEPARATOR_NAMES.get(separator, separator)
     if len(separator) != 1 or not separator.isascii() or separator in '"\n\r\0':
         raise InputError(f"{source}: the separator {separator!r} is not one plain character, 'tab' or 'space'.")
     rows = [[] if line.startswith("# ") else _fields(line, separator) for line in lines]
@@ -252,7 +245,7 @@ def split(data: bytes, source: str, separator: str | None) -> Cells:
         body = re.sub(rb'("[^"]*")| +(?=")', rb"\1", body)
     columns, fields = _parse_columns(body, delimiter, len(names), source)
     numbers = _line_numbers(columns, body, header + 2, delimiter, source)
-    for place, column in enumerate(columns):
+    for place, column in enumerate(columns):  # Each replaces its original at once, to save memory.
         columns[place] = pc.utf8_trim_whitespace(column)
     title = [" ".join(filter(None, _fields(line, "\t"))).strip(f' "{separator}') for line in lines[: max(header, 0)]]
     return Cells(source, title, names, columns, numbers, fields, separator, data[-100:].rstrip(b" \t").endswith(b"\n"))

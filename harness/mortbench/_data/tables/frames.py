@@ -24,9 +24,8 @@ from mortbench._demography.notation import SEXES
 from mortbench._support.errors import InputError, unknown
 from mortbench._support.files import atomic_path
 
-_STATA = re.compile(rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00")
-
-_R_MAGIC = re.compile(rb"RD[XA][23]\n|X\n\x00{3}[\x02\x03]|A\n[23]\n\d{6}\n\d{6}\n")
+STATA_MAGIC = re.compile(rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00")
+R_MAGIC = re.compile(rb"RD[XA][23]\n|X\n\x00{3}[\x02\x03]|A\n[23]\n\d{6}\n\d{6}\n")
 _DEEPEST_R_LIST = 3
 _STMOMO = {"Dxt", "Ext", "ages", "years"}
 _DEMOGRAPHY = {"year", "age", "rate"}
@@ -44,9 +43,8 @@ def _flattened(frame: pd.DataFrame) -> pd.DataFrame:
     if not only_counts or all(is_number(name[:1]) or is_number(name[-4:]) for name in flat.columns):
         for level, name in reversed(list(enumerate(frame.index.names))):
             if name is None or _name(name) not in flat:
-                flat.insert(
-                    0, f"Unnamed: {level}" if name is None else _name(name), frame.index.get_level_values(level)
-                )
+                heading = f"Unnamed: {level}" if name is None else _name(name)
+                flat.insert(0, heading, frame.index.get_level_values(level))
     flat.index = pd.RangeIndex(1, len(flat) + 1, name="line")
     return flat
 
@@ -56,16 +54,12 @@ def _texts(column: "pd.Series[str]") -> "pa.ChunkedArray":
     return pc.utf8_trim_whitespace(cells.cast(pa.string()))
 
 
-def _is_numeric(column: "pd.Series[str]") -> bool:
-    return column.dtype.kind in "iuf"
-
-
 def save(frame: pd.DataFrame, path: Path) -> None:
     """Write a DataFrame where `read_table` gives it back."""
     import pyarrow.parquet
 
     flat = _flattened(frame).infer_objects()
-    columns = [pa.array(column) if _is_numeric(column) else _texts(column) for _, column in flat.items()]
+    columns = [pa.array(column) if column.dtype.kind in "iuf" else _texts(column) for _, column in flat.items()]
     with atomic_path(path, durable=False) as draft:
         pyarrow.parquet.write_table(pa.table(columns, names=list(flat.columns)), draft)
 
@@ -74,7 +68,7 @@ def as_table(frame: pd.DataFrame, path: Path, decimal: str | None, repairs: Repa
     """Give a stored frame the form that `read_table` returns, making numbers of any text that holds them."""
     try:
         frame = _flattened(frame)
-        is_text = [not _is_numeric(each) or (repairs.renamed and each.dtype.kind != "f") for _, each in frame.items()]
+        is_text = [each.dtype.kind not in ("f" if repairs.renamed else "iuf") for _, each in frame.items()]
         texts = {place: repairs.cells(_texts(frame.iloc[:, place])) for place, flag in enumerate(is_text) if flag}
     except (pa.ArrowException, ValueError, KeyError, TypeError) as error:
         raise damaged_error(path, error) from None
@@ -91,20 +85,14 @@ def parquet_frame(data: bytes, path: Path, rows: int | None) -> pd.DataFrame:
 
     try:
         file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
-        shape = file.metadata.num_rows, file.metadata.num_columns
-    except (pa.ArrowException, OSError, ValueError) as error:
-        raise damaged_error(path, error) from None
-    check_cells(path, shape[0] * shape[1])
-    try:
-        frame: pd.DataFrame = (next(file.iter_batches(rows)) if rows and rows < shape[0] else file.read()).to_pandas()
+        height = file.metadata.num_rows
+        check_cells(path, height * file.metadata.num_columns)
+        frame: pd.DataFrame = (next(file.iter_batches(rows)) if rows and rows < height else file.read()).to_pandas()
+    except InputError:
+        raise
     except (pa.ArrowException, OSError, ValueError, KeyError, TypeError) as error:
         raise damaged_error(path, error) from None
     return frame
-
-
-def is_stata(data: bytes) -> bool:
-    """Tell whether the bytes are those of a .dta file."""
-    return bool(_STATA.match(data))
 
 
 def stata_frame(data: bytes, path: Path) -> pd.DataFrame:
@@ -118,11 +106,6 @@ def stata_frame(data: bytes, path: Path) -> pd.DataFrame:
     for name in frame.columns[frame.dtypes == "float32"]:  # Going by way of text keeps 0.01 as 0.01.
         frame[name] = frame[name].to_numpy().astype(str).astype(float)
     return frame
-
-
-def is_r(data: bytes) -> bool:
-    """Tell whether the decompressed bytes are those of an R file."""
-    return bool(_R_MAGIC.match(data))
 
 
 def _r_text(item: Mapping[str, Any], name: str) -> str:
@@ -162,8 +145,7 @@ def _from_demography(item: Mapping[str, Any]) -> pd.DataFrame:
         grids = {"mx" if kind in ("", "mortality") else kind: rates}
         grids |= {"exposure": people[series]} if series in people and "mx" in grids else {}
         frames.append(_long_frame(item, str(series), item["age"], item["year"], grids))
-    table = pd.concat(frames, ignore_index=True)
-    return table.fillna({"sex": "total"})
+    return pd.concat(frames, ignore_index=True).fillna({"sex": "total"})
 
 
 def _from_array(array: Any) -> pd.DataFrame:
@@ -222,10 +204,8 @@ def r_table(data: bytes, path: Path, wanted: str | None) -> tuple[pd.DataFrame, 
     except Exception as error:  # The parser raises any kind of exception on a damaged file.
         raise damaged_error(path, error) from None
     if not tables:
-        raise InputError(
-            f"{path} is an R file with no data frame, StMoMoData or demogdata, and no matrix with dimnames. "
-            "Save one of those."
-        )
+        kinds = "no data frame, StMoMoData or demogdata, and no matrix with dimnames"
+        raise InputError(f"{path} is an R file with {kinds}. Save one of those.")
     if wanted is not None and wanted not in tables:
         raise InputError(f"{path}: {unknown('object', wanted, tables)}")
     name = next(iter(tables)) if wanted is None else wanted

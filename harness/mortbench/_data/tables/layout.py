@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import accumulate, pairwise, takewhile
+from itertools import pairwise, takewhile
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,10 @@ from mortbench._data.tables.numbers import clean, is_number, is_value
 from mortbench._support.errors import InputError
 
 _LAST_LINE = 10**10
-
 _Row = Sequence[str]
 _YEAR = re.compile(r"(1[6-9]|2[0-2])\d\d")
 _PROSE_LENGTH = 60
 _MOST_HEADER_ROWS = 10
-
 SAMPLE_ROWS = 120
 _LONGEST_FOOTER = 1000
 _LONGEST_LABEL = 25
@@ -160,7 +158,9 @@ def _merged_labels(row: _Row, names: list[str], repeated: list[int]) -> list[str
         cells[starts[0] :] = [""] * (len(names) - starts[0])
         for start, (label,) in zip(starts, blocks, strict=True):
             cells[start] = label
-    return list(accumulate(cells, lambda before, cell: cell or before))
+    for place in range(1, len(cells)):
+        cells[place] = cells[place] or cells[place - 1]
+    return cells
 
 
 def _names(rows: Sequence[_Row], header: int) -> list[str]:
@@ -212,7 +212,8 @@ def _is_note(cells: Cells, position: int) -> bool:
     row = [pair for pair in zip(cells.row(position), cells.columns, strict=True) if pair[0]]
     text, column = row[0]
     if is_value(text):  # It may be a footnote's number, or a mark followed by its meaning.
-        return len(row) > 1 and not any(is_value(cell) for cell, _ in row[1:]) and _is_prose(row[1][0], text)
+        is_prose = len(row) > 1 and len(text) < 4 and bool(re.match(r"[^\W\d]+\W+[^\W\d]", row[1][0]))
+        return is_prose and not any(is_value(cell) for cell, _ in row[1:])
     if re.match(r"[<>]?\s*\d", text) and len(text) < _LONGEST_LABEL and not re.match(r"\d+[).:]\s+\D", text):
         return False
     earlier = pc.any(pc.starts_with(column.slice(0, position), text)).as_py()
@@ -222,17 +223,11 @@ def _is_note(cells: Cells, position: int) -> bool:
     return not earlier and bool(re.search(r"[\s:]|^[\W_]|^((foot)?notes?|sources?|end)$", text, re.I))
 
 
-def _is_prose(text: str, mark: str) -> bool:
-    return len(mark) < 4 and bool(re.match(r"[^\W\d]+\W+[^\W\d]", text))
-
-
 def _footer_start(cells: Cells, rows: Any, sparse: Any) -> int:
     """Find the first note after the last row of data. Once the notes have begun, a row of any width is a note."""
     dense = rows[~sparse[rows]]
     sample = [cells.row(position) for position in dense[:: len(dense) // 20 + 1]]
-    numeric = [
-        place for place, each in enumerate(zip(*sample, strict=True)) if 2 * sum(map(is_value, each)) > len(each)
-    ]
+    numeric = [at for at, each in enumerate(zip(*sample, strict=True)) if 2 * sum(map(is_value, each)) > len(each)]
     start = len(rows)
     for place in range(len(rows))[: -_LONGEST_FOOTER - 1 : -1]:
         row = cells.row(rows[place])

@@ -80,11 +80,8 @@ class _Column:
     @cached_property
     def marks(self) -> set[str]:
         """The decimal marks that some cell proves."""
-        return {
-            mark
-            for mark in _OTHER_MARK
-            if not self.is_labels and (self.fits[mark] & ~self.fits[_OTHER_MARK[mark]]).any()
-        }
+        proven = {mark for mark, other in _OTHER_MARK.items() if (self.fits[mark] & ~self.fits[other]).any()}
+        return set() if self.is_labels else proven
 
     def looks_like_counts(self) -> bool:
         """Detect 987 beside 1.234. Fixed decimals would give 987.000, and trimmed ones would vary in length."""

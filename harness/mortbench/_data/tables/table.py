@@ -1,21 +1,23 @@
 """`read_table`, which reads any table that a person might save as a DataFrame."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from mortbench._data.files import read_bytes, report_guess
+from mortbench._data.files import guesses, read_blocks
 from mortbench._data.tables import delimited, frames
 from mortbench._data.tables.layout import SAMPLE_ROWS, Cells, Repairs, parse_repairs, trim
 from mortbench._data.tables.numbers import NumberParser
 from mortbench._support.errors import InputError
+from mortbench._support.messages import log
 
 _WORKBOOKS = (b"PK\x03\x04", b"PK\x05\x06", b"\xd0\xcf\x11\xe0")
-_PREVIEW_BYTES = 2**16
 
 
 @dataclass(frozen=True)
@@ -37,31 +39,42 @@ def _cells_to_frame(cells: Cells, path: Path, options: _Options, *, whole: bool)
     columns = NumberParser(cells.source, cells.separator, decimal, cells.lines).convert(texts, cells.warnings)
     frame = pd.DataFrame(dict(enumerate(columns)), index=pd.Index(cells.lines, name="line"), copy=False)
     frame.columns = pd.Index(options.repairs.names(cells.names))
-    frame.attrs = {
-        "source": cells.source,
-        "title": "\n".join(filter(None, cells.title)),
-        "footer": "\n".join(footer),
-        "terminated": cells.terminated or bool(footer),
-    }
+    frame.attrs = {"source": cells.source, "title": "\n".join(filter(None, cells.title)), "footer": "\n".join(footer)}
+    frame.attrs["terminated"] = cells.terminated or bool(footer)
     for warning in cells.warnings if whole else ():
-        report_guess(cells.source, path, warning)
+        if (collected := guesses.get(None)) is None:
+            log.warning("%s: %s", cells.source, warning)
+        else:
+            collected.append(f"{cells.source.replace(str(path), path.name)}: {warning}")
     return frame
 
 
+def _lines_containing(start: bytes, rest: Iterator[bytes], texts: Sequence[str]) -> tuple[bytes, Any]:
+    """Keep a text's first block, and the others that hold any of the texts. Return them with their lines' numbers."""
+    kept, wanted, line = [start], [text.lower().encode() for text in texts], start.count(b"\n") + 1
+    numbers = [np.arange(1, line)]
+    for block in rest:
+        first, line = line, line + block.count(b"\n")
+        if any(map(block.lower().__contains__, wanted)):
+            kept.append(block)
+            numbers.append(np.arange(first, line))
+    return b"".join(kept), np.concatenate([*numbers, [line]])
+
+
 def _read(path: Path, options: _Options, *, whole: bool, containing: Sequence[str] = ()) -> pd.DataFrame:
-    data = read_bytes(path, _PREVIEW_BYTES if path.is_file() else None)  # A pipe can be read only once.
-    is_all = len(data) != _PREVIEW_BYTES
+    blocks = read_blocks(path)
+    data, numbers = next(blocks, b""), None
     name, sheets, rows = "", list[str](), None if whole else SAMPLE_ROWS
-    is_binary = data.startswith((b"PAR1", *_WORKBOOKS)) or frames.is_stata(data) or frames.is_r(data)
-    if not is_all and (whole or is_binary):
-        can_search = not is_binary and data.count(b"\n") >= data.count(b"\r") and b"\0" not in data
-        texts = [text.lower().encode() for text in containing] if can_search and "".join(containing).isascii() else []
-        data, is_all = read_bytes(path, containing=texts), True
-    if data.startswith(b"PAR1"):
-        frame = frames.as_table(frames.parquet_frame(data, path, rows), path, options.decimal, options.repairs)
-    elif frames.is_stata(data):
-        frame = frames.as_table(frames.stata_frame(data, path)[:rows], path, options.decimal, options.repairs)
-    elif frames.is_r(data):
+    is_binary = data.startswith((b"PAR1", *_WORKBOOKS)) or frames.STATA_MAGIC.match(data) or frames.R_MAGIC.match(data)
+    is_plain = not (is_binary or options.repairs.skipped or b"\0" in data) and data.endswith(b"\n")
+    if containing and is_plain and "".join(containing).isascii():
+        data, numbers = _lines_containing(data, blocks, containing)
+    elif whole or is_binary:
+        data = b"".join([data, *blocks])
+    if data.startswith(b"PAR1") or frames.STATA_MAGIC.match(data):
+        stored = frames.parquet_frame(data, path, rows) if data.startswith(b"PAR1") else frames.stata_frame(data, path)
+        frame = frames.as_table(stored.iloc[:rows], path, options.decimal, options.repairs)
+    elif frames.R_MAGIC.match(data):
         stored, name, sheets = frames.r_table(data, path, options.sheet)
         frame = frames.as_table(stored.iloc[:rows], path, options.decimal, options.repairs)
         frame.attrs = {"source": f"{path}, object {name}"} if len(sheets) > 1 else {}
@@ -71,10 +84,11 @@ def _read(path: Path, options: _Options, *, whole: bool, containing: Sequence[st
         cells, name, sheets = sheet_cells(data, path, options.sheet, options.repairs, whole=whole)
         frame = _cells_to_frame(cells, path, options, whole=whole)
     else:
-        data, warnings = delimited.as_utf8(data, path, options.encoding, whole=is_all)
+        data, warnings = delimited.as_utf8(data, path, options.encoding, whole=not next(blocks, b""))
         cells = delimited.split(options.repairs.blanked(data), str(path), options.separator)
         del data
         cells.warnings += warnings
+        cells.lines = cells.lines if numbers is None else numbers.take(cells.lines - 1, mode="clip")
         frame = _cells_to_frame(cells, path, options, whole=whole)
     plain = {"source": str(path), "title": "", "footer": "", "terminated": True}
     frame.attrs = plain | frame.attrs | {"sheet": name, "sheets": tuple(sheets)}
