@@ -2,8 +2,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
+import made_up_office
 import mortbench as mb
-from made_up_office import assert_rates, rows
 from support import mortbench
 
 GROUPS = [("0", 0, 1, 0.02), ("1-4", 1, 4, 0.002), ("5+", 5, -1, 0.015)]
@@ -135,12 +135,12 @@ def test_the_tables_of_the_r_packages(write):
 
 def test_one_place_is_read_from_a_large_file_and_regions_are_marked_as_sums(write):
     places = {f"Place {letter}": "Subregion" if letter < "C" else "Country/Area" for letter in "ABCDEFGHIJ"}
-    cells = rows().rename(columns={"year": "Time", "age": "AgeGrp", "rate": "mx"})
+    cells = made_up_office.rows().rename(columns={"year": "Time", "age": "AgeGrp", "rate": "mx"})
     table = pd.concat([cells.assign(Location=name, LocTypeName=kind) for name, kind in places.items()])
     path = write("WPP2024.csv", table.to_csv(index=False))
     assert mb.read(path).sums == {"Place A", "Place B"}
-    assert_rates(mb.read(path, keep="Location=place h"))
-    assert mortbench("data", path, "--population", "Place H").stdout.count("Place H") == 2
+    made_up_office.assert_rates(mb.read(path, keep="Location=place h"))
+    assert mortbench("data", path, "--population", "Place H").stdout.count("  Place H  ") == 2
     assert "Did you mean 'Place" in mortbench("data", path, "--population", "Plaice H").stderr
     table.iloc[-2, table.columns.get_loc("mx")] = -1
     with pytest.raises(mb.InputError, match=f"line {len(table)}: -1"):

@@ -41,7 +41,8 @@ def _sums_among(surfaces: Sequence[mb.Surface]) -> set[str]:
     names = {each.population for each in surfaces}
     sums = {name for name in names if is_entry("labels.sums", plain(name))}
     sums |= {name[:end] for name in names if re.fullmatch(r"[A-Z]{2}\d\w{0,2}", name) for end in range(2, len(name))}
-    alike = [each for each in surfaces if (each.sex, each.cause) == (surfaces[0].sex, surfaces[0].cause)]
+    rest = [each for each in surfaces if each.population not in sums] or surfaces
+    alike = [each for each in rest if (each.sex, each.cause) == (rest[0].sex, rest[0].cause)]
     largest, *others = sorted(alike, key=lambda each: 0 if each.deaths is None else -np.nansum(each.deaths))
     return (sums | {largest.population} if _is_sum_of(largest, others) else sums) & names
 
