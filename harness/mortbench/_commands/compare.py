@@ -136,8 +136,9 @@ def _check_header(table: pd.DataFrame, source: str) -> None:
     if len(names) > 1 and all(_YEAR.fullmatch(name) for name in names):
         raise InputError(f"{source} has years across the top. {_EXPECTED_LAYOUT}: transpose it.")
     are_numbered = all(name.isdigit() for name in names) and not holds_labels(table.iloc[:, -1])
-    if names and all(map(is_number, names)) and not are_numbered:
-        raise InputError(f"{source} starts with numbers, such as {names[0]}. {_EXPECTED_LAYOUT}.")
+    is_headerless = all(name.startswith("Unnamed: ") for name in table.columns)
+    if names and (is_headerless or (all(map(is_number, names)) and not are_numbered)):
+        raise InputError(f"{source} starts with numbers, and not with the models' names. {_EXPECTED_LAYOUT}.")
 
 
 def _starts_with_periods(table: pd.DataFrame) -> bool:
