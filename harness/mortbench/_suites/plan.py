@@ -135,8 +135,9 @@ def _pooled(datasets: Sequence[Dataset]) -> list[Dataset]:
 
 
 def read_data(registry: Registry, settings: Settings) -> list[Dataset]:
-    """Read the settings' datasets whole, add their covariates, and log their readers' notes."""
-    datasets = load(settings.data or bundled_suite(registry).data, registry, settings.read)
+    """Read the settings' datasets, add their covariates, and log their readers' notes."""
+    wanted = () if settings.fit or settings.forecast else settings.population  # A step may choose other populations.
+    datasets = load(settings.data or bundled_suite(registry).data, registry, settings.read, wanted)
     log_reading_notes(datasets)
     return with_covariates(_pooled(datasets) if settings.pool else datasets, settings.covariates)
 
