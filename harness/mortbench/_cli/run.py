@@ -47,7 +47,8 @@ def run(suite: flags.Suite = None, *, settings: dict[str, Any]) -> None:
     show_results(results)
     if (out := standings_of(results).settings.out) is not None:
         log.info("wrote %s", Path(out) / "report.html")
-    if not results.leaderboard["cells"].any():
+    cells = results.leaderboard.set_index("entry")["cells"]
+    if not cells[standings_of(results).newcomers or cells.index].any():  # A joined board's cells were not run.
         raise Failure("no cell succeeded.")
 
 

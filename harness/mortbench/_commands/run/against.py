@@ -300,9 +300,10 @@ def _check_revision(
                 f"most of all in {worst}, and {100 * limits[name]:.2g}% is the limit. {cure}"
             )
     beside = f", and neighbours on that board are typically {100 * gap:.2g}% apart" if np.isfinite(gap) else ""
+    percent = round(100 * moves[metric].sum(), 3)
     yield (
         f"The data behind {listed(scored, 3)} are a revision of those of {place}. The {metric} of {names} moves by up "
-        f"to {100 * moves[metric].sum():.2g}% on them{beside}. Read a gap that is smaller than that move as a tie."
+        f"to {percent:.2g}% on them{beside}. Read a gap that is smaller than that move as a tie."
     )
 
 

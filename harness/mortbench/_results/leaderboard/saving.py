@@ -176,6 +176,9 @@ def rescored(store: Store, scorers: Sequence[Scorer], settings: Settings) -> Sta
     metrics = {each: kept[each].metrics if each in kept else () for each in get_args(Resolution)}
     if settings.rank_by not in metrics["cell"] and (without_forecasts or settings.rank_by in absent):
         raise InputError(f"{lack}, and no scores of {settings.rank_by}. Rank by one of {listed(metrics['cell'])}.")
+    needed = {"years": "horizon", "ages": "age"}.get(str(settings.across), "cell")
+    if without_forecasts and settings.rank_by not in metrics[needed]:
+        raise InputError(f"{lack}, and kept no scores to test across {settings.across}. Choose another --across.")
     if without_forecasts and (blank := list(_not_kept(store, scorers, settings, metrics))):
         log.warning("%s, and did not keep their %s, so those are blank", lack, listed(blank))
     return Standings(store, scorers, settings, [FolderScores(store, settings.excluded, kept)])
@@ -187,10 +190,10 @@ def _not_kept(
     """Name the scores that the settings ask for, but that are not among the metrics ``kept`` at each resolution."""
     yield from (each.name for each in scorers if each.name not in kept["cell"])
     has_one_holdout = all(len(surface.windows) == 1 for surface in store.manifest.surfaces)
-    asked = {*settings.by, settings.across or ("years" if has_one_holdout else "origins")}
-    for resolution, words in (("horizon", {"horizon", "year", "years"}), ("band", {"age"}), ("age", {"ages"})):
-        if words & asked and settings.rank_by not in kept[resolution]:
-            yield f"{settings.rank_by} by {min(words & asked).removesuffix('s')}"
+    asked = {*settings.by, *["year"] * has_one_holdout}  # The years of a single holdout are its usual sample.
+    for resolution, groups in (("horizon", {"horizon", "year"}), ("band", {"age"})):
+        if groups & asked and settings.rank_by not in kept[resolution]:
+            yield f"{settings.rank_by} by {min(groups & asked)}"
 
 
 def _flagged_as_too_good(path: Path) -> list[str]:

@@ -7,10 +7,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import settings as hypothesis_settings
+from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 import mortbench as mb
+from mortbench._commands.run.results import standings_of
 from mortbench._data.countries import same_place
+from mortbench._results.scoring.kept_scores import combined
 from support import ROOT, made_up, mortbench, plugin_file
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -103,6 +108,18 @@ def test_joining_a_published_board_equals_one_run_of_everything(board, together,
     assert_same(mb.Results.open(published(tmp_path / "joined", tmp_path / "again")), together)
 
 
+@hypothesis_settings(max_examples=15, derandomize=True, deadline=None)
+@given(st.lists(st.integers(0, 2), min_size=5, max_size=5), st.permutations(range(44)))
+def test_scores_come_together_however_entries_are_split_and_rows_ordered(together, sides, order):
+    whole, manifest = standings_of(together).score_array(), standings_of(together).store.manifest
+    parts = [
+        whole.only([name for name, at in zip(whole.entries, sides, strict=True) if at == side]) for side in range(3)
+    ]
+    found = combined([parts[0].take(np.array(order)), *parts[1:]], manifest, whole.metrics)
+    np.testing.assert_array_equal(found.values, whole.values)
+    assert found.has_forecast.sum() == 5 * 44 - 2
+
+
 def test_stored_runs_join_in_either_order_and_under_other_names(board, together, tmp_path):
     backtest(Noisy, baseline_entry=None, out=tmp_path / "mine")
     assert_same(mb.Results.open(board, against=tmp_path / "mine"), together)
@@ -179,6 +196,7 @@ def test_a_boards_programs_and_plugin_files_are_never_run(board, tmp_path):
         ({"omit_years": "2000"}, "the models learn from other years"),
         ({"exclude_years": "2010"}, "the years to exclude must be its own"),
         ({"rank_by": "mape"}, "no scores of mape"),
+        ({"across": "ages"}, "kept no scores to test across ages"),
         ({"focus": "nobody"}, "focus is an unknown entry"),
         ({"model": None}, "no model to rank"),
     ],
@@ -205,6 +223,18 @@ def test_writing_to_the_board_adds_the_entry_and_a_second_time_replaces_it(board
     assert not (board / "observed.parquet").exists()
 
 
+def test_stored_results_are_added_to_the_board_that_they_are_written_to(board, together, tmp_path):
+    backtest(Noisy, baseline_entry=None, out=tmp_path / "mine")
+    assert_same(mb.report(tmp_path / "mine", against=board, out=board), together)
+    assert mb.Results.open(tmp_path / "mine").leaderboard.entry.tolist() == ["Noisy"]
+
+
+def test_a_run_whose_own_cells_all_fail_exits_1_whatever_the_board_scored(full, tmp_path):
+    source = "class Broken:\n    def forecast(self, train, horizon):\n        raise ValueError"
+    plugin = plugin_file(tmp_path, source, models={"broken": "Broken"})
+    assert mortbench("run", "--against", full, "--plugin", plugin, "-m", "broken").returncode == 1
+
+
 def test_showing_a_published_board_in_another_way_loses_none_of_its_scores(board):
     before = mb.Results.open(board)
     mb.report(board, metric="rmse", rank_by="rmse")
@@ -224,7 +254,7 @@ def test_a_large_board_keeps_its_ranks_exactly_and_the_rest_closely(full, togeth
     np.testing.assert_allclose(joined.by("horizon").mae_log, together.by("horizon").mae_log, rtol=2e-4)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("dropped", [(), ("forecasts.parquet", "quantiles.parquet")])
 def test_every_format_can_be_joined(version, dropped, tmp_path):
     sample = FIXTURES / f"results-v{version}"

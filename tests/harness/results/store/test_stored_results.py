@@ -66,6 +66,16 @@ def test_results_of_format_1_open_whole(tmp_path):
     assert "A sample of format 1" in (tmp_path / "again" / "report.html").read_text()
 
 
+@pytest.mark.parametrize("dropped", [(), ("forecasts.parquet", "observed.parquet", "scores.csv")])
+def test_results_of_format_3_open_whole_with_or_without_their_forecasts(tmp_path, dropped):
+    sample = SAMPLE.with_name("results-v3")
+    results = mb.Results.open(shutil.copytree(sample, tmp_path / "copy", ignore=shutil.ignore_patterns(*dropped)))
+    for table, name in ((results.scores, "scores.csv"), (results.by("horizon"), "leaderboard-by-horizon.csv")):
+        stored = pd.read_csv(sample / name).filter(["horizon", "entry", "origin", "status", "mape", "mae_log"])
+        assert_frame_equal(table[stored.columns], stored, check_dtype=False)
+    assert "naive is also in board, and its scores agree." in results.caption
+
+
 def test_new_results_replace_ours_and_nothing_else(first, second, tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
     first.save(tmp_path)
