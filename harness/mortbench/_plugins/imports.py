@@ -10,7 +10,7 @@ import sys
 import sysconfig
 import threading
 from collections import Counter
-from collections.abc import Callable, Container, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator, Set
 from contextlib import contextmanager, suppress
 from functools import cache, lru_cache
 from importlib.machinery import ModuleSpec, PathFinder
@@ -98,37 +98,32 @@ def _modules_in(folder: Path) -> set[str]:
     return {name for name in names if name.isidentifier() and name != "__main__"}
 
 
-def _imported_names(path: Path) -> Iterator[str]:
-    """The top-level names that a file may import, wherever the statement stands."""
-    try:
-        tree = ast.parse(path.read_bytes())
-    except (OSError, SyntaxError, ValueError):
-        return
-    for node in ast.walk(tree):
-        match node:
-            case ast.Import(names=aliases):
-                yield from (alias.name.partition(".")[0] for alias in aliases)
-            case ast.ImportFrom(module=str(module), level=0):
-                yield module.partition(".")[0]
-            case ast.Call(func=ast.Name(id=called) | ast.Attribute(attr=called), args=[name, *_]):
-                if called in ("import_module", "__import__"):
-                    yield str(name.value).partition(".")[0] if isinstance(name, ast.Constant) else _COMPUTED
+def _imported_names(place: Path) -> set[str]:
+    """The top-level names that a module or package may import, wherever the statement stands."""
+    names = set()
+    for file in python_files([place]):
+        with suppress(OSError, SyntaxError, ValueError):
+            for node in ast.walk(ast.parse(file.read_bytes())):
+                match node:
+                    case ast.Import(names=aliases):
+                        names |= {alias.name for alias in aliases}
+                    case ast.ImportFrom(module=str(module), level=0):
+                        names.add(module)
+                    case ast.Call(func=ast.Name(id=called) | ast.Attribute(attr=called), args=[name, *_]):
+                        if called in ("import_module", "__import__"):
+                            names.add(str(name.value) if isinstance(name, ast.Constant) else _COMPUTED)
+    return {name.partition(".")[0] for name in names} - {""}
 
 
-def local_code(roots: Iterable[Path], on_import: Callable[[Path, str], None] = lambda *_: None) -> list[Path]:
-    """The given files and packages, with every module or package that they import and that is no library.
-
-    ``on_import`` is called with each of these and each name that it imports.
-    """
+def local_code(roots: Iterable[Path], is_followed: Callable[[Path], bool] = lambda _: True) -> list[Path]:
+    """The given files and packages, with every module or package that they import and that is no library."""
     found = list(dict.fromkeys(roots))
     for place in found:  # The list grows while it is walked.
-        names = {name for source in python_files([place]) for name in _imported_names(source)}
-        for name in sorted(names - {_COMPUTED}):
-            on_import(place, name)
+        names = _imported_names(place)
         if _COMPUTED in names and place.is_file() and not is_library(place):
             names |= _modules_in(place.parent)
         for name in sorted(names - {_COMPUTED, ENGINE.name} - sys.stdlib_module_names):
-            found += [each for each in locations(name) if not is_library(each) and each not in found]
+            found += [each for each in locations(name) if not (is_library(each) or each in found) and is_followed(each)]
     return found
 
 
@@ -148,13 +143,14 @@ class Neighbours:
     _in_use: ClassVar[list["Neighbours"]] = []  # Blocks nest when an ensemble calls its members.
     _in_place: ClassVar["Neighbours | None"] = None
 
-    def __init__(self, folder: Path, shared: Container[str]) -> None:
+    def __init__(self, folder: Path, shared: Set[str]) -> None:
+        self._shared = shared
         self._modules: dict[str, ModuleType] = {}
         self._callers_modules: dict[str, ModuleType] = {}
         self._loaded_before: set[str] = set()
         with self._lock:
             self._put_in_place(None)
-            names = [name for name in _modules_in(folder) - sys.stdlib_module_names if name not in shared]
+            names = _modules_in(folder) - sys.stdlib_module_names - shared
             others = {name: place for name in names for place in locations(name)[:1] if place.parent != folder}
             self._put_in_place(self._in_use[-1] if self._in_use else None)
         # The program that called mortbench may have modules of the same names, which must make way.
@@ -198,12 +194,14 @@ class Neighbours:
             sys.path.insert(position, entry)
 
     def _take_out(self) -> None:
-        folders = {Path(entry).resolve() for _, entry in self._path_entries}
-        new = {name: locations(name)[:1] for name in sys.modules.keys() - self._loaded_before if "." not in name}
-        own = {name for name in new for each in new[name] if each.parent.resolve() in folders and not is_library(each)}
-        self._modules = _take_modules(own)
+        new = {name for name in sys.modules.keys() - self._loaded_before if "." not in name}
+        self._modules = _take_modules({name for name in new if any(map(self._holds, locations(name)[:1]))})
         sys.modules.update(self._callers_modules)
         sys.path[:] = self._without_own_entries(sys.path)
+
+    def _holds(self, place: Path) -> bool:
+        folders = (Path(entry).resolve() for _, entry in self._path_entries)
+        return not is_library(place) and place.parent.resolve() in folders
 
     def _without_own_entries(self, path: list[str]) -> list[str]:
         """The path without what was added for these plugins. A folder that was on it already keeps its place."""
@@ -213,20 +211,25 @@ class Neighbours:
                 del kept[min(places, key=lambda place: abs(place - position))]
         return kept
 
-    def check_import(self, importer: Path, name: str) -> None:
-        """Refuse an import that means one of these modules, but gives another of that name."""
+    def check_imports(self, file: Path) -> None:
+        """Refuse a plugin file with an import that means one of these modules, but gives another of that name."""
+        for importer in local_code([file], self._holds):
+            for name in sorted(_imported_names(importer) - self._shared):
+                if clash := self._clash(importer, name):
+                    if name not in sys.stdlib_module_names:
+                        raise ImportError(f"{clash}. Rename the second, or remove the first")
+                    log.warning("%s. If it means the second, rename that.", clash)
+
+    def _clash(self, importer: Path, name: str) -> str | None:
         spec = PathFinder.find_spec(name, [entry for _, entry in self._path_entries])
-        own = [place.resolve() for place in _locations_of(spec)]
-        found = [place.resolve() for place in locations(name)]
-        if spec is None or not found or found[0] in own or importer in own:
-            return
+        own, found = _locations_of(spec)[:1], locations(name)[:1]
+        if spec is None or not found or own == [importer] or own == found:
+            return None
         is_bare_folder = spec.origin is None  # Python too prefers a library to a folder with no __init__.py.
         if is_bare_folder and (is_library(found[0]) or not any(own[0].glob("*.py"))):
-            return
-        clash = f"{importer.name} imports {name}, and gets {found[0]} instead of {own[0]}"
-        if name not in sys.stdlib_module_names:
-            raise ImportError(f"{clash}. Rename the second")
-        log.warning("%s. If it means the second, rename that.", clash)
+            return None
+        own_code, found_code = ([file.read_bytes() for file in python_files(each)] for each in (own, found))
+        return None if own_code == found_code else f"{importer.name} imports {name}, and gets {found[0]}, not {own[0]}"
 
 
 def _take_modules(packages: Container[str]) -> dict[str, ModuleType]:

@@ -19,7 +19,7 @@ import pluggy
 
 from mortbench._plugins import protocols
 from mortbench._plugins.citations import cited_by
-from mortbench._plugins.imports import ENGINE, Neighbours, local_code
+from mortbench._plugins.imports import ENGINE, Neighbours
 from mortbench._plugins.options import (
     SUITE_FOLDER,
     annotations,
@@ -100,7 +100,7 @@ def _import_file(path: Path, neighbours: Neighbours) -> ModuleType:
     try:
         exec(compile(path.read_bytes(), path, "exec"), module.__dict__)
     finally:
-        local_code([path], neighbours.check_import)  # If the file failed, a wrong import is the better explanation.
+        neighbours.check_imports(path)  # If the file failed, a wrong import is the better explanation.
     return module
 
 

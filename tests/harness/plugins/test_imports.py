@@ -64,7 +64,7 @@ def test_the_calling_program_keeps_its_own_module_of_that_name(tmp_path, monkeyp
 
 def test_a_neighbour_that_a_library_hides_stops_the_run_and_both_are_named(tmp_path, caplog):
     plugin = team(tmp_path, "a", 0.01, "import pluggy", "0.01")
-    (tmp_path / "a" / "pluggy.py").touch()
+    (tmp_path / "a" / "pluggy.py").write_text("LEVEL = 1")
     with pytest.raises(mb.InputError, match="failed to load"):
         mb.run(plugin=plugin, model="a", **WINDOWS)
     assert str(tmp_path / "a" / "pluggy.py") in caplog.text and "site-packages" in caplog.text

@@ -24,7 +24,7 @@ from mortbench._commands.authoring.adapters import (
 )
 from mortbench._demography.plausibility import unit_fault
 from mortbench._execution.projection.plugin_calls import BadOutput, BadValues, contained, reason_for
-from mortbench._execution.running.dependencies import PluginTrial
+from mortbench._execution.running.dependencies import Dependencies, DependencyTracker
 from mortbench._execution.running.peeking import RunData
 from mortbench._plugins.imports import import_path
 from mortbench._plugins.registry import Registry
@@ -60,12 +60,13 @@ class DataReads:
     """Judges whether what one plugin read during its checks could have shown it a holdout.
 
     Attributes:
-        trial: The record of the plugin's reads.
+        tracker: Adds to ``seen`` what the plugin reads inside a `recording`.
         data: The data that the user gave with ``--data``.
         is_made_up: Whether the sample is made up, so that any mortality data could be the plugin's later holdout.
     """
 
-    trial: PluginTrial
+    tracker: DependencyTracker
+    seen: Dependencies
     data: RunData
     is_made_up: bool
 
@@ -76,7 +77,7 @@ class DataReads:
 
     def fault(self, adapter: PluginAdapter) -> str | None:
         """Say what the plugin read and what to do about it, or return None if it kept to its training data."""
-        sources, asked_for = self.trial.tracker.sources(adapter.kind, adapter.text, self.trial.reads)
+        sources, asked_for = self.tracker.sources(adapter.kind, adapter.text, self.seen)
         cure = "Use only the data that it is handed, and read none as its file loads"
         for source in sorted(sources):
             if self.data.holding([source], adapter.surfaces[0]):
@@ -129,7 +130,7 @@ class PluginChecks:
     def _first_run(self) -> list[Floats] | BaseException:
         """Run the plugin on ordinary data while its reads are watched. An error is returned, and not raised."""
         try:
-            with self.reads.trial.watching():
+            with self.reads.tracker.recording(self.reads.seen):
                 return self._run(self.adapter.sample())
         except (Exception, SystemExit) as error:
             return error

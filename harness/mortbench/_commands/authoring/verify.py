@@ -18,7 +18,7 @@ from mortbench._data.covariates import with_covariates
 from mortbench._data.selection import select
 from mortbench._demography.surface import Dataset, Surface
 from mortbench._execution.projection.plugin_calls import reason_for
-from mortbench._execution.running.dependencies import DependencyTracker
+from mortbench._execution.running.dependencies import Dependencies, DependencyTracker
 from mortbench._execution.running.peeking import RunData
 from mortbench._plugins.entries import resolve_entry
 from mortbench._plugins.options import is_plain_metric, option_defaults, parameters
@@ -168,7 +168,8 @@ def _checks_of(adapter: PluginAdapter, reads: DataReads) -> Iterator[Check]:
     if required and ":" not in text and not (kind == "metric" and is_plain_metric(factory)):
         yield Check(kind, text, "runs", partial(_raise, NotChecked(f"give its option, as in {text}:{required[0]}=...")))
         return
-    with reads.trial.watching():  # Both steps build the plugin, which may read its data only the first time.
+    # Both steps build the plugin, which may read its data only the first time.
+    with reads.tracker.recording(reads.seen):
         if ":" in text:  # A misspelt option is the caller's mistake, so it is raised instead of failing a check.
             resolve = {"model": resolve_entry, "metric": scorer}.get(kind, lambda _, each: registry.checked(kind, each))
             resolve(registry, text)
@@ -212,7 +213,7 @@ def checks(*targets: Any, **settings: Unpack[VerifyKeywords]) -> list[Check]:
     data = RunData(registry, [*given.data, given.covariates], given.read)
     found = [_failure_to_load(problem) for problem in broken]
     for kind, text in dict.fromkeys(chosen):
-        reads = DataReads(tracker.trial(), data, is_made_up=not given.data)
+        reads = DataReads(tracker, Dependencies(), data, is_made_up=not given.data)
         found += _checks_of(ADAPTERS[kind](registry, text, surfaces), reads)
     return found
 

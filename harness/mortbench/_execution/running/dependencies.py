@@ -13,7 +13,7 @@ import sys
 import threading
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache
 from itertools import islice
@@ -176,11 +176,12 @@ def _texts_passed(frame: FrameType) -> Iterator[str]:
                 yield str(item)
 
 
-def _files_behind(text: str) -> Iterator[str]:
-    """The file that some text leads to, if any. A folder stands for the Parquet table that it may be."""
-    for path in matches(text, [Path()]):
-        is_table = path.is_dir() and not Path.cwd().is_relative_to(path)
-        yield from (str(file) for file in (path.glob("*.parquet") if is_table else [path]) if file.is_file())
+def _files_behind(text: str, function: FrameType) -> set[str]:
+    """The file that some text leads to, if any. To a reader of Parquet, a folder is one table in many files."""
+    paths = matches(text, [Path()])
+    if "parquet" in _module_name(function) and text:
+        paths += [file for path in paths for file in path.rglob("*.parquet")]
+    return {str(path) for path in paths if path.is_file()}
 
 
 class DependencyTracker:
@@ -240,7 +241,7 @@ class DependencyTracker:
             if (caller, text) not in self._passed:
                 self._passed.add((caller, text))
                 with unwatched(), suppress(OSError):
-                    self._credit(Dependencies(sources=set(_files_behind(text))), frame)
+                    self._credit(Dependencies(sources=_files_behind(text, frame)), frame)
 
     def on_event(self, event: str, arguments: tuple[Any, ...], frame: FrameType) -> None:
         """Record one of the audit events."""
@@ -338,12 +339,8 @@ class DependencyTracker:
                     self._before_running[key] = Dependencies().add(*self._on_import.values())
         return found.add(self._before_running[key], *map(self.dependencies, entry.members))
 
-    def trial(self) -> "PluginTrial":
-        """Start a record of one plugin's reads, apart from those of any entry."""
-        return PluginTrial(self)
-
     def sources(self, kind: str, text: str, reads: Dependencies) -> tuple[set[str], set[str]]:
-        """All that a plugin read, given a `recording` of it; and what its options told it to read."""
+        """For `verify`: all that a plugin read, given a `recording` of it; and what its options told it to read."""
         spec = parse_spec(split_entry(text)[0])
         found = self._read_on_import([self.registry.get(kind, spec.name)]).add(reads)
         if kind != "model":
@@ -352,18 +349,6 @@ class DependencyTracker:
         if found.ran_a_program:
             found.add(self._declared(entry, ran_a_program=True))
         return found.sources, self._asked_for(entry)
-
-
-@dataclass(frozen=True)
-class PluginTrial:
-    """What one plugin reads while `verify` tries it, outside any run."""
-
-    tracker: DependencyTracker
-    reads: Dependencies = field(default_factory=Dependencies)
-
-    def watching(self) -> AbstractContextManager[None]:
-        """Put the block's reads down to the plugin."""
-        return self.tracker.recording(self.reads)
 
 
 def _is_within(name: str, paths: set[str]) -> bool:

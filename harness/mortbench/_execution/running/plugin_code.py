@@ -27,7 +27,7 @@ _LARGEST_SCRIPT = 2**20
 _COMMENT = re.compile(r"(^|\s)#.*", re.MULTILINE)
 _QUOTED = re.compile(r"""(?<=["'])[^"'\n]{1,250}(?=["'])""")
 _WORD = re.compile(r"[\w*./-]{1,250}")
-_PLACEHOLDER = re.compile(r"""\$?\{[^\s{}"']*\}""")
+_PLACEHOLDER = re.compile(r"""(?<=[\w/-])(\$?\{[^\s{}"']*\})+""")
 _RECORDED_DIGITS = 16
 
 
@@ -92,9 +92,11 @@ def named_in_scripts(scripts: Iterable[Path], folders: Sequence[Path], *, patter
         text = _PLACEHOLDER.sub("*", _script_text(script)) if patterns else _script_text(script)
         places = [script.parent, *folders]
         # A path is often joined from parts, as in file.path("R", "helper.R"), and an import has no suffix.
-        places += [each for part in set(_QUOTED.findall(text)) for each in matches(part, places) if each.is_dir()]
+        parts = {part for part in _QUOTED.findall(text) if re.match(r"(\.{1,2}/)*\w", part)}
+        places += [each for part in parts for each in matches(part, places) if each.is_dir()]
         names = file_names_in(text) | {word + script.suffix for word in re.findall(r"\w+", text) if script.suffix}
-        named = {each for name in names for each in matches(name, places, is_pattern=patterns and "*" in name)}
+        wild = {name for name in names if patterns and re.match(r"\w[^*]*\*", name)}  # "*.csv" would be too many.
+        named = {each for name in names for each in matches(name, places, is_pattern=name in wild)}
         found += sorted(each for each in named - set(found) if each.is_file())
     return found
 

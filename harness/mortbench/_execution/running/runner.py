@@ -28,7 +28,7 @@ from mortbench._execution.running.pool import Backend, LocalBackend, cores
 from mortbench._plugins.entries import Entry, with_members
 from mortbench._results.store.cells import Outcome, WindowOutcomes
 from mortbench._suites.plan import Plan
-from mortbench._support.messages import Progress, count, listed, log
+from mortbench._support.messages import Progress, count, log
 from mortbench._support.system import check_memory
 
 _CELLS_IN_A_ROUND = 500
@@ -218,11 +218,11 @@ class _Runner:
             is_stale = any(each.key in stale for each in with_members([entry]))
             if not is_stale and (found := cache.unconfirmed(entry, key)):
                 cache.put(entry, key, found)
-        if stale:
+        for name in (entry.name for entry in entries if entry.key in stale):
             log.warning(
-                "the cached forecasts of %s no longer hold, and are computed again: either its inputs have changed, or "
-                "it is not reproducible",
-                listed(entry.name for entry in entries if entry.key in stale),
+                "%s no longer gives its cached forecasts, so all are computed again. "
+                "Either its inputs have changed, or it is not reproducible.",
+                name,
             )
 
     def outcomes(self) -> Iterator[WindowOutcomes]:

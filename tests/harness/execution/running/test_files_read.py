@@ -93,7 +93,7 @@ def test_a_file_that_a_model_reads_is_part_of_what_is_cached(tmp_path, way):
     assert project.run() == ({2}, 3)
 
 
-STALE = "either its inputs have changed, or it is not reproducible"
+STALE = "Either its inputs have changed, or it is not reproducible"
 FROM_THE_ENVIRONMENT = "float(os.environ.get('WEIGHT_' + train.sex, 1))"
 
 
@@ -118,6 +118,16 @@ def test_cells_from_runs_with_other_weights_are_never_mixed(tmp_path, monkeypatc
         monkeypatch.delenv("WEIGHT_female")
     assert len(project.run(origins="2005:2008")[0]) == 1
     assert project.run(origins="2005:2008")[1] == 1
+
+
+def test_the_check_covers_intervals_too(tmp_path, monkeypatch):
+    spread = "np.exp(float(os.environ['SPREAD']) * rng.normal(size=(paths, 10, horizon)))"
+    simulate = f"def simulate(self, train, horizon, paths, rng): return train.rates[:, -1:] * {spread}"
+    project, computed = Project(tmp_path, "1", attribute=simulate), []
+    for value in ("0.1", "0.1", "0.2"):
+        monkeypatch.setenv("SPREAD", value)
+        computed.append(project.run(metric="crps", paths=20)[1])
+    assert computed == [3, 1, 3]
 
 
 def test_a_model_that_is_not_reproducible_is_always_computed(tmp_path, caplog):
