@@ -1,11 +1,12 @@
 """The max-t test, which compares many models at once. It gives both the contenders and the tiers.
 
 Each model is tested for being the best by its own comparisons, allowing for their correlation. That gives the
-contenders. A model that is ruled out leaves the tier only if its loss is also significant among all the pairs of
-models whose place is still open. A model also leaves if it is worse than the average, or than all those above some
-boundary in the ranking.
+contenders. A model that is ruled out leaves the tier only if the same test also allows for the other models
+whose place is still open. A model also leaves if it is worse than the average, or than all those above some boundary in
+the ranking.
 """
 
+from collections.abc import Iterator
 from functools import cached_property, lru_cache
 from math import ceil
 from statistics import NormalDist
@@ -60,7 +61,11 @@ class PairwiseEvidence:
     def _ruled_out(self, candidates: Flags, alpha: float) -> Flags:
         """Mark the candidates whose own comparisons show that they are not the best of them."""
         if (key := (candidates.tobytes(), alpha)) not in self._found_ruled_out:
-            self._found_ruled_out[key] = self._own_pvalues(candidates, alpha, alpha) < alpha
+            own = [
+                self._own_pvalue(each, candidates, alpha, alpha) if is_in else 1
+                for each, is_in in enumerate(candidates)
+            ]
+            self._found_ruled_out[key] = np.array(own) < alpha
         return self._found_ruled_out[key]
 
     def survivors(self, candidates: Flags, alpha: float) -> Flags:
@@ -68,49 +73,55 @@ class PairwiseEvidence:
         present, ruled_out = candidates.copy(), self._ruled_out(candidates, alpha)
         while present.sum() > 1:
             beaten = present & self._trailing(candidates & ~present, ruled_out)
-            beaten[present] |= np.minimum(self._by_pairs(present, ruled_out), self._by_groups(present)) < alpha
+            beaten[present] |= self._by_groups(present) < alpha
             if not beaten.any():
-                break
+                # The best model that leaves by this slowest test takes all those that are ruled out behind it along.
+                leaving = (each for each, pvalue in self._by_pairs(present, ruled_out, alpha, alpha) if pvalue < alpha)
+                if (model := next(leaving, None)) is None:
+                    break
+                beaten[model] = True
             present &= ~beaten
         return present
 
     def overall(self) -> tuple[float, float]:
         """Return the largest z score, and the p-value for all being equal: the least level that splits them."""
         everyone = np.ones(len(self.pairs), dtype=bool)
-        by_groups = min(1.0, self._by_groups(everyone).min())
-        own = self._own_pvalues(everyone, 0, by_groups)
-        by_pairs = [max(level, self._by_pairs(everyone, own <= level).min()) for level in own]
+        least = min(1.0, self._by_groups(everyone).min())
+        own = np.array([self._own_pvalue(model, everyone, 0, least) for model in range(len(everyone))])
+        for level in np.sort(own[own < least])[::-1]:
+            by_pairs = min((pvalue for _, pvalue in self._by_pairs(everyone, own <= level, 0, least)), default=1)
+            least = min(least, max(level, by_pairs))
+            if by_pairs >= level:  # At a lower level, fewer places are closed.
+                break
         strongest = np.minimum(self.pairs.min(axis=1), self._against_average(everyone))
-        return float(z_scores(strongest).max()), float(min(by_groups, *by_pairs))
+        return float(z_scores(strongest).max()), float(least)
 
-    def _own_pvalues(self, rivals: Flags, low: float, high: float) -> Floats:
-        """Return each rival's p-value for being no worse than any other.
+    def _own_pvalue(self, model: int, rivals: Flags, low: float, high: float) -> float:
+        """Return a model's p-value for being no worse than any of the ``rivals``, of which it is one.
 
-        None is below that of a plain two-sided test, so that two models get the same verdict from every column.
+        It is never below that of a plain two-sided test, so that two models get the same verdict from every column.
         Bonferroni's bound stands in where it leads to the same decision at every level from ``low`` to ``high``.
         """
-        smallest = self._pairs_allowing_for_skew[:, rivals].min(axis=1)
-        own: Floats = smallest * max(rivals.sum() - 1, 2)
-        for model in np.flatnonzero(rivals & (2 * smallest < high) & (own >= low)).tolist():
-            # A rival that is plainly worse could not have won by luck. It is left out, so that it shields no one.
-            could_win = rivals & (self.pairs[:, model] >= _USUAL_LEVEL / len(rivals))
-            could_win[model] = False
-            gaps = _standardised(self.losses[model] - self.losses[could_win])
-            own[model] = max(2 * smallest[model], chance_of_any(smallest[model], gaps @ gaps.T) if len(gaps) > 2 else 0)
-        return own
+        smallest = float(self._pairs_allowing_for_skew[model, rivals].min())
+        if (bound := smallest * max(int(rivals.sum()) - 1, 2)) < low or 2 * smallest >= high:
+            return bound
+        # A rival that is plainly worse could not have won by luck. It is left out, so that it shields no one.
+        could_win = rivals & (self.pairs[:, model] >= _USUAL_LEVEL / len(rivals))
+        could_win[model] = False
+        gaps = _standardised(self.losses[model] - self.losses[could_win])
+        return max(2 * smallest, chance_of_any(smallest, gaps @ gaps.T) if len(gaps) > 2 else 0)
 
-    def _by_pairs(self, present: Flags, ruled_out: Flags) -> Floats:
-        """Return the p-value for leaving the tier of each present model that is ruled out, and one for the others.
+    def _by_pairs(self, present: Flags, ruled_out: Flags, low: float, high: float) -> Iterator[tuple[int, float]]:
+        """Yield each present model that is ruled out, best first, with its p-value for leaving the tier.
 
-        It allows for the pairs among the open places: the model, those ahead of it, and the contenders behind it. As in
-        Hochberg's procedure, the rest do not count, since they would leave too. Equal models seldom close many places,
-        so the pairs' share of the level grows as places close, until it has doubled.
+        That is its own p-value among the open places, times their number. Those are its own, the ones ahead of it, and
+        the contenders' behind it. As in Hochberg's procedure, the rest do not count, since they would leave too. Equal
+        models seldom close many places, so this test's share of the level grows as places close, until it has doubled.
         """
-        closed = ruled_out[present]
-        places = len(closed) - closed[::-1].cumsum()[::-1] + closed
-        share = (1 - _SHARE_OF_AVERAGE) * np.minimum(len(closed) / places, 2)
-        smallest = self._pairs_allowing_for_skew[np.ix_(present, present)].min(axis=1)
-        return np.where(closed, smallest * places * (places - 1) / share, 1)
+        for model in np.flatnonzero(present & ruled_out).tolist():
+            is_open = present & (~ruled_out | (np.arange(len(present)) <= model))
+            factor = is_open.sum() / ((1 - _SHARE_OF_AVERAGE) * min(present.sum() / is_open.sum(), 2))
+            yield model, factor * self._own_pvalue(model, is_open, low / factor, high / factor)
 
     def _by_groups(self, present: Flags) -> Floats:
         """Return each present model's p-value for being worse than the average, or than all those above a boundary."""
