@@ -43,7 +43,7 @@ def dropped(tables, overlap, independent=False):
     for values, order in zip(tables, orders, strict=True):
         evidence = PairwiseEvidence(values[:, order], overlap, independent=independent)
         first_tier = evidence.survivors(np.ones(len(order), dtype=bool), ALPHA)
-        kept.append([first_tier, evidence.contenders(first_tier, ALPHA)])
+        kept.append([first_tier, evidence.contenders(ALPHA)])
     return ~np.take_along_axis(np.swapaxes(kept, 0, 1), orders.argsort(axis=1)[None], axis=2)
 
 

@@ -41,7 +41,7 @@ class PairwiseEvidence:
     def __init__(self, values: Floats, horizon: int, *, independent: bool = False) -> None:
         self.losses, self._margins = values.T, rounding_margins(values)
         self._overlap = horizon
-        self._found_ruled_out: dict[tuple[bytes, float], Flags] = {}
+        self._first_tiers: dict[float, tuple[Flags, Flags]] = {}  # The contenders and the tiers share these tests.
         models = len(self.losses)
         worse, better = np.tril_indices(models, -1)
         gaps = self.losses[worse] - self.losses[better]
@@ -54,23 +54,25 @@ class PairwiseEvidence:
         self.pairs = np.full((models, models), 0.5)
         self.pairs[worse, better] = self.test.pvalues(gaps)
 
-    def contenders(self, first_tier: Flags, alpha: float) -> Flags:
+    def contenders(self, alpha: float) -> Flags:
         """Mark the models of the first tier that their own comparisons do not rule out."""
-        return first_tier & ~self._ruled_out(np.ones_like(first_tier), alpha)
-
-    def _ruled_out(self, candidates: Flags, alpha: float) -> Flags:
-        """Mark the candidates whose own comparisons show that they are not the best of them."""
-        if (key := (candidates.tobytes(), alpha)) not in self._found_ruled_out:
-            own = [
-                self._own_pvalue(each, candidates, alpha, alpha) if is_in else 1
-                for each, is_in in enumerate(candidates)
-            ]
-            self._found_ruled_out[key] = np.array(own) < alpha
-        return self._found_ruled_out[key]
+        first_tier, ruled_out = self._first_tier(alpha)
+        return first_tier & ~ruled_out
 
     def survivors(self, candidates: Flags, alpha: float) -> Flags:
         """Mark the candidates that cannot be told from the best of them. They make up one tier."""
-        present, ruled_out = candidates.copy(), self._ruled_out(candidates, alpha)
+        return (self._first_tier(alpha) if candidates.all() else self._tier(candidates, alpha))[0]
+
+    def _first_tier(self, alpha: float) -> tuple[Flags, Flags]:
+        if alpha not in self._first_tiers:
+            self._first_tiers[alpha] = self._tier(np.ones(len(self.pairs), dtype=bool), alpha)
+        return self._first_tiers[alpha]
+
+    def _tier(self, candidates: Flags, alpha: float) -> tuple[Flags, Flags]:
+        """Mark the candidates that stay in the tier, and those that their own comparisons rule out as the best."""
+        present, ruled_out = candidates.copy(), np.zeros_like(candidates)
+        for each in np.flatnonzero(candidates).tolist():
+            ruled_out[each] = self._own_pvalue(each, candidates, alpha, alpha) < alpha
         while present.sum() > 1:
             beaten = present & self._trailing(candidates & ~present, ruled_out)
             beaten[present] |= self._by_groups(present) < alpha
@@ -81,7 +83,7 @@ class PairwiseEvidence:
                     break
                 beaten[model] = True
             present &= ~beaten
-        return present
+        return present, ruled_out
 
     def overall(self) -> tuple[float, float]:
         """Return the largest z score, and the p-value for all being equal: the least level that splits them."""

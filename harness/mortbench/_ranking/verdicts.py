@@ -48,12 +48,10 @@ def tiers(sample: Sample, alpha: float) -> "pd.Series[int]":
     return pd.Series(found, index=models, dtype="Int64", name="dm_rank")
 
 
-def contenders(sample: Sample, tiers: "pd.Series[int]", alpha: float) -> "pd.Series[bool]":
+def contenders(sample: Sample, alpha: float) -> "pd.Series[bool]":
     """Return whether each model could be the best. A truly best one stays with a probability of about 1 - alpha."""
-    if not sample.is_reliable:
-        return pd.Series(pd.NA, index=tiers.index, dtype="boolean")
-    first_tier = np.isin(np.arange(len(sample.evidence.pairs)), sample.positions[tiers == 1])
-    return pd.Series(sample.evidence.contenders(first_tier, alpha)[sample.positions], tiers.index, dtype="boolean")
+    kept = sample.evidence.contenders(alpha)[sample.positions] if sample.is_reliable else pd.NA
+    return pd.Series(kept, index=sample.losses.columns, dtype="boolean")
 
 
 def _peel_tiers(survivors: Callable[[Flags], Flags], models: int) -> Integers:
@@ -134,9 +132,8 @@ class SampleVerdict:
     @cached_property
     def table(self) -> pd.DataFrame:
         """The ``dm_rank`` and the `VERDICT_COLUMNS` of each model, best first."""
-        found = tiers(self.sample, self.alpha)
-        could_be_best = contenders(self.sample, found, self.alpha)
-        columns = pd.DataFrame({"dm_rank": found, "contender": could_be_best})
+        could_be_best = contenders(self.sample, self.alpha)
+        columns = pd.DataFrame({"dm_rank": tiers(self.sample, self.alpha), "contender": could_be_best})
         return columns.join(behind(self.sample, could_be_best, self.alpha)).loc[self.ranks.index]
 
     @property
@@ -146,7 +143,7 @@ class SampleVerdict:
     @property
     def contenders(self) -> list[str]:
         """The models that could be the best. It is empty where the sample cannot tell."""
-        return list(self.table.index[self.table["contender"].fillna(False)])
+        return list(self.ranks.index[contenders(self.sample, self.alpha)[self.ranks.index].fillna(False)])
 
     def headline(self, loss: str, *, advise: bool = True) -> list[str]:
         """Return sentences that say who leads on ``loss``, by how much, and who else could be the best."""

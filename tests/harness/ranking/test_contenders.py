@@ -12,14 +12,14 @@ from loss_processes import EQUAL_MODELS, autoregressive, in_families, moving_sum
 from mortbench._ranking.comparison import confidence_set
 from mortbench._ranking.max_t import chance_of_any
 from mortbench._ranking.samples import Sample
-from mortbench._ranking.verdicts import contenders, tiers
+from mortbench._ranking.verdicts import contenders
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
 def dropped(tables, overlap):
     samples = (Sample(pd.DataFrame(values), overlap) for values in tables)
-    return ~np.array([contenders(sample, tiers(sample, 0.05), 0.05) for sample in samples], dtype=bool)
+    return ~np.array([contenders(sample, 0.05) for sample in samples], dtype=bool)
 
 
 @pytest.mark.parametrize(("tests", "correlation", "z"), [(2, 0.5, 1.92), (5, 0.5, 2.23), (9, 0.5, 2.42), (9, 1, 1.645)])

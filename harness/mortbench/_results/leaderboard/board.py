@@ -102,17 +102,14 @@ def make_board(
     the table's last columns, each with a value for some entries. One that is empty is left out.
     """
     array = _select(scores(_resolution(list(labels))), labels)
-    table = _mean_scores(array)
+    table = mean_scores(array)
     means = table[rules.rank_by].to_numpy()
     is_ranked, is_out = np.isfinite(means), table.index.isin(kept_out(flags))
     rounded = [float(f"{value:.{_TIE_DIGITS}g}") for value in distance(means, rules.best)]
     ranks = pd.Series(rounded, index=table.index).where(is_ranked).rank(method="min").astype("Int64")
 
     is_tested = is_ranked & ~is_out
-    tested_means = table.loc[is_tested, rules.rank_by]
-    sample = _sample(scores, rules, labels, across or rules.usual_across, tested_means)
-    if not (sample.is_reliable or across or rules.across) and has_enough_populations(array):
-        sample = _sample(scores, rules, labels, "populations", tested_means)
+    sample = best_sample(scores, rules, labels, table.loc[is_tested, rules.rank_by], across)
     verdict = SampleVerdict(sample, ranks[is_tested].sort_index().sort_values(kind="stable"), rules.alpha)
 
     tests = verdict.table.reindex(table.index)
@@ -167,7 +164,7 @@ def _select(array: ScoreArray, labels: Mapping[str, Any]) -> ScoreArray:
     return array if kept.all() else array.take(np.flatnonzero(kept))
 
 
-def _mean_scores(array: ScoreArray) -> pd.DataFrame:
+def mean_scores(array: ScoreArray) -> pd.DataFrame:
     """Return each entry's mean of each metric. A mean over fewer cells than the others have is left blank."""
     defined = ~np.isnan(array.values).all(axis=1, keepdims=True)  # A deviance, say, is undefined without counts.
     with np.errstate(all="ignore"):
@@ -209,6 +206,21 @@ def implausible_flags(counts: Mapping[str, tuple[int, str]], windows: int) -> li
 def kept_out(flags: Iterable[Flag]) -> list[str]:
     """List the entries that a flag keeps out of the verdict."""
     return [flag.entry for flag in flags if flag.keeps_out]
+
+
+def best_sample(
+    scores: ScoreSource,
+    rules: RankingRules,
+    labels: Mapping[str, Any],
+    means: "pd.Series[float]",
+    across: Across | None = None,
+) -> Sample:
+    """Return the sample that was asked for, or else the usual one, unless only the populations allow a test."""
+    sample = _sample(scores, rules, labels, across or rules.usual_across, means)
+    if sample.is_reliable or across or rules.across:
+        return sample
+    has_enough = has_enough_populations(_select(scores(_resolution(list(labels))), labels))
+    return _sample(scores, rules, labels, "populations", means) if has_enough else sample
 
 
 def _sample(

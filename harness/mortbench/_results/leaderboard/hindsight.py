@@ -1,14 +1,15 @@
 """Hindsight: which entries were built on some of the scored years, and the verdict on the years after those."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from math import inf
 
 import numpy as np
 import pandas as pd
 
-from mortbench._results.leaderboard.board import Board, RankingRules, ScoreSource, make_board
+from mortbench._ranking.verdicts import SampleVerdict, verdict_of
+from mortbench._results.leaderboard.board import RankingRules, ScoreSource, best_sample, mean_scores
 from mortbench._results.scoring.scores import Resolution, ScoreArray
 from mortbench._results.store.manifest import Manifest
 from mortbench._support.messages import listed
@@ -16,10 +17,10 @@ from mortbench._support.messages import listed
 
 @dataclass(frozen=True)
 class LaterVerdict:
-    """The ``board`` of the origins from ``origin`` on, without the entries that may have seen even those years."""
+    """The ``verdict`` on the origins from ``origin`` on, without the entries that may have seen even those years."""
 
     origin: int
-    board: Board
+    verdict: SampleVerdict
     sentence: str
 
 
@@ -55,27 +56,21 @@ def later_verdict(
         later = origins[origins + period > year]
         if later.empty or len(kept) < 2:
             continue
-        board = make_board(
-            partial(_later_scores, scores, later.min(), kept), replace(rules, baseline_entry=None), (), {}
-        )
-        if board.sample.is_reliable:
-            left_out = listed((name for name in ranked if name not in kept), 4)
-            return LaterVerdict(later.min(), board, _sentence(board, later.min(), left_out))
+        later_scores = partial(_scores_from, scores, later.min())
+        sample = best_sample(later_scores, rules, {}, mean_scores(later_scores("cell"))[rules.rank_by][kept])
+        if sample.is_reliable:
+            verdict, left_out = verdict_of(sample, rules.alpha), [name for name in ranked if name not in kept]
+            return LaterVerdict(later.min(), verdict, _sentence(verdict, later.min(), left_out))
     return None
 
 
-def _later_scores(scores: ScoreSource, origin: int, entries: Sequence[str], resolution: Resolution) -> ScoreArray:
-    array = scores(resolution)
-    array, kept = (
-        array.take(np.flatnonzero(array.rows["origin"] >= origin)),
-        pd.Index(array.entries).get_indexer(pd.Index(entries)),
-    )
-    return replace(array, entries=entries, values=array.values[:, kept], has_forecast=array.has_forecast[:, kept])
+def _scores_from(scores: ScoreSource, origin: int, resolution: Resolution) -> ScoreArray:
+    return scores(resolution).take(np.flatnonzero(scores(resolution).rows["origin"] >= origin))
 
 
-def _sentence(board: Board, origin: int, left_out: str) -> str:
-    without = f" and without {left_out}" if left_out else ""
-    across = f", across the {board.sample.size}" if board.sample.across == "populations" else ""
-    rivals = listed((name for name in board.verdict.contenders if name != board.leader), 4)
+def _sentence(verdict: SampleVerdict, origin: int, left_out: Sequence[str]) -> str:
+    without, leader = f" and without {listed(left_out, 4)}" if left_out else "", verdict.leaders[0]
+    across = f", across the {verdict.sample.size}" if verdict.sample.across == "populations" else ""
+    rivals = listed((name for name in verdict.contenders if name != leader), 4)
     rest = f"{rivals} could also be the best" if rivals else "no other entry could be the best"
-    return f"From origin {origin} on{without}{across}, {board.leader} leads, and {rest}."
+    return f"From origin {origin} on{without}{across}, {leader} leads, and {rest}."

@@ -104,7 +104,7 @@ def test_the_later_verdict_is_that_of_the_origins_after_the_latest_year_that_lea
     assert table["hindsight"].dropna().to_dict() == marks
     expected = mb.compare(found.board.sample.losses.loc[1997:].drop(columns=["late", "vague"]), 3).table
     columns = ["entry", "dm_rank", "contender", "behind", "behind_high"]
-    pd.testing.assert_frame_equal(found.later.board.table[columns], expected[columns], rtol=1e-6)
+    pd.testing.assert_frame_equal(found.later.verdict.table.reset_index()[columns], expected[columns], rtol=1e-6)
     assert found.later.sentence.startswith("From origin 1997 on and without ")
 
 
