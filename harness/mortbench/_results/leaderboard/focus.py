@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mortbench._ranking.verdicts import percent_text
 from mortbench._results.leaderboard.board import distance
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.scoring.metrics import Best
@@ -65,7 +66,7 @@ def _pair(array: ScoreArray, entry: str, rival: str) -> pd.DataFrame:
 def _in_words(gap: float) -> str:
     if abs(gap) < _LEVEL:
         return "level"
-    return f"{abs(gap):.{int(abs(gap) < 10)}f}% {'behind' if gap > 0 else 'ahead'}"
+    return f"{percent_text(abs(gap))}% {'behind' if gap > 0 else 'ahead'}"
 
 
 def _places(group: str, table: pd.DataFrame, best: Best) -> "pd.Series[float]":
@@ -83,7 +84,11 @@ def _places(group: str, table: pd.DataFrame, best: Best) -> "pd.Series[float]":
 def _what_stands_out(gaps: Mapping[str, pd.DataFrame], best: Best) -> Iterator[str]:
     """Name the extremes of the breakdown along which the gap varies most."""
     places = {group: _places(group, table, best) for group, table in gaps.items() if group != "origin"}
-    spreads = {group: found.std() for group, found in places.items() if found.max() - found.min() >= 2 * _LEVEL}
+    spreads = {
+        group: (found - found.median()).abs().mean()
+        for group, found in places.items()
+        if found.max() - found.min() >= 2 * _LEVEL
+    }
     if spreads:
         group = max(spreads, key=lambda group: spreads[group])
         ends = (f"{_in_words(gap)} {place}" for place, gap in places[group].sort_values().iloc[[0, -1]].items())

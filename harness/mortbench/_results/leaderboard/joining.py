@@ -32,7 +32,7 @@ def find_partners(board: Store, keys: Iterable[SurfaceKey]) -> dict[SurfaceKey, 
     by_population: dict[str, list[SurfaceKey]] = defaultdict(list)
     for key in keys:
         by_population[key[1]].append(key)
-    partners = {}
+    partners: dict[SurfaceKey, SurfaceKey] = {}
     for record in board.manifest.surfaces:
         names = (
             [record.population] if record.population in by_population else same_place(record.population, by_population)
@@ -172,6 +172,7 @@ def joined(own: Standings, board: Standings, partners: Partners, place: str, not
         "problems": cells(manifest.problems, board.store.manifest.problems),
         "unconverged": cells(manifest.unconverged, board.store.manifest.unconverged),
         "metrics": list({each.name: each for each in (*board.store.manifest.metrics, *manifest.metrics)}.values()),
+        "cite": board.store.manifest.cite | manifest.cite,
         "findings": manifest.findings.with_entries(board.findings, added),
         "join_notes": list(dict.fromkeys([*manifest.join_notes, *notes])),
     }

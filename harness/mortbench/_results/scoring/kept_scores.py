@@ -62,7 +62,7 @@ def combined(arrays: Sequence[ScoreArray], manifest: Manifest, metrics: Sequence
     rows = rows.drop_duplicates().sort_values(WINDOW_KEYS, kind="stable", ignore_index=True)
     index, values = pd.MultiIndex.from_frame(rows), np.full((len(rows), len(entries), len(metrics)), np.nan)
     for array in (each.only(entries, metrics) for each in reversed(arrays)):
-        places = index.get_indexer(pd.MultiIndex.from_frame(array.rows))
+        places = index.get_indexer(pd.MultiIndex.from_frame(array.rows)).tolist()
         columns = [entries.index(name) for name in array.entries], [metrics.index(name) for name in array.metrics]
         values[np.ix_(places, *columns)] = array.values
     has_forecast, rows_of = np.ones(values.shape[:2], dtype=bool), rows.groupby(WINDOW_KEYS).indices
