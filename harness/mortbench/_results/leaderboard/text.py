@@ -358,8 +358,11 @@ def _without_intervals(standings: Standings) -> Iterator[str]:
     metrics, table = [each.name for each in standings.scorers if each.probabilistic], standings.board.table
     blank = set(table["entry"][table[metrics].isna().all(axis=1) & (table["failed"] == 0)]) if metrics else set()
     entries: dict[str, list[str]] = defaultdict(list)
+    joined = standings.store.manifest.joined_entries
     for entry in standings.store.manifest.entries:
-        if entry.name in blank:
+        if entry.joined_from and blank.issuperset(joined):
+            entries["the results that they were joined from have none"].append(entry.name)
+        elif entry.name in blank:
             own = (note.removeprefix(NO_INTERVALS) for note in entry.notes if note.startswith(NO_INTERVALS))
             entries[next(own, "no paths or quantiles were given; the model calibrated adds them")].append(entry.name)
     for reason, names in entries.items():
