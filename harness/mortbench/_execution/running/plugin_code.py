@@ -61,10 +61,8 @@ def with_contents(paths: Iterable[Path]) -> list[Path]:
     found = []
     for path in paths:
         inner = glob.glob("**", root_dir=path, recursive=True, include_hidden=True)  # noqa: PTH207 - It follows links.
-        found += [
-            path,
-            *(path / name for name in sorted(inner) if {"__pycache__", ".git"}.isdisjoint(Path(name).parts)),
-        ]
+        kept = (name for name in sorted(inner) if {"__pycache__", ".git"}.isdisjoint(Path(name).parts))
+        found += [path, *(path / name for name in kept)]
     return found
 
 
@@ -117,7 +115,7 @@ def hash_of_file(path: Path) -> str:
 
 def _name_and_hash(path: Path) -> str:
     with suppress(OSError):
-        return f"{path.name} {hash_of_file(path)}" if path.is_file() else ""
+        return f"{path.name} {hash_of_file(path) if path.is_file() else 'folder'}"
     return ""
 
 
@@ -234,7 +232,7 @@ class PluginCode:
 
     def _hash(self, paths: Iterable[Path]) -> str:
         """A hash of the files' names and contents, which is the same wherever the project lies."""
-        return digest(list(filter(None, map(self._hash_of_file, paths))))
+        return digest(list(map(self._hash_of_file, paths)))
 
     @cached_property
     def _own_files(self) -> list[Path]:

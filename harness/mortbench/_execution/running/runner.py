@@ -186,39 +186,45 @@ class _Runner:
         self._peeking = PeekingCheck(RunData(plan.registry, [*settings.data, settings.covariates], settings.read))
         self.cached_cells = 0
 
-    def confirm(self, cache: RunCache) -> None:
-        """Compute a sample of the unconfirmed cells again, and keep the others only where an entry's sample agrees."""
+    def _unconfirmed(self, cache: RunCache) -> Iterator[tuple[Job, _Cells, EntryResult, bool]]:
+        """Each result that the cache withholds, with its job and whether it is in the sample that is checked.
+
+        The sample is each surface's latest origin from each earlier run, since those runs' weights may have differed.
+        """
         entries = [entry for entry in self._plan.entries if cache.may_need_confirming(entry)]
-        unconfirmed: list[tuple[Entry, DataKey]] = []
-        sample: list[tuple[Job, list[_Cells]]] = []
-        before: list[EntryResult] = []
         covered: set[object] = set()
         for windows in reversed(list(_rounds(self._plan)) if entries else []):
             for job, wanted in reversed(list(self._jobs(windows, entries))):
-                chosen = []
                 for cells in wanted:
-                    if cells.key is None or (found := cache.unconfirmed(cells.entry, cells.key)) is None:
-                        continue
-                    unconfirmed.append((cells.entry, cells.key))
-                    # The sample is each surface's latest origin, for each earlier run, as their weights may differ.
-                    kinds = {
-                        (cells.entry.key, found.run, id(windows[position][0]), outcome.status)
-                        for position, outcome in zip(cells.positions, found.outcomes, strict=True)
-                    }
-                    if not kinds <= covered:
-                        covered |= kinds
-                        chosen.append(cells)
-                        before.append(found)
-                if chosen:
-                    sample.append((replace(job, entries=tuple(cells.entry for cells in chosen)), chosen))
+                    if cells.key and (found := cache.unconfirmed(cells.entry, cells.key)):
+                        covers = {
+                            (cells.entry.key, found.run, id(windows[position][0]), outcome.status)
+                            for position, outcome in zip(cells.positions, found.outcomes, strict=True)
+                        }
+                        yield job, cells, found, not covers <= covered
+                        covered |= covers
+
+    def confirm(self, cache: RunCache) -> None:
+        """Compute a sample of the unconfirmed cells again, and keep the others only where an entry's sample agrees."""
+        by_job: list[tuple[Job, list[_Cells]]] = []
+        earlier, others = [], []
+        for job, cells, found, is_sampled in self._unconfirmed(cache):
+            if not is_sampled:
+                others.append(cells)
+                continue
+            earlier.append(found)
+            if not by_job or by_job[-1][0] is not job:
+                by_job.append((job, []))
+            by_job[-1][1].append(cells)
+        sample = [(replace(job, entries=tuple(cells.entry for cells in chosen)), chosen) for job, chosen in by_job]
         self.cached_cells -= sum(job.cells for job, _ in sample)
-        results = zip(self._results(self._submit(sample, counts=False)), before, strict=True)
-        stale = {cells.entry.key for (cells, result), earlier in results if not result.agrees_with(earlier)}
-        for entry, key in unconfirmed:
-            is_stale = any(each.key in stale for each in with_members([entry]))
-            if not is_stale and (found := cache.unconfirmed(entry, key)):
-                cache.put(entry, key, found)
-        for name in (entry.name for entry in entries if entry.key in stale):
+        results = zip(self._results(self._submit(sample, counts=False)), earlier, strict=True)
+        stale = {cells.entry.key for (cells, result), found in results if not result.agrees_with(found)}
+        for cells in others:
+            is_stale = any(each.key in stale for each in with_members([cells.entry]))
+            if not is_stale and cells.key and (confirmed := cache.unconfirmed(cells.entry, cells.key)):
+                cache.put(cells.entry, cells.key, confirmed)
+        for name in (entry.name for entry in self._plan.entries if entry.key in stale):
             log.warning(
                 "%s no longer gives its cached forecasts, so all are computed again. "
                 "Either its inputs have changed, or it is not reproducible.",

@@ -107,7 +107,8 @@ def test_an_interrupted_run_resumes_and_leaves_no_orphans(tmp_path, interruption
     (tmp_path / "stall").unlink()
     (tmp_path / "calls").unlink()
     assert mortbench_process(*arguments, "--out", "out", cwd=tmp_path).returncode == 0
-    assert (tmp_path / "calls").read_text().split() == ["2008", "2009", "2010"]
+    # The last finished origin is computed again, to check the cache.
+    assert (tmp_path / "calls").read_text().split() == ["2007", "2008", "2009", "2010"]
     assert mortbench_process(*arguments, "--out", "fresh", "--no-cache", cwd=tmp_path).returncode == 0
     assert_frame_equal(
         mb.Results.open(tmp_path / "out").scores, mb.Results.open(tmp_path / "fresh").scores, check_exact=True
