@@ -18,7 +18,7 @@ from mortbench._commands.check.verdict import (
     GateRules,
     Verdict,
     check_verdict,
-    section_of,
+    report_section,
     summary_and_junit,
     summary_and_junit_of_error,
     update_verdict,
@@ -197,7 +197,5 @@ def check(
         commit = current_commit(plan.registry.suite_folder, [*stored, *outputs.values()])
         add_to_history(history, run, verdict, commit, rules.lead, update=update)
     if plan.settings.out is not None:
-        section = section_of(verdict)
-        lead = replace(section, lines=[*section.verdict, *section.lines], verdict=())
-        save_with_report(run.standings, Path(plan.settings.out).expanduser(), [lead])
+        save_with_report(run.standings, Path(plan.settings.out).expanduser(), [report_section(verdict)])
     return verdict

@@ -219,11 +219,6 @@ class Verdict:
         return html_table(self._section.table, [self.headline, *self._section.lines])
 
 
-def screen_section(verdict: Verdict) -> Section:
-    """Return the verdict as a terminal shows it, with the headline last."""
-    return Section("", verdict._section.table, verdict._section.lines, [verdict.headline])
-
-
 def _dm_text(change: Change) -> str:
     return change.detail if pd.isna(change.pvalue) else f"{change.detail}, p = {change.pvalue:.2g}"
 
@@ -310,7 +305,7 @@ def check_verdict(old: Baseline, run: MeasuredRun, rules: GateRules) -> Verdict:
     if rules.gate_on:
         lines.append(f"Of the scores, only the overall {listed(rules.gate_on)} can fail the gate.")
     elif any(each.fails and each.metric for each in found):
-        lines.append(f"Every score can fail the gate. With --gate-on {old.loss}, only the overall {old.loss} can.")
+        lines.append(f"Any score can fail the gate. With --gate-on {old.loss}, only its overall mean can.")
     if any(each.metric for each in shown):
         lines.append(f"The horizon is the one that moved most. The DM test is of {old.loss} by origin, and is advice.")
     if old.seed != run.standings.settings.seed:
@@ -349,9 +344,20 @@ def update_verdict(name: str, old: Baseline | None, new: Baseline, run: Measured
     return _make_verdict(title, run, found, rules, lines, passed=True)
 
 
-def section_of(verdict: Verdict) -> Section:
-    """Return the verdict as a section of a report. This is a function so that it is no part of the public class."""
-    return verdict._section
+def report_section(verdict: Verdict) -> Section:
+    """Return the verdict as a report opens with it. This is a function so that it is no part of the public class."""
+    section = verdict._section
+    return Section(section.title, section.table, [*section.verdict, *section.lines])
+
+
+def screen_section(verdict: Verdict) -> Section:
+    """Return the verdict as a terminal shows it: a narrow table, each entry's first test, and the headline last."""
+    tests: dict[str, str] = {}
+    for each in verdict._found:
+        if each.metric and each.detail and each.outcome != _SMALL:
+            tests.setdefault(each.entry, f"{_sentence(each, brief=True)}: {_dm_text(each)}.")
+    table = verdict._section.table.drop(columns=["baseline", "DM test"], errors="ignore")
+    return Section("", table, [*tests.values(), *verdict._section.lines], [verdict.headline])
 
 
 def _markdown(section: Section) -> str:

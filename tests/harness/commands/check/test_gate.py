@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import mortbench as mb
 from mortbench._commands.check.conditions import conditions_of, differences
+from mortbench._commands.check.verdict import screen_section
 from mortbench._data.windows import Window, WindowedSurface
 from mortbench._suites.plan import make_plan
 from support import ROOT, made_up, mortbench, plugin_file
@@ -150,6 +151,7 @@ def test_gating_on_a_metric_leaves_the_other_moves_as_advice(check, tmp_path):
     assert re.search(
         r"Overall on mae_log, mine is .*within the tolerance.* worse on mae_log for North", strict.headline
     )
+    assert re.match(r"mine is .* worse on mae_log for North: .*p = ", screen_section(strict).lines[0])
     lenient = check(**one_population, gate_on="mae_log")
     assert lenient and outcomes(lenient) == {("mine", "worse")} and repr(lenient).count("  advice") == 2
     assert ElementTree.parse(tmp_path / "gate.xml").getroot().get("failures") == "0"

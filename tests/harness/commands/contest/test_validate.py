@@ -5,12 +5,14 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from typer.testing import CliRunner
 
 import mortbench as mb
 from mortbench._cli.contest import app
 from mortbench._commands.contest.pack import read_pack
-from mortbench._commands.contest.submissions import read_submission
+from mortbench._commands.contest.submissions import read_submission, validator
 from support import made_up, mortbench
 
 
@@ -93,8 +95,8 @@ def test_the_sexes_may_be_spelt_as_in_data(table, contest, tmp_path, spelt):
 @pytest.fixture(scope="module")
 def two_countries(tmp_path_factory):
     pack = tmp_path_factory.mktemp("real") / "pack"
-    settings = {"data": ["denmark", "usa"], "sex": ["female", "male"], "ages": "0-89", "years": "1974-2007"}
-    return mb.create_contest(horizon=5, pack=pack, **settings).pack
+    data = {"data": ["denmark", "usa"], "sex": ["female", "male"], "ages": "0-89", "years": "1974-2007"}
+    return mb.create_contest(horizon=5, pack=pack, **data).pack
 
 
 @pytest.fixture(scope="module")
@@ -132,6 +134,16 @@ def test_a_poor_or_noisy_forecast_is_no_slip(two_countries, caplog, entry):
     table = mb.make_submission(entry, pack=two_countries)
     caplog.clear()
     assert mb.validate_submission(table.round(6), pack=two_countries).empty and not caplog.messages
+
+
+@given(level=st.floats(0.3, 3), trend=st.floats(-0.1, 0.1))
+@settings(max_examples=8)
+def test_no_level_or_trend_is_a_slip_or_hides_swapped_sexes(two_countries, honest, level, trend):
+    read = validator(two_countries)
+    bold = honest.assign(rate=honest["rate"] * level * np.exp(trend * (honest["year"] - 2007)))
+    assert not read(bold).slips
+    (slip,) = read(bold.assign(sex=bold["sex"].map({"female": "male", "male": "female"}))).slips
+    assert slip.startswith("the sexes seem to be swapped")
 
 
 def test_the_command_warns_of_a_slip_and_the_standings_note_it(table, contest, tmp_path):
