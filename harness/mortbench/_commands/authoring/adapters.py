@@ -21,7 +21,7 @@ from mortbench._execution.projection.projector import ProjectionContext, Project
 from mortbench._plugins.entries import resolve_entry
 from mortbench._plugins.options import call
 from mortbench._plugins.registry import Registry
-from mortbench._results.scoring.metrics import scorer
+from mortbench._results.scoring.metrics import Scorer, scorer
 from mortbench._results.scoring.quantiles import LEVELS
 from mortbench._support.arrays import Floats, frozen_copy
 from mortbench._support.errors import Skip
@@ -196,7 +196,7 @@ class MetricAdapter(PluginAdapter):
     kind = "metric"
 
     def build(self) -> Any:
-        return scorer(self.registry, self.text)
+        return scorer(self.registry, self.text).metric
 
     def score(self, instance: Any, surface: Surface, error: float) -> Floats:
         """Score a forecast whose log rates are off by about ``error``."""
@@ -206,9 +206,9 @@ class MetricAdapter(PluginAdapter):
         observed = replace(holdout)
         optional_arguments: dict[str, Any] = {"quantiles": lambda: rates * spread, "levels": lambda: np.array(LEVELS)}
         optional_arguments["earlier_forecast"] = lambda: np.exp(holdout.log_rates)
-        value = instance.evaluate(
-            rates, observed, complete=partial(has_life_expectancy, observed), **optional_arguments
-        )
+        optional_arguments["complete"] = partial(has_life_expectancy, observed)
+        with self.registry.own_imports(self.kind, self.text):
+            value = Scorer(self.text, instance).evaluate(rates, observed, **optional_arguments)
         _check_unchanged([observed], [holdout])
         return checked_array(value, (), "one number", "the metric")
 

@@ -229,11 +229,11 @@ class PluginChecks:
         """Check that a metric prefers a near-perfect forecast to poor ones, going by what it declares as best."""
         self._ordinary_result()
         assert isinstance(self.adapter, MetricAdapter)
-        metric = scorer(self.adapter.registry, self.adapter.text)
+        metric, best = self.adapter.build(), scorer(self.adapter.registry, self.adapter.text).best
         near, *far = (self.adapter.score(metric, self.adapter.surfaces[0], error) for error in (0.001, -0.5, 0.5))
-        if (distance(np.array(far), metric.best) < distance(near, metric.best)).any():
+        if (distance(np.array(far), best) < distance(near, best)).any():
             raise CheckFailed(
-                f"with best = {metric.best!r}, a poor forecast beats a near-perfect one. Set best to 'lowest', "
+                f"with best = {best!r}, a poor forecast beats a near-perfect one. Set best to 'lowest', "
                 "'highest', 'zero' (for a signed error) or the nominal value."
             )
 

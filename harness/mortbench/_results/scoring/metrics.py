@@ -44,7 +44,7 @@ class Scorer:
     def __init__(
         self, name: str, metric: Any, own_imports: Callable[[], AbstractContextManager[None]] = nullcontext
     ) -> None:
-        self.name, self._metric, self._own_imports = name, metric, own_imports
+        self.name, self.metric, self._own_imports = name, metric, own_imports
         best = getattr(metric, "best", "lowest")
         if best not in ("lowest", "highest", "zero") and not isinstance(best, int | float):
             raise InputError(
@@ -62,18 +62,18 @@ class Scorer:
     @property
     def meaning(self) -> str:
         """What the metric measures, from its docstring up to any section, and which value is best."""
-        text = "" if self.is_absent else re.split(r"\n\s*(?:\w+:|-{3,})\n", self._metric.__doc__ or "")[0]
+        text = "" if self.is_absent else re.split(r"\n\s*(?:\w+:|-{3,})\n", self.metric.__doc__ or "")[0]
         best = {"lowest": "Lower is better.", "highest": "Higher is better."}.get(str(self.best))
         return " ".join([*text.split(), best or f"The nearer to {self.best:g}, the better."])
 
     def evaluate(self, rates: Floats, observed: Surface, **offers: Callable[[], Any]) -> Any:
         """Return the metric's own answer, or raise its own exception. ``offers`` make its optional arguments."""
         if not self.is_mean_loss:
-            return call(self._metric, rates, observed, **offers)
-        losses, counted = call(self._metric.losses_by_year, rates, observed, **offers)
+            return call(self.metric, rates, observed, **offers)
+        losses, counted = call(self.metric.losses_by_year, rates, observed, **offers)
         if not counted.any():
             raise Skip("no observed rate to compare with")
-        return self._metric.from_mean_loss(np.ascontiguousarray(losses[..., counted]).mean(axis=-1))
+        return self.metric.from_mean_loss(np.ascontiguousarray(losses[..., counted]).mean(axis=-1))
 
     def score(
         self,
@@ -88,7 +88,7 @@ class Scorer:
         """Score each entry's ``rates``, ``[entry, age, year]``, on one holdout. A missing score is NaN."""
         if (self.probabilistic and quantiles is None) or (self.uses_earlier_forecast and earlier_rates is None):
             return np.full(len(rates), np.nan)
-        if self.is_mean_loss or getattr(self._metric, "batched", False):
+        if self.is_mean_loss or getattr(self.metric, "batched", False):
             return self._score_or_nan(rates, observed, _offers(complete, quantiles, levels, earlier_rates))
         scores = []
         for entry, own_rates in enumerate(rates):
@@ -110,13 +110,13 @@ class Scorer:
         A metric that needs all ages at once, as life expectancy does, has one row in place of the ages.
         """
         with self._tolerating_failure():
-            losses, counted = call(self._metric.losses_by_year, rates, observed, **_offers(**optional))
+            losses, counted = call(self.metric.losses_by_year, rates, observed, **_offers(**optional))
             return losses if counted.all() else np.where(counted, losses, 0.0), counted
         return np.full((len(rates), 1, rates.shape[-1]), np.nan), np.zeros((1, rates.shape[-1]), dtype=bool)
 
     def from_totals(self, totals: Floats, counts: Floats) -> Floats:
         """For a mean of losses, turn sums of losses and their numbers into scores."""
-        return np.asarray(self._metric.from_mean_loss(totals / np.where(counts > 0, counts, np.nan)))
+        return np.asarray(self.metric.from_mean_loss(totals / np.where(counts > 0, counts, np.nan)))
 
     @contextmanager
     def _tolerating_failure(self) -> Iterator[None]:
