@@ -131,7 +131,7 @@ def _from_counts(grids: dict[str, Array], empty: mb.Surface, origin: str, notes:
             f"{origin}: deaths are too many for the exposures; {empty.label} has {deaths[row, column]:g} deaths in "
             f"{exposures[row, column]:g} person-years at age {empty.ages[row]} in {empty.years[column]}. Check "
             "their units, and that the two are not swapped.",
-            remedies=[{"exposure_unit": unit} for unit in (1000, 1_000_000)],
+            remedies=[{"exposure_unit": 1000}],
         )
     if (given := grids.get("rate")) is not None:
         _check_agreement(given, deaths, rates, empty.label, notes)
@@ -185,7 +185,7 @@ def _surface(
     if not _starts(series_list) <= set(years.tolist()):
         series_list = [series.keep_cells(np.isin(series.years[:, 0], years)) for series in series_list]
     series_list = [series for series in series_list if series.values.size]
-    series_list = axes.with_changing_widths(series_list, years, options.open_age is not False, notes)
+    series_list = axes.with_yearly_widths(series_list, years, options.open_age, notes)
     if axes.needs_regrouping(series_list):
         series_list = axes.regrouped(series_list, years, bool(options.open_age), notes)
     ages, widths = axes.shared_age_groups(series_list, notes)

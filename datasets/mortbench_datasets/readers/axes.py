@@ -24,7 +24,7 @@ _LOWEST_FOLD = 80  # If a few years' open groups start below this, they are blan
 _CROWDED_AGE = 95  # An open group that starts below this age outnumbers the single age before it.
 _YOUNGEST_OPEN = 60  # No publisher's open group starts below this age.
 _CROWDING = 1.5  # A last age with so many times the count of the age before it holds the older people too.
-_GROUPED = 2.2  # The count of five ages is about five times that of one, and this is halfway there on the log scale.
+_MANY = 30  # Smaller counts can differ severalfold by chance.
 _OPEN_END = 999  # This stands for the end of an open group.
 _RATIOS = ("rate", "probability")
 
@@ -168,59 +168,63 @@ class _BareAges:
         self.values[rows, np.searchsorted(years, own_years[:, 0])] = concatenated(series_list, "values")
         self.known = ~np.isnan(self.values)
         self.last = len(self.ages) - 1 - np.argmax(self.known[::-1], axis=0)
-        self.fifth = (self.ages >= 5) & (self.ages % 5 == 0)
-        fifths, others = self.known[self.fifth].sum(axis=0), self.known[(self.ages > 5) & ~self.fifth].sum(axis=0)
-        self.single, self.spaced = others > 2 * fifths, (fifths >= 3) & (5 * others <= fifths)
-        self.spaced &= np.isnan(ages[:, 1]).any() and not (np.isfinite(ages[:, 1]) & (ages[:, 1] >= 5)).any()
+        is_fifth = (self.ages >= 5) & (self.ages % 5 == 0)
+        fifths, others = self.known[is_fifth].sum(axis=0), self.known[(self.ages > 5) & ~is_fifth].sum(axis=0)
+        is_spaced = (fifths >= 3) & (5 * others <= fifths) & ~(np.isfinite(ages[:, 1]) & (ages[:, 1] >= 5)).any()
+        span = self.ages[self.last] - self.ages[np.argmax(self.known & is_fifth[:, None], axis=0)]
+        spacing = np.where(span > 8 * (fifths - 1), 10, 5)
+        self.steps = np.select([others > 2 * fifths, is_spaced], [1, spacing], np.nan)  # Each year has a usual step.
+        self.finest = np.fmin.reduce(self.steps, initial=np.inf)
 
-    def are_groups(self) -> bool:
-        """Tell whether the years with every fifth age hold groups, by the jump in counts where single ages start."""
-        spaced, single = np.flatnonzero(self.spaced), np.flatnonzero(self.single)
-        if not spaced.size or not single.size:
-            return bool(self.spaced[self.known.any(axis=0)].all())
-        one, other = np.unravel_index(np.abs(spaced[:, None] - single).argmin(), (len(spaced), len(single)))
-        pairs = self.values[self.fifth][:, [spaced[one], single[other]]]
-        grouped, alone = pairs[np.isfinite(pairs).all(axis=1)].T
-        return len(alone) > 1 and bool(np.median(grouped / np.fmax(alone, 1)) > _GROUPED)
+    def grouped(self, finest: float) -> Array:
+        """Mark the years whose ages are wider groups than the finest, as the jump in counts shows where they change."""
+        coarse, fine = np.flatnonzero(self.steps > self.finest), np.flatnonzero(self.steps == self.finest)
+        if not coarse.size:
+            return np.asarray((self.steps > finest) & (len(fine) == self.known.any(axis=0).sum()))
+        one, other = np.unravel_index(np.abs(coarse[:, None] - fine).argmin(), (len(coarse), len(fine)))
+        pairs = self.values[self.ages >= 5][:, [coarse[one], fine[other]]]
+        wide, narrow = pairs[(pairs > 0).all(axis=1)].T
+        is_jump = wide.sum() > _MANY and np.median(wide / narrow) > np.sqrt(self.steps[coarse[one]] / self.finest)
+        return np.asarray((self.steps > finest) & is_jump)
 
     def crowded(self) -> Array:
         """Mark the years whose last age has far more deaths or people than the age before it."""
         last, before = (self.values[rows, np.arange(len(self.years))] for rows in (self.last, self.last - 1))
-        return np.asarray((self.ages[self.last] >= _YOUNGEST_OPEN) & (last > _CROWDING * np.maximum(before, 30)))
+        return np.asarray((self.ages[self.last] >= _YOUNGEST_OPEN) & (last > _CROWDING * np.maximum(before, _MANY)))
 
 
-def with_changing_widths(series_list: list[DataSeries], years: Array, may_open: bool, notes: Notes) -> list[DataSeries]:
+def with_yearly_widths(
+    series_list: list[DataSeries], years: Array, is_open: bool | None, notes: Notes
+) -> list[DataSeries]:
     """Find the widths of bare ages year by year, where groups give way to single ages or the last age changes."""
     grid, *others = {distinct_intervals(each.ages) for each in series_list}
     if not others and all(np.isfinite(each.values).sum() == len(grid) * len(years) for each in series_list):
         return series_list
     tables = {measure: _BareAges(own, years) for measure, own in by_measure(series_list).items()}
     counts = [table for measure, table in tables.items() if measure not in _RATIOS]
-    if len(counts) < 2 and any(table.spaced.any() and table.single.any() for table in tables.values()):
-        notes.warn("some years of {} have only every fifth age, each read as a single age", series_list[0].identity)
+    if len(counts) < 2 and any((table.steps > table.finest).any() for table in tables.values()):
+        notes.warn("some years of {} have fewer ages, which may be wider groups", series_list[0].identity)
     highest = max((table.ages[table.known.any(axis=1)].max(initial=0) for table in counts), default=0)
     lasts, stops_short = [], False
     for table in counts:
-        is_grouped = table.spaced & (any(each.single.any() for each in counts) and table.are_groups())
+        is_grouped = table.grouped(min(each.finest for each in counts))
         for column in np.flatnonzero(is_grouped):
             table.widths[table.known[:, column], column] = _implied_widths(table.ages[table.known[:, column]].tolist())
-        if is_grouped.any() and table.single.any():
-            cure = "for single ages, choose the other years with --read keep=COLUMN=FIRST-LAST"
-            notes.warn(
-                f"the ages in {{}} were read as groups, and all years folded; {cure}", *years[is_grouped].astype(int)
-            )
+        if is_grouped.any() and (table.steps > table.finest).any():
+            remark = "the ages in {} were read as wider groups, into which the other years' were folded"
+            notes.warn(f"{remark}; --read keep=COLUMN=FIRST-LAST reads only some years", *years[is_grouped].astype(int))
         columns = np.flatnonzero(table.crowded() | (is_grouped & (table.ages[table.last] >= _LOWEST_FOLD)))
         lasts.append(last := (table.last[columns], columns))
         stops_short |= (table.ages[last[0]] + np.fmax(table.widths[last], 1) <= highest).any()
-    for table, last in zip(counts, lasts, strict=True) if may_open and stops_short else ():
+    for table, last in zip(counts, lasts, strict=True) if stops_short and is_open is not False else ():
         table.widths[last] = np.inf
     found = []
     for each in series_list:
         table = tables[each.measure]
         cells = np.searchsorted(table.ages, each.ages[:, 0]), np.searchsorted(years, each.years[:, 0])
         found.append(each.with_widths(table.known[cells], table.widths[cells]))
-        if np.isinf(found[-1].ages).sum() > np.isinf(each.ages).sum():
-            notes.warn("a last age below other rows' ages was read as open; if it is not, give --read open_age=false")
+        if not is_open and np.isinf(found[-1].ages).sum() > np.isinf(each.ages).sum():
+            notes.warn("a last age below other rows' ages was read as open; state --read open_age=true or false")
     return found
 
 

@@ -25,17 +25,6 @@ def listed(items: Iterable[object], most: int = 4) -> str:
     return f"{', '.join(words[: most - 1])} and {len(words) - most + 1} more"
 
 
-def _filled_remarks(remarks: dict[str, list[object]]) -> list[str]:
-    return [remark.replace("{}", listed(subjects, 6), 1) for remark, subjects in remarks.items()]
-
-
-def _is_sum_of(whole: mb.Surface, parts: Sequence[mb.Surface]) -> bool:
-    deaths = [each.deaths for each in parts if each.deaths is not None and each.rates.shape == whole.rates.shape]
-    if whole.deaths is None or len(deaths) < 2:
-        return False
-    return bool(np.nansum(np.abs(whole.deaths - sum(deaths))) < _SUM_TOLERANCE * np.nansum(whole.deaths))
-
-
 def _sums_among(surfaces: Sequence[mb.Surface]) -> set[str]:
     """Find the populations that are sums of others: by name, by a code of regions that others extend, or by deaths."""
     names = {each.population for each in surfaces}
@@ -44,31 +33,34 @@ def _sums_among(surfaces: Sequence[mb.Surface]) -> set[str]:
     rest = [each for each in surfaces if each.population not in sums] or surfaces
     alike = [each for each in rest if (each.sex, each.cause) == (rest[0].sex, rest[0].cause)]
     largest, *others = sorted(alike, key=lambda each: 0 if each.deaths is None else -np.nansum(each.deaths))
-    return (sums | {largest.population} if _is_sum_of(largest, others) else sums) & names
+    parts = [each.deaths for each in others if each.deaths is not None and each.rates.shape == largest.rates.shape]
+    if largest.deaths is not None and len(parts) > 1:
+        misfit = np.nansum(np.abs(largest.deaths - sum(parts)))
+        sums |= {largest.population} if misfit < _SUM_TOLERANCE * np.nansum(sum(parts)) else set()
+    return sums & names
 
 
 class Notes:
     """Collects what a reader tells the user. Each remark is made once, and lists all that it applies to."""
 
     def __init__(self) -> None:
-        self._notes: dict[str, list[object]] = {}
-        self._warnings: dict[str, list[object]] = {}
+        self._remarks: dict[tuple[str, bool], list[object]] = {}
         self.sums: set[str] = set()  # The publisher marks these populations as sums of others.
 
     def add(self, remark: str, *subjects: object) -> None:
         """Say how something was read. ``remark`` has ``{}`` where its subjects go."""
-        self._notes.setdefault(remark, []).extend(subjects)
+        self._remarks.setdefault((remark, False), []).extend(subjects)
 
     def warn(self, remark: str, *subjects: object) -> None:
         """Like `add`, but for a guess that could change a rate. Every command repeats it."""
-        self._warnings.setdefault(remark, []).extend(subjects)
+        self._remarks.setdefault((remark, True), []).extend(subjects)
 
     def dataset(self, surfaces: Sequence[mb.Surface], credit: str = "") -> mb.Dataset:
         """Return the surfaces as a dataset that carries these notes and warnings."""
-        notes, warnings = _filled_remarks(self._notes), _filled_remarks(self._warnings)
-        return mb.Dataset(
-            surfaces, credit=credit, notes=notes, warnings=warnings, sums=self.sums | _sums_among(surfaces)
-        )
+        said = [(text.replace("{}", listed(own, 6), 1), is_guess) for (text, is_guess), own in self._remarks.items()]
+        notes, warnings = ([text for text, is_guess in said if is_guess == wanted] for wanted in (False, True))
+        sums = self.sums | _sums_among(surfaces)
+        return mb.Dataset(surfaces, credit=credit, notes=notes, warnings=warnings, sums=sums)
 
 
 def _parse_pairs(option: str, text: str | None, form: str | None) -> list[Pair]:
@@ -92,13 +84,11 @@ def _label_matches(wanted: str, label: str) -> bool:
 
 def _rows_with(table: Frame, name: str, label: str) -> Array:
     """Mark the rows that have the label in the named column or, if none is named, in any column of text."""
-    columns = [
-        each
-        for own, each in table.items()
-        if (name_key(own) == name_key(name) if name else each.dtype.kind not in "iuf")
-    ]
-    found = [rows_where(column, partial(_label_matches, label)) for column in columns]
-    return np.asarray(np.any([np.zeros(len(table), bool), *found], axis=0))
+    rows = np.zeros(len(table), bool)
+    for own, column in table.items():
+        if name_key(own) == name_key(name) if name else column.dtype.kind not in "iuf":
+            rows |= rows_where(column, partial(_label_matches, label))
+    return rows
 
 
 @dataclass(kw_only=True, eq=False)
@@ -122,14 +112,10 @@ class BaseReader:
         self._renamed = dict(_parse_pairs("rename", self.rename, "OLD=NEW"))
         self._dropped = _parse_pairs("drop", self.drop, None)
         self._kept = _parse_pairs("keep", self.keep, "COLUMN=LABEL")
-        self._unmatched = {
-            pair: option for option, pairs in (("drop", self._dropped), ("keep", self._kept)) for pair in pairs
-        }
+        self._unmatched = dict.fromkeys(self._dropped, "drop") | dict.fromkeys(self._kept, "keep")
         for label in [*self._renamed, *(label for name, label in self._dropped if not name)]:
             if re.fullmatch(r"[\d.]*\d", label):
-                raise ValueError(
-                    f"{label} could be any number in the table; to leave rows out, give drop=COLUMN={label}"
-                )
+                raise ValueError(f"{label} could be any number in the table; for rows, give drop=COLUMN={label}")
 
     def _table(self, path: Path, sheet: str | None, rename: Mapping[str, str], **how: Any) -> Frame:
         how |= {"encoding": self.encoding, "separator": self.separator, "decimal": self.decimal, "skip": self.skip}

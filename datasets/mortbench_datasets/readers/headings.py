@@ -82,10 +82,8 @@ def measures_in(text: str, *, widely: bool = True) -> list[str]:
 def per_in(text: str) -> float | None:
     """Return the number of people in a phrase such as 'per 1,000', or None."""
     found = pattern(_PER).search(plain_words(text).replace("1e ", "1e"))
-    if not found:
-        return None
-    said = found[1] or found[2]
-    return float(_PER_WORDS.get(said) or re.sub(r"[ ,.']", "", said).replace("k", "000"))
+    said = found and (found[1] or found[2])
+    return float(_PER_WORDS.get(said) or re.sub(r"[ ,.']", "", said).replace("k", "000")) if said else None
 
 
 def unit_in(text: str) -> float | None:
@@ -196,11 +194,8 @@ def year_of_table(path: Path, table: Frame, *, is_one_of_several: bool) -> str |
 
 def _population_in(name: str, *, widely: bool) -> str:
     """Strip the measure, sex and years from a file's or sheet's name, so that SWE_deaths_1x1.csv gives SWE."""
-    kept = [
-        part
-        for part in re.findall(r"[^\W_]+", name)
-        if not (measures_in(part, widely=widely) or labels.sex_in(part) or _FILLER.fullmatch(part.lower()))
-    ]
+    parts = [part for part in re.findall(r"[^\W_]+", name) if not _FILLER.fullmatch(part.lower())]
+    kept = [part for part in parts if not (measures_in(part, widely=widely) or labels.sex_in(part))]
     if not kept:
         return ""
     stretch = name[name.index(kept[0]) : name.rindex(kept[-1]) + len(kept[-1])]

@@ -33,9 +33,7 @@ _FILE_SETS = (  # These are the kinds of file that give rates together, the best
     ("deaths", "population size"),
     ("deaths",),
 )
-_ASSEMBLY = AssemblyOptions(
-    complete=True, exposure_cure="Add the country's Exposures file with another --data, or give its Mx file"
-)
+_ASSEMBLY = AssemblyOptions(complete=True, exposure_cure="Add the country's Exposures file, or give its Mx file")
 
 
 @dataclass(frozen=True)
@@ -49,13 +47,6 @@ class _HmdFile:
     grid: tuple[int, int] | None
     sex: str
     credit: str
-
-
-def _place_and_credit(place: str) -> tuple[str, str]:
-    """Return a place's name and its database's credit. The Canadian and US databases share HMD's layout."""
-    if state := re.fullmatch(r"[A-Z]{2,3}\d?: (.+)", place):
-        return state[1], _US_CREDIT
-    return place, _CANADIAN_HMD_CREDIT if re.match(r"Canada ?- ?\w", place) else HMD_CREDIT
 
 
 def _parse_title(path: Path, preview: Frame) -> _HmdFile | None:
@@ -72,7 +63,10 @@ def _parse_title(path: Path, preview: Frame) -> _HmdFile | None:
         grid = 1, 5 if any("-" in str(age) for age in require_column(preview, "age")) else 1
     if "cohort" in detail or "lexis" in detail or "cohort" in column_keys(preview):
         grid = None
-    country, credit = _place_and_credit(" ".join((found[1] or "").split()))
+    country = " ".join((found[1] or "").split())  # The Canadian and US databases share HMD's layout.
+    credit = _CANADIAN_HMD_CREDIT if re.match(r"Canada ?- ?\w", country) else HMD_CREDIT
+    if state := re.fullmatch(r"[A-Z]{2,3}\d?: (.+)", country):
+        country, credit = state[1], _US_CREDIT
     return _HmdFile(path, preview, country, kind, grid, labels.sex_in(found[5]) or "total", credit)
 
 

@@ -66,16 +66,12 @@ def is_entry(name: str, text: str) -> bool:
     return bool(pattern(f"{{{name}}}").fullmatch(text))
 
 
-@cache
-def _all_words() -> list[str]:
-    texts = (text for section in _vocabulary().values() for text in section.values())
-    return sorted({word for text in texts for word in re.findall("[a-z]{2,}", text)})
-
-
+@lru_cache(maxsize=4096)
 def _repaired_word(word: str) -> str:
     """Find the known word that this one was before a wrong encoding turned its accented letters into U+FFFD."""
     shape = re.compile(re.sub("\ufffd+", "[aeiou]", re.escape(word)))
-    return next(filter(shape.fullmatch, _all_words()), word)
+    known = re.findall("[a-z]{2,}", " ".join(text for section in _vocabulary().values() for text in section.values()))
+    return min(filter(shape.fullmatch, known), default=word)
 
 
 @lru_cache(maxsize=8192, typed=True)

@@ -85,7 +85,7 @@ class AgeProfile(ValuesByAge):
         if adult.sum() < 2 or np.ptp(self.ages[adult]) < 10:
             return None
         rise = np.polyfit(self.ages[adult], np.log(self.values[adult]), 1)[0]
-        return "deaths" if rise >= _SLOWEST_RISE else "exposure" if rise <= 0 else None
+        return "deaths" if rise >= _SLOWEST_RISE else "exposure" if rise < 1e-9 else None
 
     def only_falls(self) -> bool:
         """Tell whether the values fall steadily into old age, as life expectancies do and no cause's rates do."""
@@ -124,13 +124,15 @@ def age_profile(series_list: Sequence[DataSeries]) -> AgeProfile:
 
 
 def is_life_table_column(series: DataSeries) -> bool:
-    """Tell whether deaths add up to 100,000 births each year, or people start from 100,000 and only fall."""
+    """Tell whether deaths add up to 100,000 births each year, or people are really survivors or life expectancies."""
     own = series.in_order()
-    values = own.values[own.years[:, 0] == own.years[0, 0]]
-    if len(values) < 10 or own.ages[:, 0].min() > 0:
+    values, ages = (each[own.years[:, 0] == own.years[0, 0]] for each in (own.values, own.ages[:, 0]))
+    if len(values) < 10 or ages[0] > 0:
         return False
     if series.measure == "deaths":
         return bool(0.95 * _RADIX < np.nansum(values) < 1.001 * _RADIX and np.nanargmax(values[1:]) > len(values) / 2)
+    if 4 * values[-1] < values[0] < OLDEST_AGE:  # The expected age at death never falls with age.
+        return bool((np.diff(values + ages) > -0.2).all())
     return bool(values[0] == _RADIX and values[-1] < _RADIX / 2) and falls_like_survivors(series)
 
 

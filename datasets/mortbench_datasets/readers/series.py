@@ -161,8 +161,7 @@ def _parse_intervals(texts: list[Any], what: str, line_of: Callable[[int], str],
 def _row_intervals(table: Frame, column: "Column | str | None", what: str, notes: Notes) -> Array:
     if column is None:
         return np.empty((0, 2))
-    codes, texts = _factorized(table, column, what)
-    name = "" if isinstance(column, str) else str(column.name)
+    (codes, texts), name = _factorized(table, column, what), str(getattr(column, "name", ""))
     return _parse_intervals(texts, what, lambda code: _first_line(table, codes == code), name, notes)[codes]
 
 

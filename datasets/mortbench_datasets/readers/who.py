@@ -89,9 +89,7 @@ def _read_series(table: Frame, prefix: str, countries: dict[str, str], notes: No
             notes.add("deaths at an unknown age were left out")
     formats = relabelled(require_column(table, "frmat"), lambda code: code.lstrip("0") or "0")
     if strange := set(formats.dropna()) - {*_FORMATS, "9"}:
-        raise mb.InputError(
-            f"{frames.source_of(table)} has the Frmat {listed(sorted(strange))}, not 00 to 09. Correct it."
-        )
+        raise mb.InputError(f"{frames.source_of(table)} has the Frmat {listed(sorted(strange))}. Give 00 to 09.")
     if not (has_ages := is_among(formats, *_FORMATS)).all():
         notes.add("left out, with no ages: rows for {}", *np.unique(require_column(table, "year")[~has_ages]))
     for code, starts in _FORMATS.items():

@@ -12,7 +12,7 @@ from mortbench_datasets.readers import frames, labels
 from mortbench_datasets.readers.assembly import AssemblyOptions, assemble
 from mortbench_datasets.readers.base import BaseReader, Notes, listed
 from mortbench_datasets.readers.frames import Column, Frame, column_keys, find_column, name_key, rows_where, source_of
-from mortbench_datasets.readers.series import DataSeries, KeyColumns, ValueColumn, split_into_series
+from mortbench_datasets.readers.series import DataSeries, KeyColumns, split_into_series
 
 _WONDER_CREDIT = (
     "Centers for Disease Control and Prevention, National Center for Health Statistics. CDC WONDER Online Database."
@@ -99,12 +99,11 @@ def _read_series(table: Frame, notes: Notes) -> list[DataSeries]:
         notes.add("provisional years were kept, and partial ones left out")
         table = table[~rows_where(years, lambda year: "partial" in year.lower())]
     where = _keys(table, notes)
-    deaths, people = frames.require_column(table, "deaths"), frames.require_column(table, "population")
+    measures = {"deaths": "deaths", "population": "exposure"}
+    columns = [ValueColumn(frames.require_column(table, name), measure) for name, measure in measures.items()]
     if re.search("Show (Zero Values|Suppressed): False", table.attrs["footer"]):
         notes.add("the export hides any rows with zero or suppressed deaths, and those cells are missing")
-    return list(
-        split_into_series(table, where, [ValueColumn(deaths, "deaths"), ValueColumn(people, "exposure")], notes)
-    )
+    return list(split_into_series(table, where, columns, notes))
 
 
 def _without_empty_old_ages(surface: mb.Surface, notes: Notes) -> mb.Surface:

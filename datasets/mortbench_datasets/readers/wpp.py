@@ -61,12 +61,6 @@ def _count_date(table: Frame, subject: str) -> str | None:
     return "start" if (dates == years).all() else None
 
 
-def _subject(path: Path, table: Frame) -> str:
-    """Return the banner's line on what the table holds, or else the file's name."""
-    found = re.search(r"^file .*", table.attrs["title"], re.I | re.M)
-    return labels.plain(found[0] if found else path.name)
-
-
 def _value_columns(table: Frame, subject: str) -> list[ValueColumn]:
     if (rates := find_column(table, "mx", "centraldeathratemxn")) is not None:
         return [ValueColumn(rates, "rate")]
@@ -89,10 +83,8 @@ def _value_columns(table: Frame, subject: str) -> list[ValueColumn]:
 
 def _places(table: Frame, names: Column, notes: Notes) -> Column:
     """Tell apart places of one name, and mark the regions and other sums by their type, or else by their code."""
-    codes, kinds = (
-        find_column(table, "locid", "locationcode", "countrycode"),
-        find_column(table, "loctypename", "type"),
-    )
+    codes = find_column(table, "locid", "locationcode", "countrycode")
+    kinds = find_column(table, "loctypename", "type")
     places = frames.disambiguated(names, codes)
     if kinds is not None and (is_country := is_among(kinds, "country/area", "country")).any():
         notes.sums.update(places[~is_country].unique())
@@ -106,11 +98,10 @@ def _site_series(path: Path, table: Frame, notes: Notes) -> list[DataSeries]:
         table = table[~is_among(kind, "label/separator")]
     if (variant := find_column(table, "variant")) is not None and (estimates := is_among(variant, "estimates")).any():
         table = table[estimates]
-    subject = _subject(path, table)
+    banner = re.search(r"^file .*", table.attrs["title"], re.I | re.M)  # This line says what the table holds.
+    subject = labels.plain(banner[0] if banner else path.name)
     columns, sex = _value_columns(table, subject), find_column(table, "sex")
-    reference_dates = (
-        frames.name_key(name) for name in table.columns if frames.name_key(name).startswith("referencedate")
-    )
+    reference_dates = (name for name in column_keys(table) if name.startswith("referencedate"))
     where = KeyColumns(
         population=_places(table, require_column(table, *_PLACE), notes),
         sex=labels.sex_in(subject) or "total" if sex is None else sex,

@@ -33,9 +33,8 @@ def _combined(options: _Options, remedy: Mapping[str, object]) -> _Options:
 
 def _flags(tried: _Options, given: _Options) -> str:
     """Spell the options that were added or changed, quoted for a shell."""
-    return " ".join(
-        f"--read {shlex.quote(f'{key}={value}')}" for key, value in tried.items() if given.get(key) != value
-    )
+    changed = [f"{key}={value}" for key, value in tried.items() if given.get(key) != value]
+    return " ".join(f"--read {shlex.quote(option)}" for option in changed)
 
 
 def _working_options(error: InputError, given: _Options, read: _Reading) -> list[_Options]:
@@ -63,9 +62,7 @@ def with_advice(error: InputError, given: _Options, read: _Reading) -> str:
     """Return a refusal's message with the flags that cure it, or else with the table as it was understood."""
     if not (working := _working_options(error, given, read)):
         return f"{error}\n{error.understood}\n{_RECIPE}" if error.understood else str(error)
-    lead = (
-        "This was tried, and gives" if len(working) == 1 else "Choose the one that is true. Each was tried, and gives"
-    )
+    lead = "Choose the one that is true. Each was tried" if len(working) > 1 else "This was tried"
     is_one_cause = working[0].get("cause") == _ONE_CAUSE["cause"] != given.get("cause")
     outcome = "rates that are plausible only for one cause of death" if is_one_cause else "plausible rates"
-    return "\n  ".join([f"{error}\n{lead} {outcome}:", *(_flags(options, given) for options in working)])
+    return "\n  ".join([f"{error}\n{lead}, and gives {outcome}:", *(_flags(options, given) for options in working)])

@@ -122,16 +122,13 @@ def window_settings(
 ) -> dict[str, int | str]:
     """Choose the window settings that the user has not given."""
     end = _usual_end(surfaces)
-    typical = max(
-        (each for each in _long_surfaces(surfaces) if each.years[-1] == end), key=lambda each: len(each.years)
-    )
+    ending = [each for each in _long_surfaces(surfaces) if each.years[-1] == end]
+    typical = max(ending, key=lambda each: len(each.years))
     periods, period = len(typical.years), typical.period
     if periods <= FEWEST_TRAINING_PERIODS:
         held = f"a single year, {end}" if periods == period == 1 else count(periods, "period")
-        raise InputError(
-            f"{typical.label} has only {held}, and a backtest needs at least "
-            f"{FEWEST_TRAINING_PERIODS + 1}. Give data with more years."
-        )
+        needed = f"a backtest needs at least {FEWEST_TRAINING_PERIODS + 1}"
+        raise InputError(f"{typical.label} has only {held}, and {needed}. Give data with more years.")
     if not origins and horizon is None and 4 * periods < 3 * ((end - typical.years[0]) // period + 1):
         return {"holdout": max(periods // 4, 1)}  # Unevenly spaced years have no common horizon.
     chosen: dict[str, int | str] = {}

@@ -91,14 +91,10 @@ def describe(source: Any, *more: Any, plugins: str | Path | Sequence[str | Path]
     return description(load_all([source, *more], plugins, options))
 
 
-def _tidy(surface: Surface) -> pd.DataFrame:
-    """Return the rows that ``mortbench data --csv`` prints for a surface."""
-    rows = surface.to_frame().drop(columns="width")
-    return rows.assign(age=np.tile(surface.age_labels, len(surface.years)))
-
-
 def tidy_batches(datasets: Sequence[Dataset], most: int = 100) -> Iterator[pd.DataFrame]:
-    """Yield every surface's rows in order, a few surfaces at a time to save memory."""
+    """Yield the rows that ``mortbench data --csv`` prints, a few surfaces at a time to save memory."""
     surfaces = merged(datasets, " and ".join(dataset.name for dataset in datasets)).surfaces
     for start in range(0, len(surfaces), most):
-        yield pd.concat(map(_tidy, surfaces[start : start + most]))
+        some = surfaces[start : start + most]
+        ages = np.concatenate([np.tile(each.age_labels, len(each.years)) for each in some])
+        yield pd.concat(each.to_frame() for each in some).drop(columns="width").assign(age=ages)

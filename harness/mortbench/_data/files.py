@@ -96,14 +96,6 @@ def _walk(folder: Path, seen: set[Path]) -> Iterator[Path]:
                 yield path
 
 
-def _is_archive(path: Path) -> bool:
-    with path.open("rb") as file:
-        if file.read(4) not in (b"PK\x03\x04", b"PK\x05\x06"):
-            return False
-        with zipfile.ZipFile(file) as archive:
-            return not is_workbook(archive)
-
-
 class Workspace(ExitStack):
     """Holds temporary files that stand in for what the user gave, and keeps their paths out of messages."""
 
@@ -150,7 +142,9 @@ class Workspace(ExitStack):
         try:
             if path.is_dir():
                 return self._files_in(path, unpack=True)
-            return self._files_in(self._unpacked(path), unpack=False) if _is_archive(path) else None
+            with path.open("rb") as file:
+                is_archive = file.read(4) in (b"PK\x03\x04", b"PK\x05\x06") and not is_workbook(zipfile.ZipFile(file))
+            return self._files_in(self._unpacked(path), unpack=False) if is_archive else None
         except (UnicodeError, *DAMAGE_ERRORS) as error:
             if is_disk_full(error):
                 raise

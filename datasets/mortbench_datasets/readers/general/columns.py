@@ -249,7 +249,7 @@ def _is_life_table(table: Frame, values: dict[int, Heading]) -> bool:
     """Detect a life table, in which dx counts deaths among 100,000 births and ex is no exposure."""
     symbols, measures = list(map(life_table_symbol, table.columns)), {each.measure for each in values.values()}
     if not {"rate", "probability"} & measures:
-        return "lx" in symbols and "ex" in symbols
+        return "lx" in symbols and ("ex" in symbols or bool((table.iloc[:, symbols.index("lx")] == 100_000).any()))
     if "lx" in symbols or "ex" not in symbols:
         has_survivors = any(map(names_survivors, table.columns))
         has_one_count = not measures >= set(COUNTS)
@@ -397,8 +397,11 @@ def column_remedies(table: Frame, layout: Layout) -> Iterator[dict[str, str]]:
         if not measures:
             pairs = combinations(sorted(counts[:5], key=sizes.__getitem__), 2)
             yield from ({"deaths": fewer, "exposure": more} for fewer, more in pairs)
-            yield from ({role: name} for role in ("rate", "probability") for name in sizes)
+            ratios = [name for name, size in sizes.items() if size % 1 or size <= 1 or len(sizes) == 1]
+            yield from ({role: name} for role in ("rate", "probability") for name in ratios)
         yield from ({role: name} for role in COUNTS if role not in measures for name in counts)
+    elif measures == set(COUNTS):  # The two may have been swapped.
+        yield {COUNTS[each.measure == "deaths"]: _reference(table, place) for place, each in layout.values.items()}
 
 
 def as_understood(table: Frame, layout: Layout) -> str:

@@ -197,12 +197,9 @@ def _key_columns(prepared: PreparedTable, table: Frame, measure_labels: Sequence
         found["sex"] = _sex_from_texts(prepared, measure_labels, notes)
     elif stated.sexes and not isinstance(sex, str):
         found["sex"] = relabelled(sex, lambda label: stated.sexes.get(labels.plain(label), label))
-    defaults: dict[str, Any] = {
-        "population": prepared.publisher.population or UNNAMED,
-        "cause": prepared.publisher.cause,
-    }
     found["ends_life"] = _ends_life(table, prepared.layout)
-    return KeyColumns(**defaults | {role: value for role, value in found.items() if value is not None})
+    keys = KeyColumns(population=prepared.publisher.population or UNNAMED, cause=prepared.publisher.cause)
+    return replace(keys, **{role: value for role, value in found.items() if value is not None})
 
 
 def _usable_measures(found: list[str]) -> list[str]:
@@ -288,9 +285,7 @@ def _extract(prepared: PreparedTable, table: Frame, measure_labels: list[str], n
     unit_columns = [distinct_labels(table.iloc[:, place]) for place in columns.columns_named(table, "unit")]
     texts = [*measure_labels, *(found[0] for found in unit_columns if len(found) == 1), *prepared.texts]
     if not stated.measure and (values[0].measure == UNNAMED or set(map(frames.name_key, titles)) <= {"rate", "rates"}):
-        labelled = (
-            headings.other_subject(measure_labels[0]) if measure_labels and values[0].measure == UNNAMED else None
-        )
+        labelled = measure_labels and values[0].measure == UNNAMED and headings.other_subject(measure_labels[0])
         if other := labelled or _other_subject([*texts, *words], series_list):
             raise mb.InputError(f"{source_of(table)} seems to hold {other}, not deaths or death rates. Give those.")
     # The rates that mortbench itself writes are per person.

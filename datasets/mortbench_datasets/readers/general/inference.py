@@ -110,9 +110,14 @@ def _infer_survivors(extracts: list[Extract], notes: Notes) -> None:
 def _infer_measures(extracts: list[Extract], notes: Notes) -> None:
     unnamed = [(extract, _unnamed_measure(extract, extracts)) for extract in extracts if extract.of(UNNAMED)]
     known = {measure for extract in extracts for measure in extract.measures} | {measure for _, measure in unnamed}
+    has_named = len(unnamed) < len(extracts) or any(each.hints.ratios or each.hints.counts for each in extracts)
     for extract, measure in unnamed:
         lacking = set(COUNTS) - known
-        if measure == "ratio":
+        is_bare = measure == "ratio" and not (extract.hints.ratios or extract.hints.counts or extract.per)
+        if is_bare and has_named and extract.profiles[UNNAMED].count_by_shape() == "exposure":
+            notes.add("left out, as its values have no name and do not rise with age: {}", extract.source)
+            extract.series_list = []
+        elif measure == "ratio":
             measure = _rate_or_probability(extract, notes)
         elif measure is not None:
             remark = "read as {}" if [measure] in extract.hints.counts else "from its numbers, read as {}"
@@ -132,11 +137,11 @@ def _infer_measures(extracts: list[Extract], notes: Notes) -> None:
 def _drop_life_table_counts(extracts: list[Extract], notes: Notes) -> None:
     """Drop a life table's deaths and survivors, whatever they are called, since they count no real people."""
     measures = {measure for extract in extracts for measure in extract.measures}
-    if measures & {"rate", "probability"} and not measures >= set(COUNTS):
-        for extract in extracts:
-            if (own := extract.of(*COUNTS)) and all(plausibility.is_life_table_column(each) for each in own[:5]):
-                notes.add("left out, as a life table's column for 100,000 births: the counts in {}", extract.source)
-                extract.series_list = extract.of("rate", "probability")
+    counts = [extract for extract in extracts if extract.of(*COUNTS) and measures & {"rate", "probability"}]
+    made_up = [each for each in counts if all(map(plausibility.is_life_table_column, each.of(*COUNTS)[:5]))]
+    for extract in made_up if made_up == counts or not measures >= set(COUNTS) else ():
+        notes.add("left out, as a life table's column for 100,000 births: the counts in {}", extract.source)
+        extract.series_list = extract.of("rate", "probability")
 
 
 def _infer_populations(extracts: list[Extract], notes: Notes) -> None:

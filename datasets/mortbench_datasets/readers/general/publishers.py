@@ -48,9 +48,7 @@ _EUROSTAT_DATASET = re.compile(r"(?<![a-z])((?:demo|hlth|proj)_[a-z\d]+(?:_[a-z\
 # Without one of these codes, the numbers will tell deaths from population.
 _EUROSTAT_MEASURES = {r"demo_(r_)?magec.*|hlth_cd_a(ro|nr).*": "deaths", r"demo_(r_)?(pjan|d2jan).*": "exposure"}
 _FORECAST_FLAG = re.compile(r"[a-z]?f[a-z]?|forecast")
-_FLAGS = re.compile(
-    r"(?<=[\d:])\s*(\(?[a-z]{1,4}\)?)?\s*([@|][A-Z])?$"
-)  # The capital says that a cell is confidential.
+_FLAGS = re.compile(r"(?<=[\d:])\s*(\(?[a-z]{1,4}\)?)?\s*([@|][A-Z])?$")  # @C marks a confidential cell.
 
 _PER = 100_000
 _WHO_COLUMNS = {

@@ -96,26 +96,21 @@ def with_labels_filled_in(table: Frame) -> Frame:
     return table[~gives_label] if gives_label.any() else table
 
 
-def check_yearly(table: Frame) -> None:
-    """Refuse a table that cuts a year or an age into parts."""
+def check_yearly(table: Frame, most_parts: int = 3) -> None:
+    """Refuse a table that cuts an age into parts, or a year into more than ``most_parts``."""
     for place in columns_named(table, "lexis"):
         if table.iloc[:, place].nunique() > 1:
             raise mb.InputError(
-                f"{source_of(table)} holds Lexis triangles (column '{table.columns[place]}'), each a part of "
-                "an age and year. Give deaths and exposures by whole ages and years, such as HMD's 1x1 files."
+                f"{source_of(table)} holds Lexis triangles (column '{table.columns[place]}'), each a part of an age "
+                "and year. Give deaths and exposures by whole ages and years, such as HMD's 1x1 files."
             )
     for place in columns_named(table, "part_of_year"):
-        if table.iloc[:, place].nunique() > 3:
-            raise _part_of_year_error(table, place)
-
-
-def _part_of_year_error(table: Frame, place: int) -> mb.InputError:
-    name = table.columns[place]
-    kind = "weekly" if table.iloc[:, place].nunique() > 12 or "w" in name.lower() else "monthly or quarterly"
-    return mb.InputError(
-        f"{source_of(table)} holds {kind} figures (column '{name}'), and mortbench forecasts yearly rates. "
-        "Add the deaths up to whole years, or get the publisher's yearly table."
-    )
+        if (parts := table.iloc[:, place].nunique()) > most_parts:
+            kind = "weekly" if parts > 12 or "w" in table.columns[place].lower() else "monthly or quarterly"
+            raise mb.InputError(
+                f"{source_of(table)} holds {kind} figures (column '{table.columns[place]}'), and mortbench forecasts "
+                "yearly rates. Add the deaths up to whole years, or get the publisher's yearly table."
+            )
 
 
 def without_totals_and_remarks(table: Frame, layout: Layout, notes: Notes) -> Frame:
@@ -222,18 +217,6 @@ def _is_total(label: str) -> bool:
     return is_entry("subjects.total", labels.plain(label)) or labels.plain(label).startswith(("total", "all "))
 
 
-def _extra_breakdown_error(table: Frame, place: int) -> mb.InputError:
-    if place in columns_named(table, "part_of_year"):
-        return _part_of_year_error(table, place)
-    name, found = table.columns[place], distinct_labels(table.iloc[:, place])
-    roles = [] if names_measures(found) else [{"population": name}, {"cause": name}]
-    return mb.InputError(
-        f"{source_of(table)} has several rows for each age and year, which differ in the column '{name}' "
-        f"({listed(found, 6)}). Keep one kind of row{', or say what the column is' * bool(roles)}.",
-        remedies=[*roles, *({"keep": f"{name}={label}"} for label in found)],
-    )
-
-
 def _breakdown_columns(table: Frame, layout: Layout) -> dict[int, int]:
     """Find the columns that tell apart differing rows of one cell, and count the clashes that each leaves."""
     cell = [place for role, place in layout.keys.items() if role not in ("value", "width", "measure")]
@@ -262,4 +245,11 @@ def one_row_per_cell(table: Frame, layout: Layout, notes: Notes) -> Frame:
             notes.add("only the rows with the total in the column {} were read", f"'{column.name}'")
             return one_row_per_cell(table[rows_where(column, _is_total)], layout, notes)
     best = min(breakdowns, key=lambda place: (frames.has_numbers(table.iloc[:, place]), breakdowns[place]))
-    raise _extra_breakdown_error(table, best)
+    check_yearly(table.iloc[:, [best]], most_parts=1)
+    name, found = table.columns[best], distinct_labels(table.iloc[:, best])
+    roles = [] if names_measures(found) else [{"population": name}, {"cause": name}]
+    raise mb.InputError(
+        f"{source_of(table)} has several rows for each age and year, which differ in the column '{name}' "
+        f"({listed(found, 6)}). Keep one kind of row{', or say what the column is' if roles else ''}.",
+        remedies=[*roles, *({"keep": f"{name}={label}"} for label in found)],
+    )

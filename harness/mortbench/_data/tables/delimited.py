@@ -18,10 +18,6 @@ from mortbench._data.tables.layout import SAMPLE_ROWS, Cells, find_header
 from mortbench._data.tables.numbers import is_number
 from mortbench._support.errors import InputError
 
-_BYTE_ORDER_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
 # Each Windows code page is known by the shape of its words, as statistical detectors need more than a few place names.
 _OTHER_SCRIPTS = {
     "cp1251": rb"[\xa8\xb2\xc0-\xdf]{0,3}[\xb3\xb8\xba\xbf\xe0-\xff]*",
@@ -47,9 +43,10 @@ _LONGEST_LINE = 2**20
 
 def _wide_encoding(data: bytes) -> str | None:
     """Detect UTF-16 or UTF-32, by its byte order mark or by the zero half of each Latin letter."""
-    for name, mark in _BYTE_ORDER_MARKS.items():
-        if data.startswith(mark):
-            return name
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
     for name, halves in (("utf-16-le", data[1:400:2]), ("utf-16-be", data[0:400:2])):
         if 2 * halves.count(0) > len(halves):
             return name
@@ -187,18 +184,15 @@ def _parse_columns(body: bytes, separator: str, width: int, source: str) -> tupl
     return table.columns, fields
 
 
-def _is_row(cells: list[str], width: int) -> bool:
-    return len(cells) >= max(width, 2) and any(is_number(cell.strip()) for cell in cells)
-
-
 def _line_numbers(columns: list[Any], body: bytes, first: int, separator: str, source: str) -> Any:
     lines = np.arange(len(columns[0])) + first
     if b'"' in body and body.count(b"\n", 0, -1) >= len(lines):  # Some cells hold line breaks.
         breaks = np.sum([pc.count_substring(column, "\n").to_numpy() for column in columns], axis=0)
         lines += np.cumsum(breaks) - breaks
         for position in np.flatnonzero(breaks)[:1000]:
-            swallowed = (line for column in columns for line in column[position].as_py().split("\n"))
-            if any(_is_row(line.split(separator), len(columns)) for line in swallowed):
+            swallowed = (line.split(separator) for each in columns for line in each[position].as_py().split("\n"))
+            full = (row for row in swallowed if len(row) >= max(len(columns), 2))
+            if any(is_number(cell.strip()) for row in full for cell in row):
                 raise InputError(f"{source}, line {lines[position]}: a quotation mark is never closed. Delete it.")
     return lines
 

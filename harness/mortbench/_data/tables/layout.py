@@ -54,18 +54,15 @@ class Repairs:
         return pc.coalesce(new.take(pc.index_in(column, old)), column)
 
 
-def _line_range(text: str) -> range:
-    found = re.fullmatch(r"(\d{1,9})(-(\d{0,9}))?", text.strip())
-    if not found:
-        raise InputError(f"skip is '{text}'. Give the number of lines at the top, or lines such as 1-3,7,120-.")
-    return range(int(found[1]), int(found[3] or (_LAST_LINE if found[2] else found[1])) + 1)
-
-
 def parse_repairs(skip: int | str | None, rename: Mapping[str, str] | None) -> Repairs:
     """Parse the arguments ``skip`` and ``rename`` of `read_table`."""
     lines = "" if skip is None else f"1-{skip}" if str(skip).isdigit() else str(skip)
-    renamed = tuple((str(old), str(new)) for old, new in (rename or {}).items())
-    return Repairs(tuple(map(_line_range, lines.split(","))) if lines else (), renamed)
+    skipped = []
+    for text in lines.split(",") if lines else ():
+        if not (found := re.fullmatch(r"(\d{1,9})(-(\d{0,9}))?", text.strip())):
+            raise InputError(f"skip is '{text}'. Give the number of lines at the top, or lines such as 1-3,7,120-.")
+        skipped.append(range(int(found[1]), int(found[3] or (_LAST_LINE if found[2] else found[1])) + 1))
+    return Repairs(tuple(skipped), tuple((str(old), str(new)) for old, new in (rename or {}).items()))
 
 
 def _data_rows(rows: Sequence[_Row], filled: list[set[int]], numbers: list[set[int]]) -> list[int]:
@@ -243,12 +240,6 @@ def _footer_start(cells: Cells, rows: Any, sparse: Any) -> int:
     return start
 
 
-def _is_caption(row: list[str]) -> bool:
-    """Tell whether a short row is one word or phrase that heads the rows below it."""
-    filled = list(filter(None, row))
-    return len(row) > 2 and len(filled) == 1 and filled[0][0].isalpha()
-
-
 def _skipping(lines: Any) -> dict[str, str]:
     return {"skip": ",".join(f"{line}-{line}" for line in lines[:_LONGEST_FOOTER])}
 
@@ -263,7 +254,9 @@ def _check_row_lengths(cells: Cells, rows: Any, filled: list[Any]) -> None:
         )
     usual = [place for place, flags in enumerate(filled) if 2 * flags[rows].sum() >= len(rows) - 1 and flags.any()]
     short = rows[cells.fields[rows] <= max(usual, default=0)]
-    captions = [row for row in short[:_LONGEST_FOOTER] if row != rows[-1] and _is_caption(cells.row(row))]
+    # A short row may be a caption: one word or phrase that heads the rows below it.
+    texts = {row: list(filter(None, cells.row(row))) for row in short[:_LONGEST_FOOTER] if row != rows[-1]}
+    captions = [row for row, own in texts.items() if len(filled) > 2 and len(own) == 1 and own[0][0].isalpha()]
     if (short := np.setdiff1d(short, captions)).size:
         is_cut = short[0] == rows[-1] and not cells.terminated
         cure = "The file looks truncated: download or save it again" if is_cut else "Complete or delete that line"

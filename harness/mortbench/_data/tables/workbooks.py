@@ -51,10 +51,7 @@ def _book(data: bytes, path: Path) -> Any:
 
 
 def _rows(sheet: Any, repairs: Repairs) -> Iterator[list[Any]]:
-    rows: Iterator[list[Any]] = sheet.iter_rows()
-    if not repairs.skipped:
-        return rows
-    return ([""] * len(row) if repairs.skips(line) else row for line, row in enumerate(rows, 1))
+    return ([""] * len(row) if repairs.skips(line) else row for line, row in enumerate(sheet.iter_rows(), 1))
 
 
 def _text(value: Any) -> str:
@@ -65,10 +62,6 @@ def _text(value: Any) -> str:
     if isinstance(value, datetime.date):
         return value.isoformat()[:10]
     return str(value).strip()
-
-
-def _has_numbers(rows: list[list[str]]) -> bool:
-    return sum(sum(map(bool, row)) > 1 and any(map(is_number, row)) for row in rows) > 1
 
 
 def _fill_merged(columns: list[Any], sheet: Any, first_row: int) -> None:
@@ -99,11 +92,6 @@ def _cells(sheet: Any, sample: list[list[str]], source: str, repairs: Repairs, *
     return Cells(source, title, names, columns, np.arange(len(columns[0])) + header + 2)
 
 
-def _sample(sheet: Any, repairs: Repairs) -> list[list[str]]:
-    rows = islice(_rows(sheet, repairs), sheet.start[0] + SAMPLE_ROWS) if sheet.start else ()
-    return [list(map(_text, row)) for row in rows]
-
-
 def sheet_cells(
     data: bytes, path: Path, wanted: str | None, repairs: Repairs, *, whole: bool
 ) -> tuple[Cells, str, list[str]]:
@@ -116,8 +104,10 @@ def sheet_cells(
             raise InputError(f"{path}: {unknown('sheet', wanted, book.sheet_names)}")
         for name in visible if wanted is None else [wanted]:
             sheet = book.get_sheet_by_name(name)
-            sample = _sample(sheet, repairs)
-            if wanted is not None or len(visible) == 1 or _has_numbers(sample):
+            first_rows = islice(_rows(sheet, repairs), sheet.start[0] + SAMPLE_ROWS) if sheet.start else ()
+            sample = [list(map(_text, row)) for row in first_rows]
+            has_numbers = sum(sum(map(bool, row)) > 1 and any(map(is_number, row)) for row in sample) > 1
+            if wanted is not None or len(visible) == 1 or has_numbers:
                 source = f"{path}, sheet {name}" if len(sheets) > 1 else str(path)
                 return _cells(sheet, sample, source, repairs, whole=whole), name, visible
     except (CalamineError, UnicodeError, *DAMAGE_ERRORS) as error:
