@@ -12,7 +12,7 @@ from mortbench_datasets.readers import frames, labels
 from mortbench_datasets.readers.assembly import AssemblyOptions, assemble
 from mortbench_datasets.readers.base import BaseReader, Notes, listed
 from mortbench_datasets.readers.frames import Column, Frame, column_keys, find_column, name_key, rows_where, source_of
-from mortbench_datasets.readers.series import DataSeries, KeyColumns, split_into_series
+from mortbench_datasets.readers.series import DataSeries, KeyColumns, ValueColumn, split_into_series
 
 _WONDER_CREDIT = (
     "Centers for Disease Control and Prevention, National Center for Health Statistics. CDC WONDER Online Database."

@@ -48,7 +48,7 @@ def _working_options(error: InputError, given: _Options, read: _Reading) -> list
         if not waiting:
             break
         options, steps = waiting.pop(0)
-        if options in tried or len(_flags(options, given)) > _LONGEST_OFFER:
+        if options in tried or len(flags := _flags(options, given)) > _LONGEST_OFFER or not flags.isprintable():
             continue
         tried.append(options)
         try:

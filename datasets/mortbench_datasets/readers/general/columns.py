@@ -400,8 +400,10 @@ def column_remedies(table: Frame, layout: Layout) -> Iterator[dict[str, str]]:
             ratios = [name for name, size in sizes.items() if size % 1 or size <= 1 or len(sizes) == 1]
             yield from ({role: name} for role in ("rate", "probability") for name in ratios)
         yield from ({role: name} for role in COUNTS if role not in measures for name in counts)
-    elif measures == set(COUNTS):  # The two may have been swapped.
-        yield {COUNTS[each.measure == "deaths"]: _reference(table, place) for place, each in layout.values.items()}
+    elif measures == set(COUNTS) and all(table.dtypes.iloc[place].kind in "iuf" for place in layout.values):
+        fewer, *_, more = sorted(layout.values, key=lambda place: table.iloc[:, place].sum())
+        if layout.values[more].measure == "deaths":  # The two seem to have been swapped.
+            yield {"deaths": _reference(table, fewer), "exposure": _reference(table, more)}
 
 
 def as_understood(table: Frame, layout: Layout) -> str:
