@@ -56,8 +56,10 @@ def _verdict_columns(table: pd.DataFrame, metrics: Sequence[str]) -> list[str]:
 def shown_board(standings: Standings) -> pd.DataFrame:
     """Put the ranking metric and the verdict first in the leaderboard, so that a phone shows them."""
     table = readable(standings.board.table)
+    if not table["failed"].any():
+        table = table.drop(columns=["cells", "failed"])
     first = ["entry", "rank", standings.rules.rank_by, *_verdict_columns(table, standings.score_array().metrics)]
-    first.sort(key=lambda name: name == "dm_rank")
+    first.sort(key=lambda name: name in ("dm_rank", "hindsight"))
     first += ["flag"] if "flag" in table and "flag" not in first else []
     return table[[*first, *table.columns.drop(first)]]
 

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
+from rich.cells import cell_len
 
 from mortbench._pictures.charts import DARK_SHADES, SHADES, Axis, Chart, IntervalChart, Key, Matrix, ReportSection
 from mortbench._pictures.figures import canvas
@@ -31,6 +32,12 @@ def _set_axis(axes: Axes, which: str, axis: Axis) -> None:
     (axes.xaxis if which == "x" else axes.yaxis).set_ticks(values, [canvas.safe_text(text) for text in texts])
     axes.set(**{f"{which}lim": axis.limits})
     axes.minorticks_off()
+
+
+def _inches(labels: Sequence[str]) -> tuple[float, float]:
+    """Estimate the width and the height that the largest of these labels needs."""
+    lines = [label.split("\n") for label in labels]
+    return 0.075 * max(cell_len(line) for each in lines for line in each), 0.08 + 0.15 * max(map(len, lines))
 
 
 def line_charts(title: str, charts: Sequence[Chart], key: Key) -> Figure:
@@ -56,8 +63,7 @@ def line_charts(title: str, charts: Sequence[Chart], key: Key) -> Figure:
 def interval_chart(chart: IntervalChart) -> Figure:
     """Draw a dot and a bar for each row, with the numbers at the right. An arrow marks what runs off the axis."""
     names = [canvas.safe_text(row.name) for row in chart.rows]
-    tallest = max(name.count("\n") for name in names) + 1
-    figure, (axes,) = canvas.new_figure("", height=1.3 + len(names) * (0.1 + 0.15 * tallest), note=chart.note)
+    figure, (axes,) = canvas.new_figure("", height=1.3 + len(names) * _inches(names)[1], note=chart.note)
     left, right = chart.axis.limits
     for at, row in enumerate(chart.rows):
         colour = canvas.BLUE if row.stressed else _DARK_GREY
@@ -87,14 +93,13 @@ def matrix(title: str, table: Matrix, shades: Key) -> Figure:
     """Draw a table of coloured cells, with their numbers unless the columns are many."""
     names, cells = zip(*table.rows, strict=True)
     columns, rows = ([canvas.safe_text(name) for name in each] for each in (table.columns, names))
-    is_slanted = not table.map_axes and len(columns) * max(map(len, columns)) > 60
-    row_inches = 0.07 + 0.15 * max(name.count("\n") + 1 for name in rows)
-    figure, (axes,) = canvas.new_figure(
-        title, height=5.5 if table.map_axes else 1.5 + is_slanted + row_inches * len(rows)
-    )
-    figure.set_figwidth(
-        max(figure.get_figwidth(), 0 if table.map_axes else 2.5 + len(columns) * (0.17 if table.dense else 0.6))
-    )
+    (heading_width, _), (name_width, name_height) = _inches(columns), _inches(rows)
+    width = name_width + len(columns) * (0.17 if table.dense else 0.6) + 1
+    is_upright = bool(table.map_axes) or len(columns) * heading_width < 6 - name_width
+    height = 1.8 + len(rows) * name_height + (0 if is_upright else heading_width)
+    figure, (axes,) = canvas.new_figure(title, height=5.5 if table.map_axes else height)
+    if not table.map_axes:
+        figure.set_figwidth(max(figure.get_figwidth(), width))
     colours = np.array([[to_rgb(SHADES.get(cell.shade, "white")) for cell in row] for row in cells])
     edges = (np.arange(len(each) + 1) - 0.5 for each in (columns, rows))
     axes.pcolormesh(*edges, colours, edgecolors="face" if table.map_axes else "white", linewidth=0.4)
@@ -110,7 +115,7 @@ def matrix(title: str, table: Matrix, shades: Key) -> Figure:
                 color="white" if cell.shade in DARK_SHADES else canvas.INK,
             )
     across, down = table.labelled
-    axes.set_xticks(across, [columns[at] for at in across], rotation=90 * is_slanted)
+    axes.set_xticks(across, [columns[at] for at in across], rotation=0 if is_upright else 90)
     axes.set_yticks(down, [rows[at] for at in down])
     axes.set(
         ylim=(len(rows) - 0.5, -0.5), frame_on=False, **dict(zip(("xlabel", "ylabel"), table.map_axes, strict=False))
