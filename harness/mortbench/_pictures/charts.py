@@ -185,7 +185,7 @@ class Matrix:
         return bool(self.map_axes) or len(self.columns) > _MOST_COLUMNS_WITH_TEXT
 
 
-def shaded_rows(scores: pd.DataFrame, losses: Floats, best: ArrayLike) -> list[tuple[str, list[MatrixCell]]]:
+def shaded_rows(scores: pd.DataFrame, losses: Floats, best: Floats | float) -> list[tuple[str, list[MatrixCell]]]:
     """Make the rows of a matrix of ``scores``, shaded by how far their ``losses`` are behind the ``best``."""
     with np.errstate(all="ignore"):
         steps = np.searchsorted(_GAPS, np.where(losses == best, 0, (losses - best) / np.abs(best)))
