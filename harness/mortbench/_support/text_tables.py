@@ -6,7 +6,7 @@ import re
 import shutil
 import sys
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from itertools import zip_longest
+from itertools import chain, zip_longest
 from typing import TYPE_CHECKING
 
 from rich.cells import cell_len, chop_cells
@@ -24,7 +24,6 @@ _MOST_DIGITS = 10
 _NUMBER = re.compile(r"[*\s]*([-+]?([\d.]+(e[-+]\d+)?|inf)%?)?")
 _ROOMY_TEXT = 36  # Spare columns are dropped to give a column of text this many letters.
 _NARROWEST_TEXT = 12
-_HEADER_STYLE = "bold"
 # A spreadsheet runs a cell that starts like this. Leading apostrophes match too, so that escaping can be undone.
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
 
@@ -93,7 +92,9 @@ def fold(text: str, width: int, indent: int = 0, after: str = " ") -> list[str]:
     if cell_len(text) <= width:
         return [text.rstrip()]
     lines = [""]
-    for word in re.split(rf"(?<=[{after}])(?! |\W(?: |$))", text):  # A lone mark stays with the word before it.
+    words = re.split(rf"(?<=[{after}])(?! |\W(?: |$))", text)  # A lone mark stays with the word before it.
+    pieces = (re.split("(?<=[-_,+])", word) if cell_len(word.rstrip()) > width else [word] for word in words)
+    for word in chain.from_iterable(pieces):
         if lines[-1].strip() and cell_len(lines[-1] + word.rstrip()) > width:
             lines.append(" " * indent)
         lines[-1] += word
@@ -145,14 +146,13 @@ def fitted_table(table: "pd.DataFrame", width: int, stressed: Collection[int] = 
 
     Nothing is cut off. Long text is folded within its column, and columns that still do not fit go in a further table.
     """
-    styles = [_HEADER_STYLE, "dim", *("bold cyan" if row in stressed else "" for row in range(len(table)))]
+    styles = ["bold", "dim", *("bold cyan" if row in stressed else "" for row in range(len(table)))]
     for columns in column_blocks(text_columns(table), width):
         fitting = (most for most in range(width, _NARROWEST_TEXT, -1) if _fits(columns, most, width))
         widths, numbers = _widths(columns, next(fitting, _NARROWEST_TEXT)), [column[2] for column in columns]
         stacks = [[name, "─" * size, *cells] for (name, cells, _), size in zip(columns, widths, strict=True)]
         for style, *row in zip(styles, *stacks, strict=True):
-            after = " ,:+_" if style == _HEADER_STYLE else " ,:+"
-            folded = [fold(cell, size, after=after) for cell, size in zip(row, widths, strict=True)]
+            folded = [fold(cell, size, after=" ,:+") for cell, size in zip(row, widths, strict=True)]
             for parts in zip_longest(*folded, fillvalue=""):
                 yield "  ".join(map(_pad, parts, widths, numbers)).rstrip(), style
         yield "", ""

@@ -15,7 +15,7 @@ from mortbench._cli.run import show_results
 from mortbench._results.store.cells import Outcome
 from mortbench._support import messages
 from mortbench._support.errors import InputError
-from mortbench._support.text_tables import fitted_table
+from mortbench._support.text_tables import fitted_table, fold
 from support import mortbench
 
 METRICS = ["mape", "rmse", "rmse_log", "mae_log", "le_error"]
@@ -119,6 +119,11 @@ def test_any_table_fits_and_loses_nothing(names, numbers, width):
     assert max(map(cell_len, lines)) <= width
     assert {str(value) for column in values.values() for value in column} <= set(" ".join(lines).split())
     assert re.sub("[^ab,+死é]", "", "".join(lines)).startswith("".join(names).replace(" ", ""))
+
+
+def test_a_long_name_is_folded_between_its_parts():
+    assert fold("lc:terms=2+arima-garch !", 14, after=" ,:+") == ["lc:terms=2+", "arima-garch !"]
+    assert fold("my-model-with-a-long_name", 14) == ["my-model-with-", "a-long_name"]
 
 
 def test_a_notebook_gets_the_verdict_first_and_no_flag_or_markup():
