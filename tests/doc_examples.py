@@ -67,6 +67,7 @@ def run_python(text, folder):
 def run_page(page, folder, leave_out=lambda text: False, new_processes=False):
     """Yield each command block with its result. Unless `new_processes`, only a block that needs a shell gets one."""
     shutil.copytree(ROOT / "examples", folder / "examples", dirs_exist_ok=True)
+    shutil.copytree(ROOT / "leaderboards" / "default", folder / "leaderboards" / "default", dirs_exist_ok=True)
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     options = {"cwd": folder, "env": environment, "capture_output": True, "text": True}
     for language, name, text in blocks(page):

@@ -9,10 +9,10 @@ from doc_examples import blocks, downloads, run_page
 from support import ROOT
 
 MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-PAGES = [*MANUAL, *sorted(ROOT.glob("leaderboards/**/README.md"))]
+PAGES = [*MANUAL, ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("leaderboards/**/README.md"))]
 # These install packages, need data that may not be committed, are benchmarks, or have a test of their own.
 LEFT_OUT = ("pip install", "--data hmd", "tests/", "experiments/", "benchmarks", "dask scheduler")
-OWN_TEST = {"gate-in-ci.md", "run-a-contest.md", "download.md", "value-an-annuity.md"}
+OWN_TEST = {"add-your-model.md", "gate-in-ci.md", "run-a-contest.md", "download.md", "value-an-annuity.md"}
 
 
 def leave_out(text):

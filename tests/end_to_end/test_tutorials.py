@@ -6,7 +6,7 @@ from doc_examples import run_page
 from support import ROOT
 
 
-@pytest.mark.parametrize("name", ["gate-in-ci", "run-a-contest"])
+@pytest.mark.parametrize("name", ["add-your-model", "gate-in-ci", "run-a-contest"])
 def test_the_tutorial_prints_what_it_shows(name, tmp_path):
     page = ROOT / "docs" / "tutorials" / f"{name}.md"
     shown = dict(re.findall(r"^```sh\n([^`]*)^```\n\n```text\n(.*?)^```", page.read_text(), re.S | re.M))
