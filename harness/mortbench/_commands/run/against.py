@@ -6,7 +6,7 @@ the board is joined only if their scores hardly move.
 
 import shlex
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -23,6 +23,7 @@ from mortbench._data.windows import Window, WindowedSurface
 from mortbench._demography.surface import Dataset, Surface, fingerprint, identity
 from mortbench._plugins.entries import Entry, omitting, resolve_entry
 from mortbench._plugins.registry import Registry
+from mortbench._results.leaderboard.entrants import BASELINE_PREFIX
 from mortbench._results.leaderboard.joining import Partners, find_partners, joined, same_cells
 from mortbench._results.leaderboard.saving import rescored, stored_settings
 from mortbench._results.leaderboard.standings import Standings
@@ -98,13 +99,27 @@ def _fitted_to_board(board: Store, datasets: Sequence[Dataset]) -> list[Dataset]
     return _datasets(board, {each.key: _as_on_board(given[partners[each.key]], each) for each in records}, datasets)
 
 
+def _shown_by_surfaces(board: Store) -> dict[str, Any]:
+    """Work out the settings that a contest's results lack, since its pack holds data that are already selected."""
+    records = board.manifest.surfaces
+    if "data" in board.manifest.settings:
+        return {}
+    years = [year for record in records for year in record.years or ()]
+    return {
+        "data": ("<contest>",),
+        "sex": tuple(dict.fromkeys(record.sex for record in records)),
+        "ages": max(records, key=lambda record: record.age_groups or 0).ages,
+        "years": f"{min(years)}-{max(years)}" if years else None,
+    }
+
+
 def terms_of(boards: Sequence[Store]) -> BoardTerms:
     """Return what a run takes from the first board.
 
     Its data are where its suite or its run had them. If they are not there, its stored observations serve.
     """
     board = boards[0]
-    values = stored_settings(board, _INHERITED).given()
+    values = _shown_by_surfaces(board) | stored_settings(board, _INHERITED).given()
     if (board.folder / "suite.toml").is_file():
         values |= {
             name: each for name, each in read_suite(board.folder).given().items() if name in ("data", "covariates")
@@ -130,16 +145,38 @@ class Join:
     notes: Sequence[str]
 
 
+def _check_ranked(standings: Standings) -> None:
+    """Refuse results that lack the ranking metric, since the other side would then win unopposed."""
+    if not np.isfinite(standings.ranking_scores("cell").values).any():
+        folder, metric = standings.store.folder, standings.rules.rank_by
+        raise InputError(f"{folder} has no scores of {metric}. Run it with that metric, or choose another --rank-by.")
+
+
+def _check_paths(board: Standings, paths: int) -> list[str]:
+    """Fewer paths give worse interval scores. Refuse to rank by those across a difference, and otherwise note it."""
+    theirs, place = stored_settings(board.store, ["paths"]).paths, source_name(board.store.folder)
+    metrics = [each.name for each in board.scorers if each.probabilistic]
+    if paths == theirs or not metrics:
+        return []
+    if board.ranking_scorer.probabilistic:
+        raise InputError(
+            f"--paths is {theirs} in {place} and {paths} here, and {board.rules.rank_by} favours more paths. "
+            "Run with the board's settings."
+        )
+    return [f"The entries of {place} had {theirs} paths and the others {paths}, which affects {listed(metrics)}."]
+
+
 def check_plan(plan: Plan, board: Store) -> Join:
     """Refuse a board whose cells or data are not those of a plan, before the plan's models have taken any time."""
     records, recorded = list(map(surface_record, plan.windowed_surfaces)), plan.settings.recorded()
     partners = same_cells(board, records, recorded)
     standings = rescored(board, scorers_of(plan), plan.settings)
+    _check_ranked(standings)
+    notes = _check_paths(standings, plan.settings.paths)
     surfaces = {(each.dataset, *identity(each.surface)): each.surface for each in plan.windowed_surfaces}
     data = {key: surfaces[ours] for key, ours in partners.items()}
-    return Join(
-        standings, partners, list(_check_revision(standings, data, [each.name for each in plan.entries], recorded))
-    )
+    notes += _check_revision(standings, data, [each.name for each in plan.entries], recorded)
+    return Join(standings, partners, notes)
 
 
 def join_run(own: Standings, joins: Sequence[Join]) -> Standings:
@@ -169,21 +206,23 @@ def join_stored(own: Standings, board: Store) -> Standings:
     manifest, place = own.store.manifest, source_name(board.folder)
     partners = same_cells(board, manifest.surfaces, manifest.settings)
     standings = rescored(board, own.scorers, own.settings)
+    _check_ranked(own)
+    _check_ranked(standings)
+    notes = _check_paths(standings, stored_settings(own.store, ["paths"]).paths)
     fingerprints = {record.key: record.fingerprint for record in manifest.surfaces}
-    notes: Iterable[str] = ()
     if any(fingerprints[partners[each.key]] != each.fingerprint for each in board.manifest.surfaces):
         if own.store.surfaces:
             data = {theirs: own.store.surfaces[ours] for theirs, ours in partners.items()}
-            notes = _check_revision(standings, data, _run_here(own.store), manifest.settings)
+            notes += _check_revision(standings, data, _run_here(own.store), manifest.settings)
         elif board.surfaces:
             data = {ours: board.surfaces[theirs] for theirs, ours in partners.items()}
-            notes = _check_revision(own, data, _run_here(board), board.manifest.settings)
+            notes += _check_revision(own, data, _run_here(board), board.manifest.settings)
         else:
             raise InputError(
                 f"the data of {own.store.folder} and {board.folder} have different fingerprints, and neither has its "
                 f"{OBSERVED} to show how far they differ. Run one of them again with --out."
             )
-    return joined(own, standings, partners, place, list(notes))
+    return joined(own, standings, partners, place, notes)
 
 
 def _run_here(store: Store) -> list[str]:
@@ -192,7 +231,7 @@ def _run_here(store: Store) -> list[str]:
 
 def _built_in(registry: Registry, board: Store, record: EntryRecord) -> Entry | None:
     """Return the board's entry if it can be run again as it was, without starting a program or reading a file."""
-    text, fitted_ages = board.manifest.entry_text(record.name)
+    text, fitted_ages = board.manifest.entry_text(record.name.removeprefix(BASELINE_PREFIX))
     if fitted_ages is None and record.source == registry.get("forecaster", registry.default("period")).source:
         with suppress(InputError):
             entry = resolve_entry(registry, text)
@@ -292,6 +331,9 @@ def _check_revision(
     moves = {name: _movement(before, after, name) for name in dict.fromkeys([metric, *limits])}
     if moves[metric].empty:
         raise InputError(f"these {differ}, and {names} have no {metric} on them. {cure}")
+    old, new = (each.scores.dropna(subset=metric).set_index(WINDOW_KEYS).index for each in (before, after))
+    if lone := set(old) ^ set(new):
+        raise InputError(f"these {differ}, and only one side can be scored on {count(len(lone), 'holdout')}. {cure}")
     for name, parts in moves.items():
         if parts.sum() > limits[name]:
             worst = next(each.label for each in records if each.key == parts.idxmax())

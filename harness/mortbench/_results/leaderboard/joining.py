@@ -119,23 +119,22 @@ def _keys_of(array: ScoreArray, partners: Partners) -> dict[str, list[str]]:
     return {name: [key[position] for key in keys] for position, name in enumerate(SURFACE_KEYS)}
 
 
-def _replication(name: str, own: Standings, board: Standings, partners: Partners, place: str) -> str:
-    """Say whether an entry has the same scores on both sides, cell by cell."""
+def _disagreement(name: str, own: Standings, board: Standings, partners: Partners) -> str | None:
+    """Say how an entry's scores differ between the two sides, cell by cell, if they do."""
     metrics = [each.name for each in sorted(own.scorers, key=lambda each: each is not own.ranking_scorer)]
     sides = [_relabelled(own, [name], {}), _relabelled(board, [name], partners)]
     arrays = (combined(side("cell", own.scorers), own.store.manifest, metrics) for side in sides)
     here, there = (array.only([name]).values[:, 0].T for array in arrays)
-    start = f"{name} is also in {place}, and"
     for metric, ours, theirs in zip(metrics, here, there, strict=True):
         both = np.isfinite(ours) & np.isfinite(theirs)
         if metric == own.rules.rank_by and (lone := int((np.isfinite(ours) != np.isfinite(theirs)).sum())):
-            return f"{start} does not replicate: {count(lone, 'cell')} had a score on one side only."
+            return f"does not replicate: {count(lone, 'cell')} had a score on one side only"
         if (moved := np.abs(ours[both] - theirs[both]).sum()) > _AGREEMENT * (size := np.abs(theirs[both]).sum()):
             return (
-                f"{start} its scores differ: {metric} is {theirs[both].mean():.5g} there and {ours[both].mean():.5g} "
-                f"here, and moves by {100 * moved / max(size, moved):.2g}% in the average cell."
+                f"its scores differ: {metric} is {theirs[both].mean():.5g} there and {ours[both].mean():.5g} "
+                f"here, and moves by {100 * moved / max(size, moved):.2g}% in the average cell"
             )
-    return f"{start} its scores agree."
+    return None
 
 
 def _is_same_run(one: EntryRecord, other: EntryRecord) -> bool:
@@ -158,8 +157,12 @@ def joined(own: Standings, board: Standings, partners: Partners, place: str, not
         for name, entry in theirs.items()
         if name not in ours or (ours[name].joined_from and not entry.joined_from)
     }
-    twice = [name for name in ours if name in theirs and not _is_same_run(ours[name], theirs[name])]
-    notes = [*notes, *(_replication(name, own, board, partners, place) for name in twice)]
+    all_notes = [*manifest.join_notes, *notes]
+    for name in (name for name in ours if name in theirs and not _is_same_run(ours[name], theirs[name])):
+        start, difference = f"{name} is also in {place}, and", _disagreement(name, own, board, partners)
+        all_notes = [note for note in all_notes if not note.startswith(start)]  # An earlier join's note is out of date.
+        shown = f"The scores from {'there' if name in added else 'here'} are shown."
+        all_notes.append(f"{start} {difference}. {shown}" if difference else f"{start} its scores agree.")
 
     def cells(kept: Sequence[CellRecord], others: Sequence[CellRecord]) -> list[CellRecord]:
         moved = (
@@ -174,7 +177,7 @@ def joined(own: Standings, board: Standings, partners: Partners, place: str, not
         "metrics": list({each.name: each for each in (*board.store.manifest.metrics, *manifest.metrics)}.values()),
         "cite": board.store.manifest.cite | manifest.cite,
         "findings": manifest.findings.with_entries(board.findings, added),
-        "join_notes": list(dict.fromkeys([*manifest.join_notes, *notes])),
+        "join_notes": list(dict.fromkeys(all_notes)),
     }
     sources = [_relabelled(own, list(ours.keys() - added), {}), _relabelled(board, list(added), partners)]
     store = Store(own.store.folder, manifest.model_copy(update=changes), owner=own.store)

@@ -4,9 +4,11 @@ import csv
 import hashlib
 import shutil
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from itertools import compress
 from pathlib import Path
 from typing import Any, get_args
 
+import numpy as np
 import pandas as pd
 
 from mortbench._plugins.specs import parse_spec
@@ -23,7 +25,7 @@ from mortbench._results.scoring.kept_scores import (
     read_kept_scores,
 )
 from mortbench._results.scoring.metrics import AbsentMetric, Scorer, scorer
-from mortbench._results.scoring.scores import Resolution
+from mortbench._results.scoring.scores import Resolution, ScoreArray
 from mortbench._results.store.manifest import MANIFEST, RESULTS_FORMAT, Manifest, MetricRecord, publishing
 from mortbench._results.store.reader import FORECASTS, OBSERVED, QUANTILES, Store
 from mortbench._suites.choices import open_registry
@@ -176,12 +178,27 @@ def rescored(store: Store, scorers: Sequence[Scorer], settings: Settings) -> Sta
     metrics = {each: kept[each].metrics if each in kept else () for each in get_args(Resolution)}
     if settings.rank_by not in metrics["cell"] and (without_forecasts or settings.rank_by in absent):
         raise InputError(f"{lack}, and no scores of {settings.rank_by}. Rank by one of {listed(metrics['cell'])}.")
+    if settings.rank_by != before.rank_by and (unscored := _joined_without(store, kept["cell"], scorers, settings)):
+        raise InputError(
+            f"{folder} has no forecasts of {listed(unscored, 3)}, and no scores of {settings.rank_by} for them. "
+            f"Rank by {before.rank_by}."
+        )
     needed = {"years": "horizon", "ages": "age"}.get(str(settings.across), "cell")
     if without_forecasts and settings.rank_by not in metrics[needed]:
         raise InputError(f"{lack}, and kept no scores to test across {settings.across}. Choose another --across.")
     if without_forecasts and (blank := list(_not_kept(store, scorers, settings, metrics))):
         log.warning("%s, and did not keep their %s, so those are blank", lack, listed(blank))
     return Standings(store, scorers, settings, [FolderScores(store, settings.excluded, kept)])
+
+
+def _joined_without(store: Store, kept: ScoreArray, scorers: Sequence[Scorer], settings: Settings) -> list[str]:
+    """List the entries that lack the ranking metric only because their own results did not keep it."""
+    left_out = {*store.forecast_entries, *(cell.entry for cell in store.manifest.problems)}
+    array = kept.only([name for name in kept.entries if name not in left_out], [str(settings.rank_by)])
+    is_blank = np.isnan(array.values).all(axis=(0, 2))
+    # Some models have no intervals wherever they are run.
+    is_interval = any(each.probabilistic for each in scorers if each.name == settings.rank_by)
+    return [] if is_interval and not is_blank.all() else list(compress(array.entries, is_blank))
 
 
 def _not_kept(

@@ -213,6 +213,47 @@ def test_a_name_on_both_sides_is_a_replication(board):
     assert len(joined.leaderboard) == len(ON_BOARD)
 
 
+def test_of_two_boards_with_one_name_the_verdict_says_whose_scores_are_shown(board, together, tmp_path):
+    backtest({"naive": "cbd+rwd"}, out=tmp_path / "other")
+    joined = mb.run(against=[board, tmp_path / "other"], model=Noisy, data=SURFACES)
+    scores = joined.leaderboard.set_index("entry").mae_log
+    assert scores["naive"] == scores["cbd+rwd"]
+    assert "The scores from there are shown." in joined.caption
+
+
+def test_nobody_leads_by_a_metric_that_the_other_side_lacks(full, board, tmp_path):
+    with pytest.raises(mb.InputError, match="has no scores of crps"):
+        mb.run(against=full, model="per-age+rwd", rank_by="crps")
+    mb.run(against=board, model=Noisy, data=SURFACES, metric="mape", out=tmp_path / "joined")
+    with pytest.raises(mb.InputError, match="no scores of mape for them"):
+        mb.Results.open(tmp_path / "joined", rank_by="mape")
+
+
+def test_interval_scores_from_another_number_of_paths_are_noted_and_never_ranked(tmp_path):
+    backtest("lc+rwd", SURFACES[:1], metric=["mae_log", "crps"], baseline_entry=None, paths=40, out=tmp_path)
+    assert "had 40 paths and the others 9" in mb.run(against=tmp_path, model="cbd+rwd", paths=9).caption
+    with pytest.raises(mb.InputError, match=r"--paths is 40 in .* and 9 here"):
+        mb.run(against=tmp_path, model="cbd+rwd", paths=9, rank_by="crps")
+
+
+def test_a_revision_that_fills_in_a_whole_holdout_is_refused(tmp_path):
+    whole = SURFACES[0]
+    gapped = replace(whole, deaths=np.where(whole.years == 2013, np.nan, whole.deaths), rates=None)
+    backtest(["naive"], [gapped], horizon=1, out=tmp_path)
+    with pytest.raises(mb.InputError, match=r"only one side|only here"):
+        mb.run(against=tmp_path, model=Noisy, data=[whole])
+
+
+@pytest.mark.parametrize("split", ["public", "private"])
+def test_a_contests_results_are_a_board(split, tmp_path):
+    pack, truth, out = (tmp_path / name for name in ("pack", "truth.bin", "out"))
+    mb.create_contest(data=SURFACES, ages="62-69", years="1990-2015", holdout=4, truth=truth, pack=pack)
+    mb.score_contest({"ada": mb.make_submission("cbd+rwd", pack=pack)}, pack=pack, truth=truth, split=split, out=out)
+    for data in (None, revised(slightly)):
+        scores = mb.run(against=out, model="cbd+rwd", data=data).leaderboard.set_index("entry").mae_log
+        assert scores["cbd+rwd"] == pytest.approx(scores["ada"], rel=1e-2 if data else 1e-5)
+
+
 def test_writing_to_the_board_adds_the_entry_and_a_second_time_replaces_it(board, together):
     before = json.loads((board / "run.json").read_text())
     mb.run(against=board, model={"Noisy": "naive"}, data=SURFACES, out=board)
