@@ -3,16 +3,13 @@
 An error is forecast less observed. Which cells count depends on the observations alone, never on the entry.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats
-from mortbench_plugins.models._common import poisson_deviance
+from mortbench_plugins._common import Floats, Mask, poisson_deviance
 
 Scale = Literal["rate", "log"]
 _INTERVAL_LEVELS = (10, 20, 30, 40, 50, 60, 70, 80, 90, 95, 98, 99)
@@ -22,7 +19,7 @@ class Losses(NamedTuple):
     """Losses ``[..., age, year]``, and a mask ``[age, year]`` of those that count."""
 
     values: Floats
-    counted: NDArray[np.bool_]
+    counted: Mask
 
     def absolute(self) -> "Losses":
         return Losses(np.abs(self.values), self.counted)
@@ -310,7 +307,7 @@ class Crps(MeanLoss):
 
 
 @mb.hookimpl
-def mortbench_metrics() -> dict[str, Callable[..., object]]:
+def mortbench_metrics() -> dict[str, type]:
     return {
         "mape": Mape,
         "rmse": Rmse,

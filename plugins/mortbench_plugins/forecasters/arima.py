@@ -5,14 +5,14 @@ tests, and the rest by a stepwise search for the least AICc.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal, Self
 
 import numpy as np
 
-from mortbench_plugins._arrays import Floats
+from mortbench_plugins._common import Floats
 from mortbench_plugins.forecasters.arma import ArmaFit, fit_arma, fit_arma_by_statsmodels, to_partials
 from mortbench_plugins.forecasters.series import (
     Diagnostics,
@@ -123,6 +123,7 @@ class ArimaFit:
         return {**self.estimates(), **finite, **residual_tests(self.residuals, p + q)}
 
 
+@dataclass(eq=False)
 class Arima(UnivariateForecaster):
     """ARIMA by exact likelihood, with a given order or one chosen by KPSS tests and AICc.
 
@@ -130,24 +131,22 @@ class Arima(UnivariateForecaster):
     given order. ``stationary`` keeps the search to d = 0.
     """
 
-    def __init__(
-        self,
-        order: tuple[int, int, int] | None = None,
-        constant: bool | None = None,
-        stationary: bool = False,
-        engine: Literal["lean", "statsmodels"] = "lean",
-    ) -> None:
-        if order is not None:
+    order: tuple[int, int, int] | None = None
+    constant: bool | None = None
+    stationary: bool = False
+    engine: Literal["lean", "statsmodels"] = "lean"
+
+    def __post_init__(self) -> None:
+        if (order := self.order) is not None:
             if len(order) != 3 or any(not isinstance(each, int | np.integer) or each < 0 for each in order):
                 raise ValueError(f"order is {list(order)}; give three whole numbers [p,d,q], none negative")
-            if constant and order[1] > 1:
+            if self.constant and order[1] > 1:
                 raise ValueError("a constant needs d = 0 (a mean) or d = 1 (a drift); drop constant or lower d")
-            if stationary and order[1]:
+            if self.stationary and order[1]:
                 raise ValueError("stationary=true means d = 0; drop it or change the order")
-        if engine not in _ENGINES:
-            raise ValueError(f"engine is {engine!r}; choose {' or '.join(_ENGINES)}")
-        self.order = None if order is None else (order[0], order[1], order[2])
-        self.constant, self.stationary, self.engine = constant, stationary, engine
+            self.order = (order[0], order[1], order[2])
+        if self.engine not in _ENGINES:
+            raise ValueError(f"engine is {self.engine!r}; choose {' or '.join(_ENGINES)}")
 
     @property
     def has_drift(self) -> bool:
@@ -228,13 +227,6 @@ def _aicc(fit: ArmaFit) -> float:
     return -2 * fit.loglik + 2 * parameters * count / spare if spare > 0 else math.inf
 
 
-def _neighbours(centre: Candidate, constants: tuple[bool, ...]) -> Iterator[Candidate]:
-    """Yield the candidates one move away from this one, and then this one with each choice of constant."""
-    p, q, constant = centre
-    yield from ((p + more_p, q + more_q, constant) for more_p, more_q in _MOVES)
-    yield from ((p, q, other) for other in constants)
-
-
 def _search_order(values: Floats, d: int, constants: tuple[bool, ...], engine: Engine) -> ArmaFit:
     """Find the best ARMA for values that were differenced ``d`` times.
 
@@ -267,5 +259,7 @@ def _search_order(values: Floats, d: int, constants: tuple[bool, ...], engine: E
         improves(candidate)
     centre: Candidate | None = (len(best.ar) - 1, len(best.ma) - 1, constant)
     while centre is not None:
-        centre = next(filter(improves, _neighbours(centre, constants)), None)
+        p, q, constant = centre
+        moved = [(p + more_p, q + more_q, constant) for more_p, more_q in _MOVES]
+        centre = next(filter(improves, moved + [(p, q, other) for other in constants]), None)
     return best

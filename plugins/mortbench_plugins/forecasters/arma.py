@@ -20,7 +20,7 @@ from itertools import combinations, product
 
 import numpy as np
 
-from mortbench_plugins._arrays import Floats
+from mortbench_plugins._common import Floats
 from mortbench_plugins.forecasters.series import hide_warnings
 
 _LARGEST_PARTIAL = 1 - 1e-7  # A partial autocorrelation of 1 would be a unit root.
@@ -269,12 +269,6 @@ def _finite_differences(size: int) -> tuple[Floats, Floats]:
     )
 
 
-def _trust_region_step(slopes: list[float], curvatures: list[float], radius: float) -> list[float]:
-    """Return the step along the Hessian's axes that lowers the quadratic model most within about this radius."""
-    shift = max(0.0, *(abs(slope) / radius - curve for slope, curve in zip(slopes, curvatures, strict=True))) + 1e-9
-    return [-slope / (curve + shift) for slope, curve in zip(slopes, curvatures, strict=True)]
-
-
 def _minimise(function: Callable[[Floats], Floats], start: Floats, canonical: Callable[[Floats], Floats]) -> Floats:
     """Find a local minimum by Newton's method within a trust region.
 
@@ -294,10 +288,12 @@ def _minimise(function: Callable[[Floats], Floats], start: Floats, canonical: Ca
         return point
     for _ in range(_MOST_STEPS):
         derivatives = weights @ (values - values[0])
-        eigenvalues, axes, _ = dsyev(derivatives[1:])
-        slopes, curvatures = (derivatives[0] @ axes).tolist(), eigenvalues.tolist()
-        step = _trust_region_step(slopes, curvatures, radius)
-        promised = -sum(s * (slope + s * curve / 2) for s, slope, curve in zip(step, slopes, curvatures, strict=True))
+        curvatures, axes, _ = dsyev(derivatives[1:])
+        by_axis = list(zip((derivatives[0] @ axes).tolist(), curvatures.tolist(), strict=True))
+        # This step along the Hessian's axes lowers the quadratic model most within about the radius.
+        shift = max(0.0, *(abs(slope) / radius - curve for slope, curve in by_axis)) + 1e-9
+        step = [-slope / (curve + shift) for slope, curve in by_axis]
+        promised = -sum(s * (slope + s * curve / 2) for s, (slope, curve) in zip(step, by_axis, strict=True))
         trial = canonical(point + axes @ step)
         if promised < _NEWTON_TOLERANCE:
             return trial

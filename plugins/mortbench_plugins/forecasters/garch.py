@@ -7,11 +7,11 @@ under those variances. arch has no moving-average mean, so the option ``joint`` 
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from mortbench_plugins._arrays import Floats
+from mortbench_plugins._common import Floats
 from mortbench_plugins.forecasters.arima import LARGEST_ORDER, Arima, ArimaFit
 from mortbench_plugins.forecasters.arma import ArmaFit, ArmaLikelihood, from_partials, to_partials
 from mortbench_plugins.forecasters.series import Diagnostics, IndexFit, hide_warnings, require_periods, residual_tests
@@ -87,6 +87,7 @@ class _GarchFit:
         }
 
 
+@dataclass(eq=False)
 class ArimaGarch(Arima):
     """ARIMA with GARCH(1,1) errors, in which turbulent years count for less.
 
@@ -94,16 +95,7 @@ class ArimaGarch(Arima):
     options are those of ``arima``.
     """
 
-    def __init__(
-        self,
-        order: tuple[int, int, int] | None = None,
-        constant: bool | None = None,
-        stationary: bool = False,
-        engine: Literal["lean", "statsmodels"] = "lean",
-        joint: bool = False,
-    ) -> None:
-        super().__init__(order, constant, stationary, engine)
-        self.joint = joint
+    joint: bool = False
 
     @property
     def min_periods(self) -> int:

@@ -1,10 +1,8 @@
 """The `rwd` forecaster: a multivariate random walk with drift, which also takes unevenly spaced years."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from mortbench_plugins._arrays import Floats
+from mortbench_plugins._common import Floats
 from mortbench_plugins.forecasters.series import (
     Diagnostics,
     check_series,
@@ -15,20 +13,24 @@ from mortbench_plugins.forecasters.series import (
 )
 
 
-@dataclass(frozen=True)
 class _WalkFit:
-    """The estimates for all indexes.
+    """The fit to a series ``[index, time]``, seen at ``times``, which count periods and are consecutive by default.
 
     ``residuals`` are scaled to one period, however long their gaps. ``span`` counts the periods from first to last.
     """
 
-    last: Floats
-    drift: Floats
-    residuals: Floats
-    span: float
+    def __init__(self, series: Floats, times: Floats | None) -> None:
+        self.series = series = check_series(series)
+        require_periods(series.shape[1], 2, "a random walk with drift")
+        self.gaps = gaps = np.ones(series.shape[1] - 1) if times is None else np.diff(times)
+        if gaps.shape != (series.shape[1] - 1,) or not (gaps > 0).all():
+            raise ValueError("times must rise, with one for each column of series")
+        self.span = float(gaps.sum())
+        self.drift = (series[:, -1] - series[:, 0]) / self.span
+        self.residuals = (np.diff(series) - self.drift[:, None] * gaps) / np.sqrt(gaps)
 
     def central(self, horizon: int) -> Floats:
-        return self.last[:, None] + self.drift[:, None] * np.arange(1, horizon + 1)
+        return self.series[:, -1:] + self.drift[:, None] * np.arange(1, horizon + 1)
 
     @property
     def sigma(self) -> Floats:
@@ -36,18 +38,6 @@ class _WalkFit:
         count = self.residuals.shape[1]
         require_periods(count + 1, 3, "the variance of a random walk")
         return np.asarray(np.sqrt(np.vecdot(self.residuals, self.residuals) / (count - 1)))
-
-
-def _fit_walk(series: Floats, times: Floats | None) -> _WalkFit:
-    """Fit the series ``[index, time]``, seen at ``times``, which count periods and are consecutive by default."""
-    series = check_series(series)
-    require_periods(series.shape[1], 2, "a random walk with drift")
-    gaps = np.ones(series.shape[1] - 1) if times is None else np.diff(times)
-    if gaps.shape != (series.shape[1] - 1,) or not (gaps > 0).all():
-        raise ValueError("times must rise, with one for each column of series")
-    span = float(gaps.sum())
-    drift = (series[:, -1] - series[:, 0]) / span
-    return _WalkFit(series[:, -1], drift, (np.diff(series) - drift[:, None] * gaps) / np.sqrt(gaps), span)
 
 
 class RandomWalk:
@@ -63,13 +53,13 @@ class RandomWalk:
 
     def forecast(self, series: Floats, horizon: int, times: Floats | None = None) -> Floats:
         """Return the central future ``[index, step]`` of the series ``[index, time]``."""
-        return _fit_walk(series, times).central(horizon)
+        return _WalkFit(series, times).central(horizon)
 
     def simulate(
         self, series: Floats, horizon: int, paths: int, rng: np.random.Generator, times: Floats | None = None
     ) -> Floats:
         """Return simulated futures ``[path, index, step]``."""
-        walk = _fit_walk(series, times)
+        walk = _WalkFit(series, times)
         # The first shock of each path is the error of its drift, and the others are its steps.
         shocks = walk.sigma[:, None, None] * correlated_shocks(list(walk.residuals), paths, horizon + 1, rng)
         drift_errors = shocks[..., :1] / np.sqrt(walk.span) if self.drift_uncertainty else 0.0
@@ -78,15 +68,12 @@ class RandomWalk:
 
     def fitted(self, series: Floats, times: Floats | None = None) -> Floats:
         """Predict each period ``[index, time]`` from the one before it, with NaN for the first."""
-        series = check_series(series)
-        gaps = 1.0 if times is None else np.diff(times)
-        predictions = np.full(series.shape, np.nan)
-        predictions[:, 1:] = series[:, :-1] + _fit_walk(series, times).drift[:, None] * gaps
-        return predictions
+        walk = _WalkFit(series, times)
+        return np.pad(walk.series[:, :-1] + np.outer(walk.drift, walk.gaps), ((0, 0), (1, 0)), constant_values=np.nan)
 
     def describe(self, series: Floats, times: Floats | None = None) -> list[Diagnostics]:
         """Return each index's drift and variance, and the tests of its residuals."""
-        walk = _fit_walk(series, times)
+        walk = _WalkFit(series, times)
         variances = (walk.sigma**2).tolist() if walk.residuals.shape[1] > 1 else [None] * len(series)
         return [
             {

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mortbench_plugins._arrays import Floats
+from mortbench_plugins._common import Floats
 from mortbench_plugins.forecasters.arima import ArimaFit
 from mortbench_plugins.forecasters.series import (
     Diagnostics,

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats
+from mortbench_plugins._common import Floats
 
 Diagnostics = dict[str, float | int | str | None]
 

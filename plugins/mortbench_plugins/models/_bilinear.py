@@ -7,8 +7,7 @@ from functools import cached_property
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats, Integers
-from mortbench_plugins.models._common import poisson_deviance
+from mortbench_plugins._common import Floats, Integers, poisson_deviance
 
 _ROUNDING = 1e-9  # A singular value of log rates below this is rounding error.
 _LEAST_SUM = 1e-3  # A pattern of unit length is scaled to sum to 1 only if its sum is above this.
@@ -86,13 +85,11 @@ def terms_of(
 ) -> list[BilinearTerm]:
     """Components as terms. ``names`` holds the letters of the pattern and the index, numbered if there are several."""
     terms = []
-    for row, scores in enumerate(components.scores):
+    for row, (pattern, scores) in enumerate(zip(components.patterns.T, components.scores, strict=True)):
         number = str(row + 1) if len(components.scores) > 1 else ""
         index = mb.Index(scores, years, "stationary" if stationary else "period")
-        pattern_name, index_name = names[0] + number, f"{names[1]}{number} {owner}".rstrip()
-        terms.append(
-            BilinearTerm(pattern_name, components.patterns[:, row], index_name, index, float(components.percent[row]))
-        )
+        index_name, percent = f"{names[1]}{number} {owner}".rstrip(), float(components.percent[row])
+        terms.append(BilinearTerm(names[0] + number, pattern, index_name, index, percent))
     return terms
 
 

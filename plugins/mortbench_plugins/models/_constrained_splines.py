@@ -6,13 +6,12 @@ A spline overlaps only its neighbours in time, so the normal equations are solve
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats, Integers
-from mortbench_plugins.models._common import central_ages, minimise_by_newton
+from mortbench_plugins._common import Floats, Integers, central_ages, minimise_by_newton
 from mortbench_plugins.models._smoothing import (
     RATES_ONLY,
     WeightedLogRates,
@@ -133,39 +132,32 @@ class ConstrainedSplines:
         straight = known[:, -1:] + (known[:, -1:] - known[:, -2:-1]) * steps
         return self._minimise(observed, limits, np.hstack([known, straight]), fixed=known.shape[1])
 
-    def _cost(self, observed: WeightedLogRates, limits: Sequence[SlopeLimits], coefficients: Floats) -> float:
-        """The deviance, plus the penalties on roughness and on slopes beyond their limits."""
-        misfit = observed.deviances(self.past.values(coefficients)).sum()
-        roughness = sum((each.values(coefficients) ** 2).sum() for each in self._roughness)
-        return float(misfit + roughness + _STIFFNESS * sum((each.excess(coefficients) ** 2).sum() for each in limits))
-
-    def _derivatives(
-        self, observed: WeightedLogRates, limits: Sequence[SlopeLimits], coefficients: Floats
-    ) -> tuple[Floats, Floats]:
-        """Half the cost's curvature, and minus half its gradient."""
-        logs = self.past.values(coefficients)
-        weights, response = observed.linearised(logs)
-        information = self._penalty + self.past.information(weights)
-        pull = self.past.transposed(weights * (response - logs))
-        for roughness in self._roughness:
-            pull -= roughness.transposed(roughness.values(coefficients))
-        for limit in limits:
-            excess = limit.excess(coefficients)
-            information += limit.slopes.information(_STIFFNESS * (excess != 0))
-            pull -= limit.slopes.transposed(_STIFFNESS * excess)
-        return information, pull
-
     def _minimise(self, observed: WeightedLogRates, limits: Sequence[SlopeLimits], start: Floats, fixed: int) -> Floats:
         """The best coefficients, with those of the first ``fixed`` year splines held as they are in ``start``."""
 
+        def cost(coefficients: Floats) -> float:
+            misfit = observed.deviances(self.past.values(coefficients)).sum()
+            roughness = sum((each.values(coefficients) ** 2).sum() for each in self._roughness)
+            excess = sum((each.excess(coefficients) ** 2).sum() for each in limits)
+            return float(misfit + roughness + _STIFFNESS * excess)
+
         def newton_step(coefficients: Floats, _: float) -> Floats | None:
-            information, pull = self._derivatives(observed, limits, coefficients)
+            logs = self.past.values(coefficients)
+            weights, response = observed.linearised(logs)
+            # These become half the cost's curvature, and minus half its gradient.
+            information = self._penalty + self.past.information(weights)
+            pull = self.past.transposed(weights * (response - logs))
+            for roughness in self._roughness:
+                pull -= roughness.transposed(roughness.values(coefficients))
+            for limit in limits:
+                excess = limit.excess(coefficients)
+                information += limit.slopes.information(_STIFFNESS * (excess != 0))
+                pull -= limit.slopes.transposed(_STIFFNESS * excess)
             step = solve_banded(information, pull, fixed)
             if np.vdot(step, pull) < _TOLERANCE:
                 return None
             return step / max(float(np.abs(self.past.values(step)).max()) / _LONGEST_STEP, 1)
 
-        cost = partial(self._cost, observed, limits)
         best, ending = minimise_by_newton(cost, newton_step, start, lengths=_LENGTHS, most_steps=_MOST_STEPS)
         if ending == "out of steps":  # A search that stalls has nothing but rounding left to gain.
             warnings.warn("the splines did not converge; give larger penalties", stacklevel=1)

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats
-from mortbench_plugins.models._common import central_ages, poisson_deviance
+from mortbench_plugins._common import Floats, central_ages, poisson_deviance
 
 RATES_ONLY = "the data are rates only, so they were smoothed by weighted least squares, not Poisson likelihood"
 

@@ -1,12 +1,12 @@
 """The `naive` and `per-age` models, which have no structure across ages. Any other model should beat them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats
+from mortbench_plugins._common import Floats
 
 
 class Naive:
@@ -40,5 +40,5 @@ class PerAge:
 
 
 @mb.hookimpl
-def mortbench_models() -> dict[str, Callable[..., object]]:
+def mortbench_models() -> dict[str, type]:
     return {"naive": Naive, "per-age": PerAge}

@@ -1,6 +1,6 @@
 """Oeppen's compositional model: Lee-Carter on the distribution of a life table's deaths over age."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
@@ -8,9 +8,8 @@ from typing import Literal
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats
+from mortbench_plugins._common import Floats, check_at_least, observed_years
 from mortbench_plugins.models._bilinear import BilinearFit, fewer_terms, principal_components, terms_of
-from mortbench_plugins.models._common import check_at_least, observed_years
 
 
 def _centred_log_deaths(log_rates: Floats, widths: Floats) -> Floats:
@@ -95,17 +94,12 @@ class Coda:
         parts = principal_components(_centred_log_deaths(used.log_rates, widths), self.terms)
         # The patterns sum to 0, so their signs are fixed by the indexes, which fall as Lee-Carter's does.
         signs, ages = np.where(parts.scores[:, -1] > parts.scores[:, 0], -1, 1), len(train.ages)
-        shown = replace(
-            parts,
-            level=parts.level[:ages],
-            patterns=parts.patterns[:ages] * signs,
-            scores=parts.scores * signs[:, None],
-        )
-        free_parameters = parts.free_parameters - 1 - len(signs)
+        shown = replace(parts, patterns=parts.patterns[:ages] * signs, scores=parts.scores * signs[:, None])
+        level, free_parameters = parts.level[:ages], parts.free_parameters - 1 - len(signs)
         terms, notes = terms_of(shown, used.years, "bk"), fewer_terms(parts, self.terms)
-        return CodaFit(train, shown.level, terms, free_parameters, notes, observed_jump_off=self.jump_off == "actual")
+        return CodaFit(train, level, terms, free_parameters, notes, observed_jump_off=self.jump_off == "actual")
 
 
 @mb.hookimpl
-def mortbench_models() -> dict[str, Callable[..., object]]:
+def mortbench_models() -> dict[str, type]:
     return {"coda": Coda}

@@ -3,7 +3,7 @@
 import re
 import shutil
 import subprocess
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats
+from mortbench_plugins._common import Floats
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -202,5 +202,5 @@ def _is_file(path: Path) -> bool:
 
 
 @mb.hookimpl
-def mortbench_models() -> dict[str, Callable[..., object]]:
+def mortbench_models() -> dict[str, type]:
     return {"command": Command}

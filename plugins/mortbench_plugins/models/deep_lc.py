@@ -1,7 +1,7 @@
 """The `deep-lc` model, Richman and Wüthrich's extension of Lee-Carter: one neural network for all populations."""
 
 import hashlib
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats, Integers
-from mortbench_plugins.models._common import central_ages, check_at_least, observed_years
+from mortbench_plugins._common import Floats, Integers, central_ages, check_at_least, observed_years
 from mortbench_plugins.models.ensemble.calibrated import Calibrated
 
 _BATCH = 256
@@ -176,5 +175,5 @@ class _NetworkMember:
 
 
 @mb.hookimpl
-def mortbench_models() -> dict[str, Callable[..., object]]:
+def mortbench_models() -> dict[str, type]:
     return {"deep-lc": DeepLeeCarter}

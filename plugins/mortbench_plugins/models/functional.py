@@ -4,16 +4,14 @@ Each year's log rates are smoothed over age. The principal components of those c
 scores give the indexes that are forecast.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats, Integers
+from mortbench_plugins._common import Floats, Integers, check_at_least, observed_years
 from mortbench_plugins.models._bilinear import BilinearFit, Components, fewer_terms, principal_components, terms_of
-from mortbench_plugins.models._common import check_at_least, observed_years
 from mortbench_plugins.models._smoothing import (
     SmoothFit,
     WeightedLogRates,
@@ -192,5 +190,5 @@ def from_grid(found: Components, curves: Floats) -> Components:
 
 
 @mb.hookimpl
-def mortbench_models() -> dict[str, Callable[..., object]]:
+def mortbench_models() -> dict[str, type]:
     return {"fdm": Functional}

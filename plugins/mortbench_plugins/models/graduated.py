@@ -5,15 +5,14 @@ Neither has an index for a forecaster to simulate, so both draw their paths from
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats
-from mortbench_plugins.models._common import central_ages, check_at_least, gaussian_correlations, observed_years
+from mortbench_plugins._common import Floats, central_ages, check_at_least, gaussian_correlations, observed_years
 from mortbench_plugins.models._constrained_splines import ConstrainedSplines, SlopeLimits, check_penalties, graduated
 from mortbench_plugins.models._smoothing import WeightedLogRates
 
@@ -241,5 +240,5 @@ def _passing_noise(train: mb.Surface, observed: WeightedLogRates, past: Floats) 
 
 
 @mb.hookimpl
-def mortbench_models() -> dict[str, Callable[..., object]]:
+def mortbench_models() -> dict[str, type]:
     return {"cp-spline": CPSpline, "long-term": LongTerm}

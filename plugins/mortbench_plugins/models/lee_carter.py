@@ -13,9 +13,8 @@ from typing import Literal
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats
+from mortbench_plugins._common import Floats, check_at_least, observed_years, poisson_deviance
 from mortbench_plugins.models._bilinear import BilinearFit, Components, fewer_terms, lee_carter_components, terms_of
-from mortbench_plugins.models._common import check_at_least, observed_years, poisson_deviance
 from mortbench_plugins.models._smoothing import smooth_surface
 
 Adjustment = Literal["none", "dt", "dxt", "e0"]
@@ -79,12 +78,14 @@ class BoothMaindonaldSmith:
 
     def fit(self, train: mb.Surface) -> BilinearFit:
         used, notes = observed_years(train), []
-        if not _candidate_starts(used, self.min_years):
+        starts, start = _candidate_starts(used, self.min_years), 0
+        if not starts:
             notes.append("there are too few years to choose a fitting period, so all are used")
+        elif self.choose == "deviance":
+            start = int(np.argmin([deviance_ratio(used, first) for first in range(starts)]))
         else:
-            start = (_start_by_deviance if self.choose == "deviance" else _start_by_breaks)(used, self.min_years)
-            used = used.select(years=used.years[start:])
-        return _fit(train, used, "dxt", self.terms, notes)
+            start = _start_by_breaks(used, self.min_years)
+        return _fit(train, used.select(years=used.years[start:]), "dxt", self.terms, notes)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,11 +109,9 @@ class SmoothedLeeCarter:
 
 def _fit(train: mb.Surface, used: mb.Surface, adjust: Adjustment, terms: int, notes: Sequence[str] = ()) -> BilinearFit:
     """Lee-Carter on the ``used`` years of the training surface."""
-    components, remarks = adjusted(lee_carter_components(used.log_rates, terms), used, adjust)
-    notes = [*notes, *remarks, *fewer_terms(components, terms)]
-    return BilinearFit(
-        train, components.level, terms_of(components, used.years, "bk"), components.free_parameters, notes
-    )
+    found, remarks = adjusted(lee_carter_components(used.log_rates, terms), used, adjust)
+    notes = [*notes, *remarks, *fewer_terms(found, terms)]
+    return BilinearFit(train, found.level, terms_of(found, used.years, "bk"), found.free_parameters, notes)
 
 
 def adjusted(components: Components, train: mb.Surface, adjust: Adjustment) -> tuple[Components, list[str]]:
@@ -224,11 +223,6 @@ def deviance_ratio(train: mb.Surface, start: int) -> float:
     return float(total / len(logs) / (base / max(len(logs) - 1, 1)))
 
 
-def _start_by_deviance(train: mb.Surface, min_years: int) -> int:
-    """The position of the first year with the least deviance ratio."""
-    return int(np.argmin([deviance_ratio(train, start) for start in range(_candidate_starts(train, min_years))]))
-
-
 def _line_errors(times: Floats, values: Floats, shortest: int) -> Floats:
     """The squared error of a line through the points ``[first, stop)``; infinite where they are too few."""
     t, v = times - times.mean(), values - values.mean()
@@ -266,5 +260,5 @@ def _start_by_breaks(train: mb.Surface, min_years: int) -> int:
 
 
 @mb.hookimpl
-def mortbench_models() -> dict[str, Callable[..., object]]:
+def mortbench_models() -> dict[str, type]:
     return {"lc": LeeCarter, "lee-miller": LeeMiller, "bms": BoothMaindonaldSmith, "slc": SmoothedLeeCarter}

@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 import mortbench as mb
 from mortbench_plugins.models.ensemble import Ensemble
 from mortbench_plugins.models.ensemble.combining import best_mix
-from support import central, denmark, simulated
+from support import central, denmark, made_up, projector, simulated
 
 AGES, YEARS = np.arange(60, 70), np.arange(1970, 2010)
 STEPS = np.arange(1, 11)
@@ -155,3 +155,17 @@ def test_the_default_members_in_either_order_of_surfaces():
     np.testing.assert_allclose(central("ensemble:backtests=1", train[::-1], 5)[::-1], forecasts, rtol=1e-7)
     paths = simulated("ensemble:backtests=1", train, 5, 200)
     np.testing.assert_allclose(np.median(paths, axis=1), forecasts, rtol=0.03)
+
+
+def test_a_member_that_skips_only_its_paths_counts_as_giving_points():
+    train = made_up(years=range(2000, 2007))  # These years are too few for calibrated's backtests.
+    with pytest.warns(UserWarning, match="no intervals"):
+        found = simulated('ensemble:members=["lc+rwd","calibrated:entry=naive"],method=mean', train, 3, 20)
+    np.testing.assert_allclose(found, simulated('ensemble:members=["lc+rwd","naive"],method=mean', train, 3, 20))
+
+
+def test_relative_keeps_its_central_forecast_when_its_entry_skips_only_its_paths():
+    model, entry = projector("relative:entry=calibrated,reference=Testland", made_up(years=range(2000, 2007)))
+    with pytest.warns(UserWarning, match="no intervals"):
+        (paths,) = model.simulate(entry, 3, 20).rates
+    assert "simulates no paths" in str(paths)

@@ -18,9 +18,8 @@ def deaths_for_residuals(residuals: Floats, expected: Floats) -> Floats:
     scaled = residuals / np.sqrt(expected)
     possible = scaled > -np.sqrt(2)
     scaled = np.where(possible, scaled, 0.0)
-    series = 1 + scaled * (
-        1 + scaled * (1 / 6 + scaled * (scaled / 270 - 1 / 72))
-    )  # This approximates deaths / expected.
+    # This series approximates deaths / expected.
+    series = 1 + scaled * (1 + scaled * (1 / 6 + scaled * (scaled / 270 - 1 / 72)))
     ratio, target = np.maximum(series, 1e-3), scaled**2 / 2 - 1
     for _ in range(30):  # Newton's method solves r ln r - r + 1 = scaled^2 / 2.
         slope = np.log(ratio)
@@ -29,11 +28,6 @@ def deaths_for_residuals(residuals: Floats, expected: Floats) -> Floats:
         if np.abs(step / ratio).max() < 1e-5:  # The error that is left is about the square of this step.
             break
     return np.where(possible, ratio * expected, 0.0)
-
-
-def too_sparse_for_residuals(train: Surface) -> bool:
-    """Whether so many cells are empty that residuals, which cannot fall below an empty cell's, are not exchangeable."""
-    return bool((train.rates == 0).sum() > np.isfinite(train.rates).sum() / 5)
 
 
 def _resampler(method: str, train: Surface, fitted: Floats, link: str) -> Resampler:
@@ -74,11 +68,6 @@ def resamples(
     ]
     while True:
         yield [draw(rng) for draw in draws]
-
-
-def paths_for_each_replicate(paths: int, replicates: int) -> list[int]:
-    """Share the paths out. Each replicate gets at least one, so there may be more than were asked for."""
-    return [max(paths // replicates + (number < paths % replicates), 1) for number in range(replicates)]
 
 
 def joined(replicates: Sequence[Simulation]) -> Simulation:

@@ -77,28 +77,19 @@ class Fitted:
         by_path = [self._call(values, len(years)) for values in one_path]
         return [np.array(rates) for rates in zip(*by_path, strict=True)]
 
-    def future_rates(
-        self,
-        indexes: Mapping[str, ProjectedIndex],
-        paths: int | None = None,
-        *,
-        years: Integers,
-        actual_year: int | None,
+    def rates_from_actual(
+        self, actual_year: int, indexes: Mapping[str, ProjectedIndex], years: Integers, paths: int | None = None
     ) -> list[Floats]:
-        """Each surface's rates in these years, starting from the actual ones of ``actual_year``, or else the fitted."""
-        if actual_year is None:
-            return self.rates(indexes, years, paths)
+        """As `rates`, but starting from the observed rates of ``actual_year``."""
         with_start = self.rates(indexes, np.append(actual_year, years), paths)
         return list(map(partial(_from_actual, actual_year), with_start, self.trains, self.summaries))
 
     def last_learnt_year(self, omitted: Any) -> int:
         """The last training year, unless the model's own option ``omit_years`` kept it out of the indexes."""
         train = self.trains[0]
-        last = int(
-            min((each.times[-1] for each in self.index_groups if each.role != "cohort"), default=train.years[-1])
-        )
+        last = min((each.times[-1] for each in self.index_groups if each.role != "cohort"), default=train.years[-1])
         years = frozenset(omitted if isinstance(omitted, list | tuple) and all(map(np.isscalar, omitted)) else ())
-        return last if is_excluded(int(train.years[-1]), train.period, years) else int(train.years[-1])
+        return int(last if is_excluded(int(train.years[-1]), train.period, years) else train.years[-1])
 
     @cached_property
     def in_sample(self) -> list[Floats]:
@@ -208,9 +199,7 @@ class SurfaceFit:
         elif train.deaths is not None and train.exposures is not None:
             raw = np.where(self.compared, deviance_residuals(train.deaths, self.fitted * train.exposures), np.nan)
         else:
-            raw = np.where(
-                self.compared, train.log_rates - np.log(np.where(self.fitted > 0, self.fitted, np.nan)), np.nan
-            )
+            raw = train.log_rates - np.log(np.where(self.compared & (self.fitted > 0), self.fitted, np.nan))
         freedom = max(np.isfinite(raw).sum() - (summary.npar or 0), 1)
         scaled: Floats = raw / (np.sqrt(np.nansum(raw**2) / freedom) or 1.0)
         return scaled

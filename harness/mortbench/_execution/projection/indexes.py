@@ -5,7 +5,7 @@ An index that is a covariate follows the user's scenario for that covariate, whe
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -50,11 +50,6 @@ class IndexGroup:
     default_forecaster: str | None
     learn_from: float = -np.inf
     """The time before which the default forecaster should not see the series."""
-
-    def recent(self) -> "IndexGroup":
-        """The group without the values before ``learn_from``."""
-        kept = self.times >= self.learn_from
-        return self if kept.all() else replace(self, series=self.series[:, kept], times=self.times[kept])
 
     def steps_to(self, year: int, train: Surface) -> int:
         """How many steps the group needs to cover that year at every age."""
@@ -151,14 +146,6 @@ def project(
     return central if paths is None else np.broadcast_to(central, (paths, *shape))
 
 
-def departures_from(
-    simulated: Mapping[str, ProjectedIndex], central: Mapping[str, ProjectedIndex]
-) -> dict[str, Floats]:
-    """How far each path of an index over years lies from the central one, ``[path, step]``."""
-    over_years = {name: index for name, index in simulated.items() if index.role != "cohort"}
-    return {name: (index.values - central[name].values)[:, index.known :] for name, index in over_years.items()}
-
-
 @dataclass(frozen=True)
 class IndexScenario:
     """The future that a scenario sets for one index, on the index's own scale."""
@@ -218,9 +205,8 @@ def with_scenarios(
             future = future.copy()
             future[..., row, :] = scenario.imposed(group.times[-1], group.series[row, -1], times, future[..., row, :])
             years = years_text(scenario.years.astype(int).tolist(), int(group.spacing))
-            between = ", in a straight line between" * (
-                not np.isin(times[times <= scenario.years[-1]], scenario.years).all()
-            )
+            has_gaps = not np.isin(times[times <= scenario.years[-1]], scenario.years).all()
+            between = ", in a straight line between" * has_gaps
             after = ", and is forecast from there" * bool(times[-1] > scenario.years[-1])
             notes.add(f"{scenario.covariate} {FOLLOWS_SCENARIO} for {years}{between}{after}")
     return future

@@ -25,7 +25,6 @@ from mortbench._execution.projection.indexes import (
     IndexGroup,
     IndexScenario,
     ProjectedIndex,
-    departures_from,
     describe,
     index_scenarios,
     project,
@@ -246,8 +245,10 @@ class Projector:
 
     def _seen_by(self, spec: Spec, group: IndexGroup) -> IndexGroup:
         """The series that a forecaster gets. Only the model's own default may be kept from the early values."""
-        default = group.default_forecaster
-        return group.recent() if default and spec.key == self._context.forecaster_spec(default).key else group
+        default, kept = group.default_forecaster, group.times >= group.learn_from
+        if not default or spec.key != self._context.forecaster_spec(default).key or kept.all():
+            return group
+        return replace(group, series=group.series[:, kept], times=group.times[kept])
 
     def _future(self, spec: Spec, group: IndexGroup, horizon: int, rng: Rng, paths: int | None = None) -> Floats:
         train = self.trains[0]
@@ -282,17 +283,13 @@ class Projector:
         return rows
 
     def _rates(
-        self,
-        entry: Entry,
-        horizon: int,
-        fitted: Fitted,
-        indexes: Mapping[str, ProjectedIndex],
-        paths: int | None = None,
+        self, entry: Entry, horizon: int, fit: Fitted, indexes: Mapping[str, ProjectedIndex], paths: int | None = None
     ) -> list[Floats]:
-        actual_year = None
-        if (entry.options.jump_off or getattr(self.model, "jump_off", "fit")) != "fit":
-            actual_year = self.fitted.last_learnt_year(getattr(self.model, "omit_years", ()))
-        return fitted.future_rates(indexes, paths, years=years_after(self.trains[0], horizon), actual_year=actual_year)
+        years = years_after(self.trains[0], horizon)
+        if (entry.options.jump_off or getattr(self.model, "jump_off", "fit")) == "fit":
+            return fit.rates(indexes, years, paths)
+        actual_year = self.fitted.last_learnt_year(getattr(self.model, "omit_years", ()))
+        return fit.rates_from_actual(actual_year, indexes, years, paths)
 
     def _direct(self, name: str, horizon: int, *arguments: Any) -> Iterator[tuple[Any, Surface, int]]:
         """Call a direct model. Yield its result for each surface, with the surface and the steps that it must cover.
@@ -369,17 +366,15 @@ class Projector:
         rates = self._rates(entry, horizon, self.fitted, indexes, paths)
         # path_errors is no part of the public protocol: it lets a built-in add noise that its indexes do not carry.
         if path_errors := getattr(self.fitted.fit, "path_errors", None):
-            departures = departures_from(indexes, self.central_indexes(entry, horizon))
+            central = [pair for pair in self.central_indexes(entry, horizon).items() if pair[1].role != "cohort"]
+            departures = {name: (indexes[name].values - each.values)[:, each.known :] for name, each in central}
             errors = path_errors(departures, self._rng("path errors", entry.forecaster.key)())
             rates = [each * np.exp(error[..., -horizon:]) for each, error in zip(rates, errors, strict=True)]
         return Simulation(iter(rates), indexes)
 
-    def refits(self, entry: Entry) -> Iterator[Fitted]:
+    def refits(self, entry: Entry, stream: RandomStreams | None = None) -> Generator[Fitted, None, None]:
         """The model fitted again to each of the entry's bootstrap samples. Read each before asking for the next."""
-        return self._refits(entry, self._streams("refits"))
-
-    def _refits(self, entry: Entry, stream: RandomStreams) -> Generator[Fitted, None, None]:
-        options = entry.options
+        options, stream = entry.options, stream or self._streams("refits")
         samples = bootstrap.resamples(options.bootstrap, self.fitted, self.prepared.weighted, stream("deaths"))
         with Progress(options.replicates, "bootstrap fits", shown=self._context.shows_progress) as progress:
             for sample in progress.over(islice(samples, options.replicates)):
@@ -390,10 +385,11 @@ class Projector:
                 yield replace(self.fitted, fit=self._call(fit, seen, rng=partial(stream, "refit")))
 
     def _bootstrap(self, entry: Entry, horizon: int, paths: int, stream: RandomStreams) -> Simulation:
-        """Some of the paths from each refit."""
-        shares = bootstrap.paths_for_each_replicate(paths, entry.options.replicates)
+        """Some of the paths from each refit. Each gives at least one, so there may be more than were asked for."""
+        count = entry.options.replicates
+        shares = [max(paths // count + (number < paths % count), 1) for number in range(count)]
         replicates, unconverged = [], 0
-        with closing(self._refits(entry, stream)) as refits:
+        with closing(self.refits(entry, stream)) as refits:
             for fitted, share in zip(refits, shares, strict=True):
                 indexes: dict[str, ProjectedIndex] = {}
                 for group in fitted.index_groups:
@@ -401,7 +397,8 @@ class Projector:
                     indexes |= group.with_future(self._future(spec, group, horizon, rng, share))
                 replicates.append(Simulation(iter(self._rates(entry, horizon, fitted, indexes, share)), indexes))
                 unconverged += False in fitted.converged
-        is_sparse = any(map(bootstrap.too_sparse_for_residuals, self.prepared.weighted))
+        # No residual can fall below an empty cell's, so with many empty cells the residuals are not exchangeable.
+        is_sparse = any((each.rates == 0).sum() > np.isfinite(each.rates).sum() / 5 for each in self.prepared.weighted)
         if entry.options.bootstrap == "residual" and is_sparse:
             self.notes.add(
                 "over a fifth of the cells have no deaths, so the residual bootstrap is biased and its intervals may "
@@ -429,16 +426,6 @@ class Attempt(Generic[Result]):
         return "".join(traceback.format_exception(self.error)) if self.error else ""
 
 
-def _attempt(work: Callable[[], Result], seed_text: str, in_worker: bool) -> Attempt[Result]:
-    started, result, error = time.perf_counter(), None, None
-    with contained(seed_text, restores=not in_worker) as notes:
-        try:
-            result = work()
-        except BaseException as raised:
-            error = raised
-    return Attempt(result, error, tuple(notes), time.perf_counter() - started)
-
-
 @dataclass(frozen=True)
 class Guard:
     """Runs work on a projector with the random streams seeded, and catches what its plugins raise or warn of."""
@@ -447,18 +434,24 @@ class Guard:
     direct: bool
     in_worker: bool = False
 
+    def _run(self, work: Callable[[], Result], entry: Entry | None = None) -> Attempt[Result]:
+        started, result, error = time.perf_counter(), None, None
+        seed_text = self.projector.seed_text(entry)
+        with self.projector.own_imports(), contained(seed_text, restores=not self.in_worker) as notes:
+            try:
+                result = work()
+            except BaseException as raised:
+                error = raised
+        return Attempt(result, error, tuple(notes), time.perf_counter() - started)
+
     @cached_property
     def fit(self) -> Attempt[Any]:
         """The one attempt at fitting the model, which all of its entries share."""
-        if self.direct:
-            return Attempt(True, None, (), 0.0)
-        with self.projector.own_imports():
-            return _attempt(lambda: self.projector.fitted, self.projector.seed_text(), self.in_worker)
+        return Attempt(True, None, (), 0.0) if self.direct else self._run(lambda: self.projector.fitted)
 
     def attempt(self, entry: Entry, work: Callable[[], Result]) -> Attempt[Result]:
         """Attempt the work, and add the fit's notes and time. If the fit failed, that failure is given instead."""
         if self.fit.error is not None:
             return self.fit
-        with self.projector.own_imports():
-            own = _attempt(work, self.projector.seed_text(entry), self.in_worker)
+        own = self._run(work, entry)
         return replace(own, notes=self.fit.notes + own.notes, seconds=self.fit.seconds + own.seconds)

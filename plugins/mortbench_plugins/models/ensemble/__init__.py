@@ -1,12 +1,10 @@
 """Models built on other entries, which learn from backtests inside the training years."""
 
-from collections.abc import Callable
-
 import mortbench as mb
 from mortbench_plugins.models.ensemble.calibrated import Calibrated
 from mortbench_plugins.models.ensemble.combining import Ensemble, Tuned
 
 
 @mb.hookimpl
-def mortbench_models() -> dict[str, Callable[..., object]]:
+def mortbench_models() -> dict[str, type]:
     return {"ensemble": Ensemble, "tuned": Tuned, "calibrated": Calibrated}

@@ -12,7 +12,7 @@ from itertools import repeat
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats, Integers
+from mortbench_plugins._common import Floats, Integers
 
 _YEARS_APART = 3  # Inner origins lie this far apart.
 # An inner backtest trains on at least half of the periods, but that minimum is kept between these two.
@@ -35,9 +35,16 @@ def log_forecasts(members: Sequence[mb.Member], train: Sequence[mb.Surface], hor
 
 def member_forecasts(member: mb.Member, train: Sequence[mb.Surface], horizon: int) -> list[Floats | mb.Skip]:
     """Return one member's rates ``[age, step]`` for each surface, or why it does not apply to it."""
-    return [
-        rates if isinstance(rates, mb.Skip) else rates[0] for rates in _forecasts_or_skips([member], train, horizon)
-    ]
+    found = _forecasts_or_skips([member], train, horizon)
+    return [rates if isinstance(rates, mb.Skip) else rates[0] for rates in found]
+
+
+def paths_or_none(member: mb.Member, train: Sequence[mb.Surface], horizon: int, paths: int) -> list[Floats] | None:
+    """Return a member's paths for each surface. One that skips only its paths counts as giving points alone."""
+    try:
+        return member.simulate(train, horizon, paths)
+    except mb.Skip:
+        return None
 
 
 def member_paths(
@@ -46,10 +53,7 @@ def member_paths(
     """Return a member's paths for each surface, given its forecasts, with None where it has no paths."""
     found = {position: each for position, each in enumerate(forecasts) if not isinstance(each, mb.Skip)}
     horizon = max((each.shape[-1] for each in found.values()), default=0)
-    try:
-        drawn = member.simulate([train[position] for position in found], horizon, paths) if found else None
-    except mb.Skip:
-        drawn = None
+    drawn = paths_or_none(member, [train[position] for position in found], horizon, paths) if found else None
     by_position = dict(zip(found, drawn, strict=True)) if drawn else {}
     return map(by_position.get, range(len(train)))
 

@@ -4,14 +4,12 @@ import math
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats, Integers
-from mortbench_plugins.models._common import central_ages, check_at_least
+from mortbench_plugins._common import Floats, Integers, central_ages, check_at_least
 from mortbench_plugins.models.ensemble.backtests import (
     MIN_PERIODS,
     Backtest,
@@ -75,48 +73,37 @@ class Calibrated:
             central = forecasts[position]
             if isinstance(central, mb.Skip):
                 yield central
-            elif (distribution := _error_distribution(backtests[position], horizon, self.level / 100)) is None:
+            elif all(np.isnan(backtest.errors()[0]).all() for backtest in backtests[position]):
                 warnings.warn(_NO_BACKTEST, stacklevel=1)
                 yield mb.Skip(_NO_BACKTEST)
             else:
+                variance, errors = _past_errors(backtests[position], horizon, self.level / 100)
                 log_rates = to_log_rates(central[None] if own_paths is None else own_paths, train[position])
-                yield np.exp(log_rates + distribution.draw(paths, rng, explained=log_rates.var(axis=0)))
+                lacking = np.maximum(variance - log_rates.var(axis=0), 0)
+                yield np.exp(log_rates + _draw_errors(lacking, errors, paths, rng))
 
 
-@dataclass(frozen=True)
-class _ErrorDistribution:
-    """Normal errors of the underlying log rates.
+def _draw_errors(variance: Floats, past: Floats, paths: int, rng: np.random.Generator) -> Floats:
+    """Draw normal errors ``[path, age, step]`` of this variance, as random walks in pairs of opposite sign.
 
-    Attributes:
-        variance: The errors' variance ``[age, step]``.
-        curves: Past errors ``[age, curve]``, with each row scaled to unit length. A curve is one forecast year of one
-            backtest. Random sums of the curves move the ages together as they moved in the past.
+    They are random sums of the ``past`` errors ``[age, curve]``, and so move the ages together as those did.
     """
-
-    variance: Floats
-    curves: Floats
-
-    def draw(self, paths: int, rng: np.random.Generator, explained: Floats) -> Floats:
-        """Draw errors ``[path, age, step]`` with the variance not yet ``explained``.
-
-        They are random walks over the steps, and come in pairs of opposite sign.
-        """
-        horizon = self.variance.shape[1]
-        walks = rng.standard_normal(((paths + 1) // 2, self.curves.shape[1], horizon)).cumsum(axis=2)
-        errors = self.curves @ walks * np.sqrt(np.maximum(self.variance - explained, 0) / np.arange(1, horizon + 1))
-        return np.concatenate([errors, -errors])[:paths]
+    # A last, flat curve moves the ages that have no past errors.
+    curves = np.column_stack([np.nan_to_num(past), np.full(len(past), _TINY)])
+    curves /= np.linalg.norm(curves, axis=1, keepdims=True)
+    horizon = variance.shape[1]
+    walks = rng.standard_normal(((paths + 1) // 2, curves.shape[1], horizon)).cumsum(axis=2)
+    errors = curves @ walks * np.sqrt(variance / np.arange(1, horizon + 1))
+    return np.concatenate([errors, -errors])[:paths]
 
 
-def _error_distribution(backtests: Sequence[Backtest], horizon: int, coverage: float) -> _ErrorDistribution | None:
-    """Estimate one surface's errors from its backtests, or return None if they observed nothing.
+def _past_errors(backtests: Sequence[Backtest], horizon: int, coverage: float) -> tuple[Floats, Floats]:
+    """Return the variance ``[age, step]`` of a surface's underlying log rates, and its errors ``[age, curve]``.
 
-    The central intervals, with sampling noise added, would have held the share ``coverage`` of each step's errors.
+    A curve is one forecast year of one backtest. The central intervals, with sampling noise added, would have held the
+    share ``coverage`` of each step's errors.
     """
-    if not backtests:
-        return None
     errors, noise = np.concatenate([backtest.errors() for backtest in backtests], axis=-1)[:, 0]
-    if np.isnan(errors).all():
-        return None
     steps = np.concatenate([backtest.steps for backtest in backtests])
     by_age = _variance_by_age(errors, noise, central_ages(backtests[0].observed))
     # A cell's score is the least factor on its age's variance with which the interval would have held it.
@@ -124,7 +111,7 @@ def _error_distribution(backtests: Sequence[Backtest], horizon: int, coverage: f
     scores = np.maximum((errors / half_width) ** 2 - noise, 0) / by_age[:, None]
     tested = np.outer(by_age, _factor_by_step(scores, steps, coverage))
     variance = _extend_to_horizon(tested, horizon, backtests[0].observed.period)
-    return _ErrorDistribution(np.minimum(variance, _LARGEST_VARIANCE), _unit_curves(errors))
+    return np.minimum(variance, _LARGEST_VARIANCE), errors
 
 
 def _variance_by_age(errors: Floats, noise: Floats, ages: Floats) -> Floats:
@@ -159,10 +146,3 @@ def _extend_to_horizon(variance: Floats, horizon: int, period: int) -> Floats:
     # A small population's large errors are mostly noise in its level, which does not grow as a wrong trend does.
     most = last + (_WORST_TREND_ERROR * period) ** 2 * (later**2 - tested**2)
     return np.hstack([variance, np.minimum(last * (later / tested) ** _GROWTH_POWER, most)])
-
-
-def _unit_curves(errors: Floats) -> Floats:
-    """Scale the errors ``[age, curve]`` so that each age has unit length."""
-    # A last, flat curve moves the ages that have no past errors.
-    curves = np.column_stack([np.nan_to_num(errors), np.full(len(errors), _TINY)])
-    return np.asarray(curves / np.linalg.norm(curves, axis=1, keepdims=True))

@@ -7,15 +7,14 @@ from typing import Literal
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats
-from mortbench_plugins.models._common import check_at_least
+from mortbench_plugins._common import Floats, check_at_least
 from mortbench_plugins.models.ensemble.backtests import (
     MIN_PERIODS,
-    Backtest,
     inner_backtests,
     log_forecasts,
     member_forecasts,
     member_paths,
+    paths_or_none,
     to_log_rates,
 )
 
@@ -61,7 +60,8 @@ class Ensemble:
         The members' errors are combined quantile by quantile, because averaging whole paths would cancel their spread.
         """
         found, usable, weights = self._forecast_and_weigh(train, horizon, members)
-        drawn = {at: rates for at, member in enumerate(members) if (rates := member.simulate(usable, horizon, paths))}
+        simulated = [paths_or_none(member, usable, horizon, paths) for member in members]
+        drawn = {at: rates for at, rates in enumerate(simulated) if rates}
         if not drawn:
             yield from [mb.Skip("none of its members gives paths or quantiles; add one that does")] * len(train)
             return
@@ -91,10 +91,9 @@ class Ensemble:
 
     def _combine(self, values: Floats, weights: Floats) -> Floats:
         """Reduce values ``[member, ..., step]`` to their median or their weighted mean over the members."""
-        combined = (
-            np.median(values, axis=0) if self.method == "median" else np.einsum("m...h,mh->...h", values, weights)
-        )
-        return np.asarray(combined)
+        if self.method == "median":
+            return np.asarray(np.median(values, axis=0))
+        return np.asarray(np.einsum("m...h,mh->...h", values, weights))
 
 
 def _stacking_weights(
@@ -104,9 +103,12 @@ def _stacking_weights(
     products = np.zeros((horizon, len(members), len(members)))
     counts = np.zeros(horizon)
     for backtest in inner_backtests(members, train, horizon, backtests):
-        for step, product in _error_products(backtest):
-            products[step] += product
-            counts[step] += 1
+        for column, step in enumerate(backtest.steps):
+            if (known := backtest.observed.rates[:, column] > 0).any():
+                errors = backtest.log_rates[:, known, column] - backtest.observed.log_rates[known, column]
+                # The unit is the median member's error, so that neither a noisy surface nor a wild member decides.
+                products[step] += errors @ errors.T / (np.median((errors**2).sum(axis=1)) + _TINY)
+                counts[step] += 1
     if not counts.any():
         raise mb.Skip(
             "the training years are too few for a backtest of every member inside them, which stacking needs; "
@@ -119,16 +121,6 @@ def _stacking_weights(
     discounts[:first] = discounts[first]
     pooled = np.tensordot(discounts, products, 1) / (discounts @ counts)[:, None, None]
     return np.column_stack([best_mix(each, _RIDGE / np.sqrt(counts.max())) for each in pooled])
-
-
-def _error_products(backtest: Backtest) -> Iterator[tuple[int, Floats]]:
-    """Yield each step that was observed, with the products ``[member, member]`` of the errors, summed over ages."""
-    for column, step in enumerate(backtest.steps):
-        known = backtest.observed.rates[:, column] > 0
-        if known.any():
-            errors = backtest.log_rates[:, known, column] - backtest.observed.log_rates[known, column]
-            # The unit is the median member's error, so that neither a noisy surface nor a wild member decides.
-            yield step, errors @ errors.T / (np.median((errors**2).sum(axis=1)) + _TINY)
 
 
 def best_mix(products: Floats, ridge: float) -> Floats:

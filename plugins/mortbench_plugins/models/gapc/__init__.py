@@ -1,7 +1,5 @@
 """Generalised age-period-cohort models. Subclass `GAPC` and list `Age`, `Period` and `Cohort` terms for your own."""
 
-from collections.abc import Callable
-
 import mortbench as mb
 from mortbench_plugins.models.gapc._catalogue import MODELS
 from mortbench_plugins.models.gapc._model import GAPC
@@ -11,5 +9,5 @@ __all__ = ["GAPC", "Age", "Cohort", "Period"]
 
 
 @mb.hookimpl
-def mortbench_models() -> dict[str, Callable[..., object]]:
+def mortbench_models() -> dict[str, type]:
     return dict(MODELS)

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats, Mask
+from mortbench_plugins._common import Floats, Mask
 from mortbench_plugins.models.gapc._layout import ParameterLayout
 from mortbench_plugins.models.gapc._model import GAPC, GAPCFit, estimate
 from mortbench_plugins.models.gapc._solver import RoughnessPenalty, differences
@@ -175,16 +175,13 @@ def _penalised(plain: GAPCFit, train: mb.Surface, weights: Floats) -> GAPCFit:
 
 
 @dataclass(frozen=True, kw_only=True)
-class LeeCarterCovariate(GAPC):
+class LeeCarterCovariate(PoissonLeeCarter):
     """Lee-Carter with covariates such as GDP, each with a response of its own at every age (Niu and Melenberg)."""
 
     covariates: str | Sequence[str] = ()
     """The names of those to use. By default, all."""
     log: bool = False
     """Whether to take their logarithms."""
-
-    def declare(self, ages: Floats) -> list[Term]:
-        return [Age(), Period("free", constraints=["sum"])]
 
     def _chosen(self, train: mb.Surface) -> dict[str, Floats]:
         """The covariates to use, by name, as logarithms if those were asked for."""

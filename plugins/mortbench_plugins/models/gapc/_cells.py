@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats, Integers, Mask
-from mortbench_plugins.models._common import central_ages
+from mortbench_plugins._common import Floats, Integers, Mask, central_ages
 from mortbench_plugins.models.gapc._terms import Age, Cohort, Period, RegressorTerm, Term, fixed_age_function
 
 _FEWEST_CELLS = 4  # that a cohort at either end needs in order to be fitted
@@ -145,16 +144,6 @@ def _cohort_bands(train: mb.Surface) -> tuple[int, Floats, Integers]:
     return band, latest + 1.0 - band * np.arange(oldest + 1, youngest, -1), oldest - bands_back
 
 
-def _notes(train: mb.Surface, observed: Mask, rows: Mask, columns: Mask) -> list[str]:
-    """Notes on the years and ages that were left out."""
-    notes = []
-    if (lost := observed.any(axis=0) & ~columns).any():
-        notes.append(f"years with too few ages to fit were left out: {_listed(train.years[lost])}")
-    if not rows.all():
-        notes.append(f"ages with too few years to fit were left out: {_listed(train.ages[~rows])}")
-    return notes
-
-
 def choose_cells(train: mb.Surface, terms: Sequence[Term | RegressorTerm], weights: Floats, clip: int | None) -> Cells:
     """Leave out missing cells, clipped cohorts, and the ages and years that are then too sparse to estimate."""
     observed = (weights > 0) & np.isfinite(train.rates)
@@ -185,7 +174,11 @@ def choose_cells(train: mb.Surface, terms: Sequence[Term | RegressorTerm], weigh
         cure = "choose more ages or years" + (", or a smaller clip" if clip else "")
         raise mb.Skip(f"fewer than two years have enough ages for this model's terms; {cure}")
 
-    notes = _notes(train, observed, rows, columns)
+    notes = []
+    if (lost := observed.any(axis=0) & ~columns).any():
+        notes.append(f"years with too few ages to fit were left out: {_listed(train.years[lost])}")
+    if not rows.all():
+        notes.append(f"ages with too few years to fit were left out: {_listed(train.ages[~rows])}")
     if cohort is not None and band > 1:
         notes.append(f"cohorts are bands of {band} years of birth")
     ages, lags = central_ages(train), train.years - first_births.take(cohorts)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats
+from mortbench_plugins._common import Floats
 from mortbench_plugins.models.gapc._cells import AGE, YEAR, Cells
 from mortbench_plugins.models.gapc._layout import FactorisedInformation, ParameterLayout, patternless_numbers
 from mortbench_plugins.models.gapc._likelihoods import LikelihoodPoint

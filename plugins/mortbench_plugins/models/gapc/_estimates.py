@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats
+from mortbench_plugins._common import Floats, Mask
 from mortbench_plugins.models.gapc._cells import AGE, COHORT, YEAR, Cells
 from mortbench_plugins.models.gapc._layout import ParameterLayout, ParameterVector
 from mortbench_plugins.models.gapc._terms import Cohort, RegressorTerm
@@ -30,13 +30,11 @@ class Estimates:
     regressors: Mapping[str, RegressorTerm] = field(default_factory=dict)
     """Those of the indexes that were given, not estimated."""
 
-    def age_function(self, index: str) -> Floats:
-        """The age function that multiplies this index."""
-        return self.age_effects[self.regressors[index].loading if index in self.regressors else _loading_name(index)]
-
-    def _term(self, index: str, values: Floats) -> Floats:
-        centred = self.regressors[index].centred(values) if index in self.regressors else values
-        return self.age_function(index)[:, None] * centred
+    def _term(self, index: str, values: Floats, rows: Mask | slice = slice(None)) -> Floats:
+        """These values of an index, times its age function at the ages in ``rows``."""
+        if regressor := self.regressors.get(index):
+            return self.age_effects[regressor.loading][rows, None] * regressor.centred(values)
+        return self.age_effects[_loading_name(index)][rows, None] * values
 
     def predictor(self, projected: Mapping[str, Floats]) -> Floats:
         """The rates on the scale of the link, from each index's values."""
@@ -49,9 +47,7 @@ class Estimates:
         for name, index in self.indexes.items():
             axis = COHORT if index.role == "cohort" else YEAR
             values = np.interp(cells.labels[axis], index.times, index.values)
-            if name in self.regressors:
-                values = self.regressors[name].centred(values)
-            found[name] = self.age_function(name)[cells.rows, None] * cells.spread(axis, values) * cells.used
+            found[name] = self._term(name, cells.spread(axis, values), cells.rows) * cells.used
         return found
 
 

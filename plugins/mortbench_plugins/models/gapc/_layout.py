@@ -6,7 +6,7 @@ from itertools import accumulate, combinations_with_replacement
 
 import numpy as np
 
-from mortbench_plugins._arrays import Floats, Integers
+from mortbench_plugins._common import Floats
 from mortbench_plugins.models.gapc._cells import AGE, COHORT, YEAR, Cells
 from mortbench_plugins.models.gapc._terms import (
     Age,
@@ -79,9 +79,8 @@ class ParameterLayout:
         loading = self._add_vector(AGE) if fixed is None else fixed
         if not isinstance(term, Period):
             return ProductTerm("g", term, self._add_vector(COHORT), loading)
-        return ProductTerm(
-            f"k{periods.index(term) + 1}" if len(periods) > 1 else "k", term, self._add_vector(YEAR), loading
-        )
+        name = f"k{periods.index(term) + 1}" if len(periods) > 1 else "k"
+        return ProductTerm(name, term, self._add_vector(YEAR), loading)
 
     def _zero_sums(self, product: ProductTerm) -> Floats:
         """The product's constraints, as rows of weights on the whole flat vector."""
@@ -91,9 +90,8 @@ class ParameterLayout:
         return rows
 
     def _loading(self, product: ProductTerm, parameters: Floats) -> Floats:
-        return (
-            parameters[product.loading.span] if isinstance(product.loading, ParameterVector) else self._fixed[product]
-        )
+        loading = product.loading
+        return parameters[loading.span] if isinstance(loading, ParameterVector) else self._fixed[product]
 
     def spread(self, vector: ParameterVector, parameters: Floats) -> Floats:
         """The vector's value in each cell."""
@@ -137,10 +135,6 @@ def patternless_numbers(count: int) -> Floats:
     return np.asarray(np.sin(np.arange(1, count + 1) ** 2.0))
 
 
-def _positions(vectors: list[ParameterVector]) -> list[Integers]:
-    return [np.arange(vector.span.start, vector.span.stop) for vector in vectors]
-
-
 def _information_block(
     layout: ParameterLayout, slopes: Slopes, weights: Floats, one: ParameterVector, other: ParameterVector
 ) -> Floats:
@@ -173,8 +167,9 @@ class FactorisedInformation:
         largest = max(range(3), key=lambda axis: sum(each.size for each in slopes if each.axis == axis))
         inner = [vector for vector in slopes if vector.axis == largest]
         outer = [vector for vector in slopes if vector.axis != largest]
-        self._inner = np.array(_positions(inner)).T
-        self._outer = np.concatenate([np.empty(0, np.int64), *_positions(outer)])
+        positions = np.arange(layout.size)
+        self._inner = np.array([positions[vector.span] for vector in inner]).T
+        self._outer = np.concatenate([positions[:0], *(positions[vector.span] for vector in outer)])
         self._whiten = self._inverse_roots(inner)
         if outer:
             self._reduce(inner, outer)

@@ -8,8 +8,7 @@ from typing import Literal
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats
-from mortbench_plugins.models._common import poisson_deviance
+from mortbench_plugins._common import Floats, poisson_deviance
 from mortbench_plugins.models.gapc._cells import Cells
 
 Link = Literal["log", "logit"]
@@ -20,17 +19,13 @@ def _exp(predictor: Floats) -> Floats:
     return np.exp(np.minimum(predictor, _LIMIT))
 
 
-def _probability(predictor: Floats) -> Floats:
-    return 1 / (1 + _exp(-predictor))
-
-
 def _x_log_ratio(counts: Floats, totals: Floats) -> Floats:
     return counts * np.log(np.where(counts > 0, counts / totals, 1.0))
 
 
 def central_rates(predictor: Floats, link: Link) -> Floats:
     """Central death rates from the scale of the link."""
-    return _exp(predictor) if link == "log" else mb.q_to_m(_probability(predictor))
+    return _exp(predictor) if link == "log" else mb.q_to_m(1 / (1 + _exp(-predictor)))
 
 
 @dataclass(frozen=True)

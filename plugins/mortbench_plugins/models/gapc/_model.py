@@ -1,16 +1,14 @@
 """The base class `GAPC`, with the options that all declared models share, and the fit that it returns."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats
-from mortbench_plugins.models._common import central_ages
+from mortbench_plugins._common import Floats, central_ages
 from mortbench_plugins.models.gapc._cells import choose_cells
 from mortbench_plugins.models.gapc._diagnostics import (
     CANCELLING_SIGNS,
@@ -125,28 +123,24 @@ class FitSetup:
     guard: bool
     roughness: RoughnessPenalty | None = None
 
-    @cached_property
-    def learn_from(self) -> Mapping[str, float]:
-        """The first cohort that the default forecaster of ``g`` should see, unless it may see them all."""
-        first = first_reliable_cohort(self.layout) if self.guard else None
-        return {} if first is None else {"g": first}
-
-    def search(self, likelihood: Likelihood) -> Solution:
-        """The best solution, found without an earlier one to start from."""
-        if self.roughness is None:
+    def _search(self, likelihood: Likelihood, start: Solution | None) -> Solution:
+        """The best solution, found from an earlier one if there is a ``start``."""
+        if self.roughness is not None:
+            return self.roughness.maximise(likelihood, start or first_solution(self.layout, likelihood))
+        if start is None:
             return best_solution(self.layout, likelihood)
-        return self.roughness.maximise(likelihood, first_solution(self.layout, likelihood))
+        return maximise(self.layout, likelihood, start.parameters, start.information, tolerance=_REFIT_TOLERANCE)
 
-    def solve(self, likelihood: Likelihood, search: Callable[[Likelihood], Solution]) -> "GAPCFit":
-        """Run the search, with the safeguards for sparse deaths. The summary of the fit has no diagnostics yet."""
+    def solve(self, likelihood: Likelihood, start: Solution | None = None) -> "GAPCFit":
+        """Search, with the safeguards for sparse deaths. The summary of the fit has no diagnostics yet."""
         shrunk = with_sparse_age_prior(self.layout, likelihood) if self.guard else likelihood
-        solution, notes = search(shrunk), []
+        solution, notes = self._search(shrunk, start), []
         if shrunk is not likelihood:
             notes.append("at ages with few or no deaths, the changes over the years were shrunk towards zero")
         if not isinstance(likelihood, CountLikelihood):
             notes.append(f"fitted by least squares on the {self.link} scale, because the data have no counts")
         if (filled := without_empty_cells(self.layout, shrunk, solution)) is not None:
-            solution = search(filled)
+            solution = self._search(filled, start)
             notes.append("some rates would be fitted as zero, so cells with no deaths got up to a tenth of a death")
         if filled is not None or shrunk is not likelihood:
             solution = replace(solution, point=likelihood.at(solution.point.predictor))
@@ -193,7 +187,8 @@ class GAPCFit:
     @property
     def learn_from(self) -> Mapping[str, float]:
         """For an index whose early values are mostly noise, the time from which its default forecaster sees it."""
-        return self.setup.learn_from
+        first = first_reliable_cohort(self.setup.layout) if self.setup.guard else None
+        return {} if first is None else {"g": first}
 
     def rates(self, projected: Mapping[str, Floats]) -> Floats:
         """Central rates from each index's values."""
@@ -205,16 +200,7 @@ class GAPCFit:
 
     def refit(self, train: mb.Surface) -> "GAPCFit":
         """The fit to other deaths in the same cells, starting from this one. Its summary has no diagnostics."""
-        layout, start = self.setup.layout, self.solution
-        resampled = likelihood_of(train, layout.cells, self.setup.link)
-        if self.setup.roughness is not None:
-            return self.setup.solve(resampled, partial(self.setup.roughness.maximise, start=start))
-        return self.setup.solve(
-            resampled,
-            lambda likelihood: maximise(
-                layout, likelihood, start.parameters, start.information, tolerance=_REFIT_TOLERANCE
-            ),
-        )
+        return self.setup.solve(likelihood_of(train, self.setup.layout.cells, self.setup.link), self.solution)
 
 
 def estimate(setup: FitSetup, train: mb.Surface) -> GAPCFit:
@@ -223,7 +209,7 @@ def estimate(setup: FitSetup, train: mb.Surface) -> GAPCFit:
     if setup.guard:
         check_empty_ages(layout, train)
     likelihood = likelihood_of(train, cells, setup.link)
-    fit = setup.solve(likelihood, setup.search)
+    fit = setup.solve(likelihood)
     point = fit.solution.point
     npar, notes = parameter_count(layout, fit.solution)
     terms = fit.estimates.terms_at(cells)

@@ -4,8 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mortbench_plugins._arrays import Floats
-from mortbench_plugins.models._common import minimise_by_newton
+from mortbench_plugins._common import Floats, minimise_by_newton
 from mortbench_plugins.models.gapc._cells import AGE, YEAR
 from mortbench_plugins.models.gapc._layout import (
     FactorisedInformation,
@@ -153,11 +152,8 @@ def maximise(
                 return Solution(parameters, point, information, True)
         elif renew:
             break
-        if (
-            layout.free
-            and layout.cohort is not None
-            and np.ptp(layout.term(layout.cohort, parameters)) > largest_cohort_term
-        ):
+        cohort = layout.cohort
+        if layout.free and cohort is not None and np.ptp(layout.term(cohort, parameters)) > largest_cohort_term:
             break
         renew = bool(layout.free) or advanced is None or gain > _FAST_RATIO * last_gain
         last_gain = gain
@@ -213,11 +209,10 @@ def best_solution(layout: ParameterLayout, likelihood: Likelihood) -> Solution:
     """
     crude = likelihood.at(likelihood.crude())
     guess = _first_guess(layout, crude)
+    start = fit_linear_parameters(layout, guess, crude)
     if not layout.free or layout.cohort is None:
-        return maximise(layout, likelihood, *fit_linear_parameters(layout, guess, crude))
-    first = maximise(
-        layout, likelihood, *fit_linear_parameters(layout, guess, crude), largest_cohort_term=_USUAL_COHORT_TERM
-    )
+        return maximise(layout, likelihood, *start)
+    first = maximise(layout, likelihood, *start, largest_cohort_term=_USUAL_COHORT_TERM)
     rival = first.point.deviance if first.converged else np.inf
     mirrored = fit_linear_parameters(layout, _mirrored(layout, guess), crude)
     second = maximise(layout, likelihood, *mirrored, largest_cohort_term=_USUAL_COHORT_TERM, rival=rival)
@@ -254,9 +249,8 @@ def without_empty_cells(layout: ParameterLayout, likelihood: Likelihood, solutio
     if not isinstance(likelihood, CountLikelihood) or likelihood.observed.all():
         return None
     used, empty = layout.cells.used, likelihood.observed == 0
-    deaths, exposures = (
-        (grid * used).sum(axis=1, keepdims=True) for grid in (likelihood.observed, likelihood.exposures)
-    )
+    deaths = (likelihood.observed * used).sum(axis=1, keepdims=True)
+    exposures = (likelihood.exposures * used).sum(axis=1, keepdims=True)
     overall = np.minimum(np.maximum(deaths, 0.5) / exposures, 1)
     if not (empty & (solution.point.predictor < np.log(_VANISHING * overall))).any():
         return None

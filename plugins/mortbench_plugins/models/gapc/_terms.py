@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats
+from mortbench_plugins._common import Floats
 
 Constraint = Literal["sum", "linear", "quadratic", "first", "last"] | Callable[[Floats], ArrayLike]
 

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats
+from mortbench_plugins._common import Floats, check_at_least
 from mortbench_plugins.models import gapc
 from mortbench_plugins.models._bilinear import (
     BilinearFit,
@@ -17,7 +17,6 @@ from mortbench_plugins.models._bilinear import (
     principal_components,
     terms_of,
 )
-from mortbench_plugins.models._common import check_at_least
 from mortbench_plugins.models.functional import FunctionalOptions, smooth_curves
 from mortbench_plugins.models.gapc._catalogue import PoissonLeeCarter
 from mortbench_plugins.models.gapc._diagnostics import CANCELLING_SIGNS
@@ -28,20 +27,11 @@ _FEWEST_SHOCKS = 10  # from which a correlation is estimated
 _COLLINEAR = 1e-6  # A singular value below this share of the largest counts as zero.
 
 
-@dataclass(frozen=True)
-class CommonTerms:
-    """The terms that all surfaces share. ``npar`` leaves out the age levels, which each surface has for itself."""
-
-    terms: Sequence[BilinearTerm]
-    npar: float
-    notes: Sequence[str]
-    converged: bool = True
-
-
 def _with_remainders(
-    train: Sequence[mb.Surface], group: SurfaceGroup, common: CommonTerms, components: int, *, stationary: bool
+    train: Sequence[mb.Surface], group: SurfaceGroup, common: BilinearFit, components: int, *, stationary: bool
 ) -> GroupFit:
     """Each surface's fit: the common terms, plus principal components of what they leave unexplained."""
+    shared_npar = common.npar - len(common.level)  # Each surface has age levels of its own.
     shared = sum(np.outer(term.pattern, term.index.values) for term in common.terms)
     fits = []
     for surface, member in zip(train, group.members, strict=True):
@@ -49,7 +39,7 @@ def _with_remainders(
         terms = [*common.terms, *terms_of(own, group.years, "bk", owner=surface.label, stationary=stationary)]
         terms = with_shares(terms, member.log_rates - own.level[:, None])
         notes = [*group.notes, *common.notes, *fewer_terms(own, components)]
-        npar = own.free_parameters + common.npar / len(train)
+        npar = own.free_parameters + shared_npar / len(train)
         fits.append(BilinearFit(surface, own.level, terms, npar, notes, common.converged))
     return GroupFit(fits)
 
@@ -71,7 +61,7 @@ class LiLee:
         found, notes = adjusted(lee_carter_components(whole.log_rates), whole, self.adjust)
         if whole.deaths is None and len(train) > 1:
             notes.append("without exposures for every surface, the common trend is that of their geometric mean")
-        common = CommonTerms(terms_of(found, group.years, "BK"), found.free_parameters - len(whole.ages), notes)
+        common = BilinearFit(whole, found.level, terms_of(found, group.years, "BK"), found.free_parameters, notes)
         return _with_remainders(train, group, common, self.components, stationary=True)
 
 
@@ -101,10 +91,9 @@ class OHareMulti:
         if len(whole.ages) < 4:
             raise mb.Skip("its three common terms need at least 4 age groups; choose more ages, or use li-lee")
         fit = _OHarePeriods().fit(whole)
-        terms = [
-            BilinearTerm(f"B{n}", fit.summary.age_effects[f"b{n}"], f"K{n}", fit.indexes[f"k{n}"]) for n in (1, 2, 3)
-        ]
-        common = CommonTerms(terms, 3 * (len(group.years) - 1), fit.summary.notes, bool(fit.summary.converged))
+        effects, npar = fit.summary.age_effects, len(whole.ages) + 3 * (len(group.years) - 1)
+        terms = [BilinearTerm(f"B{n}", effects[f"b{n}"], f"K{n}", fit.indexes[f"k{n}"]) for n in (1, 2, 3)]
+        common = BilinearFit(whole, effects["a"], terms, npar, fit.summary.notes, bool(fit.summary.converged))
         return _with_remainders(train, group, common, self.components, stationary=self.coherent)
 
 
@@ -143,34 +132,15 @@ class ProductRatio(FunctionalOptions):
         return GroupFit(fits)
 
 
-@dataclass(frozen=True)
-class _LeeCarterLayer:
-    """One Poisson Lee-Carter fit, with its index in every year of the surface."""
-
-    summary: mb.FitSummary
-    index: Floats
-
-    @classmethod
-    def of(cls, surface: mb.Surface) -> "_LeeCarterLayer":
-        fit = PoissonLeeCarter().fit(surface)
-        # That note is about the layer's own paths, which are not used.
-        notes = tuple(note for note in fit.summary.notes if note != CANCELLING_SIGNS)
-        index = fit.indexes["k"]
-        return cls(replace(fit.summary, notes=notes), np.interp(surface.years, index.times, index.values))
-
-    @property
-    def level(self) -> Floats:
-        return self.summary.age_effects["a"]
-
-    @property
-    def pattern(self) -> Floats:
-        return self.summary.age_effects["b"]
-
-    def remainder(self, surface: mb.Surface) -> mb.Surface:
-        """The surface with this layer as an offset: its exposures are expected deaths, and its rates are ratios."""
-        rates = np.exp(self.level[:, None] + np.outer(self.pattern, self.index))
-        expected = None if surface.exposures is None else surface.exposures * rates
-        return replace(surface, rates=surface.rates / rates, exposures=expected)
+def _poisson_layer(surface: mb.Surface, names: tuple[str, str], role: Literal["period", "stationary"]) -> BilinearFit:
+    """A Poisson Lee-Carter fit with its index in every year of the surface. ``names`` are those of b and k."""
+    fit = PoissonLeeCarter().fit(surface)
+    summary, index = fit.summary, fit.indexes["k"]
+    in_every_year = mb.Index(np.interp(surface.years, index.times, index.values), surface.years, role)
+    term = BilinearTerm(names[0], summary.age_effects["b"], names[1], in_every_year)
+    # That note is about the layer's own paths, which are not used.
+    notes = [note for note in summary.notes if note != CANCELLING_SIGNS]
+    return BilinearFit(surface, summary.age_effects["a"], [term], summary.npar or 0, notes, bool(summary.converged))
 
 
 class JointShocksFit(GroupFit):
@@ -230,21 +200,22 @@ class LiLeePoisson:
     def fit(self, train: Sequence[mb.Surface]) -> GroupFit:
         group = SurfaceGroup.of(train, self.scope)
         by_sex = {each.sex: [other for other in group.members if other.sex == each.sex] for each in group.members}
-        commons = {sex: _LeeCarterLayer.of(SurfaceGroup(members, ()).combined()) for sex, members in by_sex.items()}
+        wholes = {sex: SurfaceGroup(members, ()).combined() for sex, members in by_sex.items()}
+        commons = {sex: _poisson_layer(whole, ("B", f"K {sex}"), "period") for sex, whole in wholes.items()}
         fits = []
         for surface, member in zip(train, group.members, strict=True):
             common, sharing = commons[member.sex], len(by_sex[member.sex])
-            own = _LeeCarterLayer.of(common.remainder(member))
+            # With the common rates as an offset, the exposures are expected deaths and the rates are ratios.
+            offset = common.rates({name: index.values for name, index in common.indexes.items()})
+            expected = None if member.exposures is None else member.exposures * offset
+            ratios = replace(member, rates=member.rates / offset, exposures=expected)
+            own = _poisson_layer(ratios, ("b", f"k {surface.label}"), "stationary")
             level = common.level + own.level
-            terms = [
-                BilinearTerm("B", common.pattern, f"K {member.sex}", mb.Index(common.index, group.years)),
-                BilinearTerm("b", own.pattern, f"k {surface.label}", mb.Index(own.index, group.years, "stationary")),
-            ]
-            terms = with_shares(terms, member.log_rates - level[:, None])
-            npar = (own.summary.npar or 0) + ((common.summary.npar or 0) - len(level)) / sharing
-            notes = [*group.notes, *common.summary.notes, *own.summary.notes]
+            terms = with_shares([*common.terms, *own.terms], member.log_rates - level[:, None])
+            npar = own.npar + (common.npar - len(level)) / sharing
+            notes = [*group.notes, *common.notes, *own.notes]
             if sharing == 1 and len(train) > 1:
                 notes.append("no other population has this sex, so the common trend is its own; give more populations")
-            converged = bool(common.summary.converged and own.summary.converged)
+            converged = common.converged and own.converged
             fits.append(BilinearFit(surface, level, terms, npar, list(dict.fromkeys(notes)), converged))
         return JointShocksFit(fits)

@@ -7,9 +7,8 @@ from functools import cached_property, reduce
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats, Integers
+from mortbench_plugins._common import Floats, Integers, observed_years
 from mortbench_plugins.models._bilinear import BilinearFit, BilinearTerm
-from mortbench_plugins.models._common import observed_years
 
 _CURES_FOR_ONE = {
     "population": "select both sexes, or several populations with scope=dataset",

@@ -5,16 +5,16 @@ between the two. Another entry forecasts the reference.
 """
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats
-from mortbench_plugins.models._common import central_ages, matern_correlations
+from mortbench_plugins._common import Floats, central_ages, matern_correlations, principal_shapes
 from mortbench_plugins.models._smoothing import WeightedLogRates
+from mortbench_plugins.models.ensemble.backtests import paths_or_none
 from mortbench_plugins.models.multipopulation.groups import SurfaceGroup, same_ages
 
 _DOMINANT = 0.49  # the share of all deaths that marks a reference: a country beside its own regions has about half
@@ -59,35 +59,29 @@ def choose_reference(surfaces: Sequence[mb.Surface], name: str | None) -> mb.Sur
     return replace(whole, population="the sum of the populations")
 
 
-@dataclass(frozen=True)
-class AgeRegrouping:
-    """Converts rates from a reference's age groups to another surface's. Matrices are ``[age, reference's age]``."""
+def _regrouping(reference: mb.Surface, surface: mb.Surface) -> Callable[[Floats], Floats]:
+    """A function that converts the reference's rates ``[..., age, year]`` to the surface's age groups.
 
-    means: Floats
-    """The weights of the reference's rates in each group that its groups make up exactly, and zero for the others."""
-    interpolation: Floats
-    """The weights that interpolate the reference's log rates for those other groups."""
+    A group that the reference's groups make up exactly gets their mean rate. For any other, log rates are interpolated.
+    """
+    starts, ends = reference.ages, reference.ages + reference.widths
+    if surface.ages[0] < starts[0] or surface.ages[-1] >= ends[-1]:
+        labels = reference.age_labels
+        raise mb.Skip(f"{reference.label} has only the ages {labels[0]}-{labels[-1]}; choose those with --ages")
+    inside = (starts >= surface.ages[:, None]) & (ends <= (surface.ages + surface.widths)[:, None])
+    whole = np.isin(surface.ages, starts) & inside.any(axis=1)
+    weights = inside * whole[:, None] * _years_lived(reference)
+    means = weights / np.where(whole, weights.sum(axis=1), 1)[:, None]
+    middles = central_ages(surface), central_ages(reference)
+    interpolation = np.array([np.interp(*middles, row) for row in np.eye(len(starts))]).T[~whole]
 
-    @classmethod
-    def between(cls, reference: mb.Surface, surface: mb.Surface) -> "AgeRegrouping":
-        """The conversion for these two surfaces. Raises `Skip` if the reference lacks some of the ages."""
-        starts, ends = reference.ages, reference.ages + reference.widths
-        if surface.ages[0] < starts[0] or surface.ages[-1] >= ends[-1]:
-            labels = reference.age_labels
-            raise mb.Skip(f"{reference.label} has only the ages {labels[0]}-{labels[-1]}; choose those with --ages")
-        inside = (starts >= surface.ages[:, None]) & (ends <= (surface.ages + surface.widths)[:, None])
-        whole = np.isin(surface.ages, starts) & inside.any(axis=1)
-        weights = inside * whole[:, None] * _years_lived(reference)
-        middles = central_ages(surface), central_ages(reference)
-        interpolation = np.array([np.interp(*middles, row) for row in np.eye(len(starts))]).T
-        return cls(weights / np.where(whole, weights.sum(axis=1), 1)[:, None], interpolation * ~whole[:, None])
-
-    def __call__(self, rates: Floats) -> Floats:
-        """The reference's rates ``[..., age, year]`` in the surface's groups."""
-        regrouped, between = self.means @ rates, self.interpolation.any(axis=1)
-        if between.any():
-            regrouped[..., between, :] = np.exp(self.interpolation[between] @ np.log(np.maximum(rates, 1e-12)))
+    def regroup(rates: Floats) -> Floats:
+        regrouped: Floats = means @ rates
+        if not whole.all():
+            regrouped[..., ~whole, :] = np.exp(interpolation @ np.log(np.maximum(rates, 1e-12)))
         return regrouped
+
+    return regroup
 
 
 def _years_lived(surface: mb.Surface) -> Floats:
@@ -124,8 +118,7 @@ class LogRatioModel:
         self._usable, self._expected = usable[:, columns], np.where(usable, expected, 1.0)[:, columns]
         self._origin = int(surface.years[-1])
         self._correlations = matern_correlations(central_ages(surface), _CORRELATION_LENGTH)
-        variances, shapes = np.linalg.eigh(self._correlations)
-        self._shapes = (shapes * np.sqrt(np.maximum(variances, 0)))[:, -_DEPARTURE_SHAPES:]
+        self._shapes = principal_shapes(self._correlations, _DEPARTURE_SHAPES)
         self._observed = WeightedLogRates.of(self._surface) if surface.deaths is None else None
         equations = self._settled_equations()
         self._posteriors = [self._posterior(*equations, *sizes) for sizes in product(_CURVE_SIZES, _DEPARTURE_SIZES)]
@@ -210,8 +203,8 @@ class LogRatioModel:
         return log_ratios
 
 
-Relation = tuple[AgeRegrouping, LogRatioModel]
-"""How a surface follows from its reference's rates."""
+Relation = tuple[Callable[[Floats], Floats], LogRatioModel]
+"""How a surface follows from its reference's rates: by regrouping their ages, and then by a ratio."""
 
 
 def _relation(surface: mb.Surface, reference: mb.Surface) -> Relation | mb.Skip | None:
@@ -221,7 +214,7 @@ def _relation(surface: mb.Surface, reference: mb.Surface) -> Relation | mb.Skip 
     shared = np.intersect1d(surface.years, reference.years[np.isfinite(reference.rates).any(axis=0)])
     expected = np.full(surface.rates.shape, np.nan)
     try:
-        regrouping = AgeRegrouping.between(reference, surface)
+        regrouping = _regrouping(reference, surface)
         rates = np.exp(reference.log_rates[:, np.isin(reference.years, shared)])
         expected[:, np.isin(surface.years, shared)] = regrouping(rates)
         if surface.deaths is None:
@@ -265,7 +258,7 @@ class Relative:
     ) -> Iterator[Floats | mb.Skip]:
         """Each surface's paths ``[path, age, step]``: its reference's paths times simulated ratios."""
         references, relations = self._relate(train, members)
-        drawn = members[0].simulate(list(references.values()), horizon, paths)
+        drawn = paths_or_none(members[0], list(references.values()), horizon, paths)
         if drawn is None:
             yield from [mb.Skip(f"{members[0].name} simulates no paths; give an entry that does")] * len(train)
             return

@@ -12,11 +12,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats, Integers
+from mortbench_plugins._common import Floats, Integers
 from mortbench_plugins.models.pooled.borrowing import FutureTrend, Slope, future_trend
 from mortbench_plugins.models.pooled.kalman import KalmanFilter, Observations, StateEstimate
 from mortbench_plugins.models.pooled.model import PATH_FACTORS, FilterModel, UnpooledEstimate
-from mortbench_plugins.models.pooled.state_space import BLEND_DYNAMICS, ByAge, Dynamics, StateSpaceModel, system_for
+from mortbench_plugins.models.pooled.state_space import BLEND_DYNAMICS, ByAge, StateSpaceModel, system_for
 
 _USUAL_AGES = (0, 10, 20, 60, 80, 100)
 _UNIMPROVED_AGE = 110  # by which the usual improvement has fallen to zero
@@ -45,7 +45,9 @@ class Blend(FilterModel):
     seen_through = 2004  # The holdouts that its constants were fitted to end in this year.
 
     def _system(self, surface: mb.Surface) -> StateSpaceModel:
-        return system_for(surface, _dynamics(surface.period), cohorts=True)
+        # A period of several years says as much about volatility as those years would.
+        dynamics = replace(BLEND_DYNAMICS, volatility_inertia=BLEND_DYNAMICS.volatility_inertia / surface.period)
+        return system_for(surface, dynamics, cohorts=True)
 
     def _unpooled(
         self, system: StateSpaceModel, surfaces: Sequence[mb.Surface], observed: Sequence[Observations], horizon: int
@@ -72,11 +74,6 @@ class Blend(FilterModel):
             factors = tuple((1 - weight) ** -0.5 * each for each in PATH_FACTORS)
             # Paths start from the state before it was shrunk, because the norm of the past need not hold in future.
             yield UnpooledEstimate(state, trend, factors)
-
-
-def _dynamics(period: int) -> Dynamics:
-    """The dynamics for this period. A period of several years says as much about volatility as those years would."""
-    return replace(BLEND_DYNAMICS, volatility_inertia=BLEND_DYNAMICS.volatility_inertia / period)
 
 
 def _a_step_ahead(system: StateSpaceModel, states: Floats) -> Floats:

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mortbench_plugins._arrays import Floats
-from mortbench_plugins.models._common import gaussian_correlations, matern_correlations
+from mortbench_plugins._common import Floats, gaussian_correlations, matern_correlations
 from mortbench_plugins.models.pooled.kalman import StateEstimate
 from mortbench_plugins.models.pooled.state_space import StateSpaceModel
 
@@ -109,10 +108,9 @@ def pooled_log_rates(future_trends: Sequence[FutureTrend], settings: BorrowingSe
     both = np.nanmean(drifts, axis=0)
     for group, drift in zip(sexes, drifts, strict=True):
         for each in group:
-            closed = -np.expm1(-settings.sex_convergence * future_trends[each].leads)
-            slope_changes[each] += np.outer(
-                (both - drift)[np.searchsorted(ages, future_trends[each].system.ages)], closed
-            )
+            own = future_trends[each]
+            gap = (both - drift)[np.searchsorted(ages, own.system.ages)]
+            slope_changes[each] += np.outer(gap, -np.expm1(-settings.sex_convergence * own.leads))
     shifts: dict[int, Floats] = {}
     for group in _grouped((each.sex, each.system.ages.tobytes()) for each in future_trends):
         shifts.update(zip(group, _borrowed_shapes([future_trends[each] for each in group], settings), strict=True))

@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats, Integers
-from mortbench_plugins.models._common import gaussian_correlations, matern_correlations
+from mortbench_plugins._common import Floats, Integers, gaussian_correlations, matern_correlations
 from mortbench_plugins.models.pooled.state_space import StateSpaceModel
 
 _HISTORY_YEARS, _HISTORY_PERIODS = 40, 12  # the filter reads whichever is the longer
@@ -139,9 +138,7 @@ class LastYearCoordinates:
             stack = np.arange(populations)[:, None]
             places = (rows + ages * stack).ravel(), (columns + size * stack).ravel()
             values = np.tile(loadings[rows, columns], populations)
-            self._sparse_by_height[populations] = csr_array(
-                (values, places), shape=(populations * ages, populations * size)
-            )
+            self._sparse_by_height[populations] = csr_array((values, places), (populations * ages, populations * size))
         return self._sparse_by_height[populations]
 
     def log_rates(self, held: Floats) -> Floats:
@@ -348,11 +345,8 @@ def _initial_levels(observed: Sequence[Observations], system: StateSpaceModel) -
     crude = np.log((deaths + 0.5) / np.maximum(weights, 1))
     noise = 1 / np.where(weights > 0, deaths + 0.5, _NO_DEATHS) + system.dynamics.cohort_birth_size**2
     centre = np.average(crude, axis=1, weights=weights > 0, keepdims=True)
-    smooth = (
-        9 * gaussian_correlations(system.positions, 40)
-        + 0.25 * gaussian_correlations(system.positions, 10)
-        + np.diag(system.ages < 1)
-    )
+    smooth = 9 * gaussian_correlations(system.positions, 40) + 0.25 * gaussian_correlations(system.positions, 10)
+    smooth += np.diag(system.ages < 1)
     rough = system.dynamics.roughness**2 * matern_correlations(system.positions, 2)
     priors = np.array([smooth + factor**2 * rough for factor in _ROUGHNESS_FACTORS])
     evidence, levels = [], []

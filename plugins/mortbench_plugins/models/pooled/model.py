@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats
+from mortbench_plugins._common import Floats
 from mortbench_plugins.models.pooled.borrowing import BorrowingSettings, FutureTrend, future_trend, pooled_log_rates
 from mortbench_plugins.models.pooled.kalman import KalmanFilter, Observations, StateEstimate, observe
-from mortbench_plugins.models.pooled.state_space import ByAge, Dynamics, StateSpaceModel, at_ages, cholesky, system_for
+from mortbench_plugins.models.pooled.state_space import ByAge, Dynamics, StateSpaceModel, at_ages, system_for
 
 _STACKED_NUMBERS = 300_000  # limits the entries in the covariances of one stack, and so the filter's memory
 _VOLATILITY_DOUBT = 0.25  # the standard deviation of the log of a path's own scale
@@ -48,64 +48,50 @@ class FilterModel(ABC):
 
     def _filtered(self, train: Sequence[mb.Surface], horizon: int) -> Iterator[tuple[int, UnpooledEstimate | mb.Skip]]:
         """Each surface's position in ``train`` with its own estimate, or with the reason why it has none."""
-        for system, positions in self._stacks(train):
-            usable: dict[int, Observations] = {}
-            for position in positions:
-                try:
-                    usable[position] = observe(train[position])
-                except mb.Skip as skip:
-                    yield position, skip
-            if usable:
-                surfaces = [train[position] for position in usable]
-                yield from zip(usable, self._unpooled(system, surfaces, list(usable.values()), horizon), strict=True)
-
-    def _stacks(self, train: Sequence[mb.Surface]) -> Iterator[tuple[StateSpaceModel, list[int]]]:
-        """The positions of surfaces that can go through the filter together, a few at a time, with their model."""
-        alike: dict[tuple[StateSpaceModel, bytes], list[int]] = defaultdict(list)
+        alike: dict[tuple[StateSpaceModel, bytes], list[tuple[int, Observations]]] = defaultdict(list)
         for position, surface in enumerate(train):
-            alike[self._system(surface), surface.years.tobytes()].append(position)
-        for (system, _), positions in alike.items():
+            try:
+                observed = observe(surface)
+            except mb.Skip as skip:
+                yield position, skip
+            else:
+                alike[self._system(surface), surface.years.tobytes()].append((position, observed))
+        for (system, _), members in alike.items():
             height = max(_STACKED_NUMBERS // system.size**2, 1)
-            for start in range(0, len(positions), height):
-                yield system, positions[start : start + height]
+            for start in range(0, len(members), height):
+                positions, stack = zip(*members[start : start + height], strict=True)
+                surfaces = [train[position] for position in positions]
+                yield from zip(positions, self._unpooled(system, surfaces, stack, horizon), strict=True)
 
     def forecast(self, train: Sequence[mb.Surface], horizon: int) -> list[Floats | mb.Skip]:
         """The central rates ``[age, step]`` of each surface."""
         # Only the trends are kept, because the states of thousands of surfaces would take far more memory.
-        trends = {position: _trend_of(own) for position, own in self._filtered(train, horizon)}
-        central = self._central_log_rates(train, [trends[position] for position in range(len(train))])
-        return [each if isinstance(each, mb.Skip) else np.exp(each) for each in central]
+        trends = {at: own if isinstance(own, mb.Skip) else own.trend for at, own in self._filtered(train, horizon)}
+        usable = {at: each for at, each in trends.items() if not isinstance(each, mb.Skip)}
+        central = self._central_log_rates(train, usable)
+        return [each if isinstance(each, mb.Skip) else np.exp(central[at]) for at, each in sorted(trends.items())]
 
     def simulate(
         self, train: Sequence[mb.Surface], horizon: int, paths: int, rng: np.random.Generator
     ) -> Iterator[Floats | mb.Skip]:
         """Paths ``[path, age, step]`` around each surface's central rates."""
-        by_position = dict(self._filtered(train, horizon))
-        unpooled = [by_position[position] for position in range(len(train))]
-        central = self._central_log_rates(train, [_trend_of(own) for own in unpooled])
-        for surface, own, log_rates in zip(train, unpooled, central, strict=True):
+        unpooled = dict(self._filtered(train, horizon))
+        usable = {at: own.trend for at, own in unpooled.items() if not isinstance(own, mb.Skip)}
+        central = self._central_log_rates(train, usable)
+        for at, own in sorted(unpooled.items()):
             if isinstance(own, mb.Skip):
                 yield own
                 continue
-            assert not isinstance(log_rates, mb.Skip)
-            rates = np.exp(log_rates + simulated_errors(own.state, horizon, paths, own.path_factors, rng))
-            if surface.exposures is None:  # The scorer can add sampling noise only where there are counts.
-                rates = _with_sampling_noise(rates, observe(surface).weights.max(axis=1, keepdims=True), rng)
+            rates = np.exp(central[at] + simulated_errors(own.state, horizon, paths, own.path_factors, rng))
+            if train[at].exposures is None:  # The scorer can add sampling noise only where there are counts.
+                rates = _with_sampling_noise(rates, observe(train[at]).weights.max(axis=1, keepdims=True), rng)
             yield rates
 
-    def _central_log_rates(
-        self, train: Sequence[mb.Surface], trends: Sequence[FutureTrend | mb.Skip]
-    ) -> list[Floats | mb.Skip]:
-        """Each surface's log rates ``[age, step]``, after any borrowing from the others."""
-        usable = [trend for trend in trends if isinstance(trend, FutureTrend)]
-        if self.borrow and usable:
-            central = iter(pooled_log_rates(usable, BorrowingSettings()))
-        else:
-            central = (trend.log_rates() for trend in usable)
-        return [
-            trend if isinstance(trend, mb.Skip) else _capped(next(central), surface)
-            for surface, trend in zip(train, trends, strict=True)
-        ]
+    def _central_log_rates(self, train: Sequence[mb.Surface], trends: dict[int, FutureTrend]) -> dict[int, Floats]:
+        """Log rates ``[age, step]`` by position in ``train``, after any borrowing from the other surfaces."""
+        own = [trends[at] for at in sorted(trends)]
+        central = pooled_log_rates(own, BorrowingSettings()) if self.borrow and own else map(FutureTrend.log_rates, own)
+        return {at: _capped(log_rates, train[at]) for at, log_rates in zip(sorted(trends), central, strict=True)}
 
 
 class Pooled(FilterModel):
@@ -135,10 +121,6 @@ class Pooled(FilterModel):
             yield UnpooledEstimate(estimate, future_trend(estimate, surface.sex, horizon))
 
 
-def _trend_of(own: UnpooledEstimate | mb.Skip) -> FutureTrend | mb.Skip:
-    return own if isinstance(own, mb.Skip) else own.trend
-
-
 def _capped(log_rates: Floats, surface: mb.Surface) -> Floats:
     """The log rates, capped at a rate of 1 or at the highest rate of the ages with data, whichever is the greater.
 
@@ -164,7 +146,7 @@ def simulated_errors(
     # Each path has a volatility of its own, which gives the tails that real errors have.
     scale = np.sqrt(estimate.volatility) * rng.lognormal(0, _VOLATILITY_DOUBT, pairs)
     change, passing = system.roots
-    states = draw(cholesky(estimate.covariance))
+    states = draw(np.asarray(np.linalg.cholesky(estimate.covariance)))
     shock_stays = _SHOCK_DOUBT * draw(estimate.shock[:, None])
     errors = np.empty((pairs, len(system.ages), horizon))
     for step in range(horizon):

@@ -10,8 +10,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats
-from mortbench_plugins.models._common import matern_correlations
+from mortbench_plugins._common import Floats, matern_correlations, principal_shapes
 
 ByAge = tuple[float, ...]
 """One size for each of ``_KNOTS``."""
@@ -85,21 +84,10 @@ BLEND_DYNAMICS = Dynamics(
 )
 
 
-def cholesky(covariance: Floats) -> Floats:
-    """The lower Cholesky factor of a covariance."""
-    return np.asarray(np.linalg.cholesky(covariance), dtype=float)
-
-
-def _principal_shapes(covariance: Floats) -> Floats:
-    """Columns whose outer products sum to the covariance, the largest last."""
-    values, vectors = np.linalg.eigh(covariance)
-    return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))
-
-
-def _covariance_by_age(ages: Floats, sizes: ByAge, correlation: Floats, common: float = 0) -> Floats:
+def _covariance_by_age(ages: Floats, sizes: ByAge, positions: Floats, reach: float, common: float = 0) -> Floats:
     """The covariance of moves of these sizes, mixed with a move of all ages together that has the weight ``common``."""
     size = at_ages(sizes, ages)
-    return np.asarray(np.outer(size, size) * (common + correlation) / (common + 1))
+    return np.asarray(np.outer(size, size) * (common + matern_correlations(positions, reach)) / (common + 1))
 
 
 class StateSpaceModel:
@@ -117,12 +105,11 @@ class StateSpaceModel:
         self.ages = ages + widths / 2
         # Rates change faster with age in childhood, so distances are stretched there.
         self.positions = self.ages + dynamics.childhood_stretch * np.log(np.maximum(self.ages, 0.5))
-        momentum = matern_correlations(self.positions, dynamics.momentum_reach)
-        momentum = _covariance_by_age(self.ages, dynamics.momentum_size, momentum, dynamics.momentum_common)
-        drift = dynamics.drift_size**2 * (_DRIFT_COMMON + matern_correlations(self.positions, dynamics.drift_reach))
-        self.momentum_shapes, self.drift_shapes = (
-            _principal_shapes(each)[:, -_SLOPE_SHAPES:] for each in (momentum, drift)
+        momentum = _covariance_by_age(
+            self.ages, dynamics.momentum_size, self.positions, dynamics.momentum_reach, dynamics.momentum_common
         )
+        drift = dynamics.drift_size**2 * (_DRIFT_COMMON + matern_correlations(self.positions, dynamics.drift_reach))
+        self.momentum_shapes, self.drift_shapes = (principal_shapes(each, _SLOPE_SHAPES) for each in (momentum, drift))
         self._slope_shapes = np.hstack([self.momentum_shapes, self.drift_shapes])
 
         self._cohort_ages = np.arange(_FIRST_COHORT_AGE, ages[-1] + widths[-1] if cohorts else 0) + 0.5
@@ -174,31 +161,25 @@ class StateSpaceModel:
     @cached_property
     def change(self) -> Floats:
         """The covariance of a year's lasting changes to the state."""
-        dynamics = self.dynamics
+        dynamics, ages, cohort_ages = self.dynamics, self.ages, self._cohort_ages
         level = _covariance_by_age(
-            self.ages,
-            dynamics.level_size,
-            matern_correlations(self.positions, dynamics.level_reach),
-            dynamics.level_common,
+            ages, dynamics.level_size, self.positions, dynamics.level_reach, dynamics.level_common
         )
-        cohort = _covariance_by_age(
-            self._cohort_ages, dynamics.cohort_size, matern_correlations(self._cohort_ages, dynamics.cohort_reach)
-        )
+        level += dynamics.level_jitter**2 * np.eye(len(level))
+        cohort = _covariance_by_age(cohort_ages, dynamics.cohort_size, cohort_ages, dynamics.cohort_reach)
         cohort[:1, :1] += dynamics.cohort_birth_size**2
-        return self._state_covariance(
-            level + dynamics.level_jitter**2 * np.eye(len(level)), 1, _DRIFT_WANDER**2, cohort
-        )
+        return self._state_covariance(level, 1, _DRIFT_WANDER**2, cohort)
 
     @cached_property
     def passing(self) -> Floats:
         """The covariance of what moves log rates for one period only, such as a bad winter."""
-        smooth = _covariance_by_age(self.ages, self.dynamics.passing_size, self.shock_correlation)
+        smooth = _covariance_by_age(self.ages, self.dynamics.passing_size, self.positions, self.dynamics.passing_reach)
         return (smooth + self.dynamics.passing_jitter**2 * np.eye(len(smooth))) / self.period
 
     @cached_property
-    def roots(self) -> tuple[Floats, Floats]:
+    def roots(self) -> list[Floats]:
         """Cholesky factors of ``change`` and ``passing``."""
-        return cholesky(self.change), cholesky(self.passing)
+        return [np.asarray(np.linalg.cholesky(each)) for each in (self.change, self.passing)]
 
     @cached_property
     def shock_correlation(self) -> Floats:

@@ -1,12 +1,16 @@
-"""What models of several families share: checks on their input, and a few numerical routines."""
+"""What the built-in plugins share: names for types of array, checks on their input, and a few numerical routines."""
 
 from collections.abc import Callable, Sequence
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 import mortbench as mb
-from mortbench_plugins._arrays import Floats
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+Mask = NDArray[np.bool_]
 
 
 def central_ages(train: mb.Surface) -> Floats:
@@ -48,6 +52,12 @@ def matern_correlations(positions: Floats, reach: float) -> Floats:
 def gaussian_correlations(positions: Floats, reach: float) -> Floats:
     """Squared-exponential correlations: those of a very smooth curve."""
     return np.asarray(np.exp(-0.5 * ((positions[:, None] - positions) / reach) ** 2))
+
+
+def principal_shapes(covariance: Floats, count: int) -> Floats:
+    """The ``count`` largest of the columns whose outer products sum to the covariance, the largest last."""
+    values, vectors = np.linalg.eigh(covariance)
+    return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))[:, -count:]
 
 
 def minimise_by_newton(
