@@ -1,11 +1,11 @@
 """The `contest` commands: `create`, `validate`, `seal` and `score`."""
 
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
+import mortbench as mb
 from mortbench._cli import flags
 from mortbench._cli.output import show_table, show_text
 from mortbench._cli.run import show_results
@@ -19,12 +19,7 @@ Truth = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="The organiser's private truth, outside the pack. For hidden years only."),
 ]
-
-
-class Split(StrEnum):
-    PUBLIC = "public"
-    PRIVATE = "private"
-    ALL = "all"
+Split = Literal["public", "private", "all"]
 
 
 @app.command()
@@ -46,10 +41,9 @@ def create(
 
     The entries are the contest's baselines.
     """
-    from mortbench._commands.contest.create import create_contest
     from mortbench._commands.contest.pack import read_pack, year_span
 
-    contest = create_contest(suite, pack=pack, truth=truth, public=public, deadline=deadline, **settings)
+    contest = mb.create_contest(suite, pack=pack, truth=truth, public=public, deadline=deadline, **settings)
     if contest.truth is None:
         years = year_span(contest.public_years, read_pack(contest.pack).rules.period)
         show_text(f"Publish the folder {contest.pack}. There is no --truth, so no year is held back.")
@@ -108,16 +102,15 @@ def score(
     submissions: Annotated[Path, typer.Argument(help="A folder with a file for each entrant, as NAME.csv.")],
     pack: Pack,
     truth: Truth = None,
-    split: Annotated[Split, typer.Option(help="The holdout years to score and to show.")] = Split.PUBLIC,
+    split: Annotated[Split, typer.Option(help="The holdout years to score and to show.")] = "public",
     *,
     settings: dict[str, Any],
 ) -> None:
     """Rank a folder of submissions beside the baselines, on --truth or on later --data. No entrant's code runs."""
-    from mortbench._commands.contest.score import score_contest
     from mortbench._commands.run.results import standings_of
     from mortbench._results.leaderboard.entrants import entrants, rejections
 
-    results = score_contest(submissions, pack=pack, truth=truth, split=split.value, **settings)
+    results = mb.score_contest(submissions, pack=pack, truth=truth, split=split, **settings)
     show_results(results)
     if len(rejections(standings_of(results))) == len(entrants(standings_of(results))):
         raise Failure("no submission is valid.")

@@ -18,6 +18,8 @@ Command = Callable[..., None]
 Suite = Annotated[Path | None, typer.Argument(help="A suite's TOML file or its folder.", show_default=False)]
 AsJson = Annotated[bool, typer.Option("--json", help="Print it as JSON.")]
 AsCsv = Annotated[bool, typer.Option("--csv", help="Print it as CSV.")]
+OutFile = Annotated[Path | None, typer.Option("--out", metavar="FILE", help="Write the table to this file, as CSV.")]
+FigureFolder = Annotated[Path | None, typer.Option("--figures", metavar="DIR", help="Also write figures here.")]
 
 
 def warn_of_repeat(flag: str, times: int, last: object) -> None:
@@ -37,16 +39,12 @@ class RepeatWarningCommand(TyperCommand):
         return super().parse_args(ctx, args)
 
 
-def _takes_pairs(setting: Setting) -> bool:
-    return get_origin(setting.kind) is dict
-
-
 def _parameter(name: str, setting: Setting, *, hidden: bool) -> inspect.Parameter:
     """Make the function parameter from which Typer builds a setting's flag."""
     # Typer gets the real type of a number, and of a choice without a metavar, whose values the help then lists.
     shows_own_type = setting.kind in (int, float) or not setting.metavar
     kind: Any = setting.kind if shows_own_type else str
-    repeatable = setting.repeatable or _takes_pairs(setting)
+    repeatable = setting.repeatable or get_origin(setting.kind) is dict
     spellings = filter(None, (f"--{name.replace('_', '-')}", setting.short))
     text = setting.meaning + (" Repeatable." if repeatable else "")
     option = typer.Option(*spellings, metavar=setting.metavar or None, help=text, hidden=hidden)
@@ -70,10 +68,10 @@ def _parse_pairs(name: str, texts: list[str]) -> dict[str, str]:
 
 def _given_settings(keywords: type, values: dict[str, Any]) -> dict[str, Any]:
     """Pick out the settings of one TypedDict whose flags the user gave."""
-    found = {name: values[name] for name in declared(keywords) if values.get(name) not in (None, [])}
     return {
-        name: _parse_pairs(name, each) if _takes_pairs(declared(keywords)[name]) else each
-        for name, each in found.items()
+        name: _parse_pairs(name, values[name]) if get_origin(setting.kind) is dict else values[name]
+        for name, setting in declared(keywords).items()
+        if values.get(name) not in (None, [])
     }
 
 

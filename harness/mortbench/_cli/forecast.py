@@ -6,20 +6,8 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from mortbench._cli import flags
-from mortbench._cli.output import (
-    FigureFolder,
-    OutFile,
-    check_figure_flags,
-    check_out,
-    show_csv,
-    show_for_programs,
-    show_json,
-    show_section,
-    show_table,
-    show_text,
-    write_figures,
-)
+import mortbench as mb
+from mortbench._cli import flags, output
 from mortbench._demography.notation import TABLE_OPTIONS, check_table_options
 from mortbench._suites import keywords
 from mortbench._support.errors import InputError
@@ -45,9 +33,7 @@ def download(
     ] = None,
 ) -> None:
     """Fetch a publisher's data. HMD's login comes from HMD_EMAIL and HMD_PASSWORD, or from a prompt."""
-    from mortbench._commands import download as fetching
-
-    fetching.download(publisher, countries or [], out=out, single_ages=single_ages, mirror=mirror)
+    mb.download(publisher, countries or [], out=out, single_ages=single_ages, mirror=mirror)
 
 
 @flags.taking(settings=keywords.DataKeywords, plugins=keywords.PluginKeywords)
@@ -56,7 +42,7 @@ def data(
         list[str] | None, typer.Argument(metavar="PATH...", help="Files, folders, zips or datasets' names.")
     ] = None,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print the data itself, as one tidy table.")] = False,
-    out: OutFile = None,
+    out: flags.OutFile = None,
     *,
     settings: dict[str, Any],
     plugins: dict[str, Any],
@@ -69,7 +55,7 @@ def data(
     from mortbench._suites.plan import bundled_suite
     from mortbench._suites.settings import parse_settings
 
-    check_out(out, *(paths or ()), *_inputs(settings))
+    output.check_out(out, *(paths or ()), *_inputs(settings))
     registry, given = open_registry(parse_settings(settings | plugins))
     sources = [*(paths or ()), *given.data] or bundled_suite(registry).data
     whole = datasets = load(sources, registry, given.read, given.population)
@@ -78,15 +64,15 @@ def data(
         datasets = select(datasets, given.selection)
     found = description(whole, datasets)
     if not (as_csv or out):
-        show_table(found.table)
-        show_text(repr(found).partition("\n\n")[2], indent=2)
+        output.show_table(found.table)
+        output.show_text(repr(found).partition("\n\n")[2], indent=2)
         return
     for note in found.notes:
         log.info("%s", note)
     for warning in found.warnings[:5]:
         log.warning("%s", warning)
     texts = enumerate(map(to_csv, tidy_batches(datasets)))
-    show_for_programs((text.partition("\n")[2] if number else text for number, text in texts), out)
+    output.show_for_programs((text.partition("\n")[2] if number else text for number, text in texts), out)
 
 
 def _inputs(settings: dict[str, Any]) -> list[object]:
@@ -108,8 +94,8 @@ def fit(
     ] = None,
     as_json: flags.AsJson = False,
     as_csv: flags.AsCsv = False,
-    out: OutFile = None,
-    figures: FigureFolder = None,
+    out: flags.OutFile = None,
+    figures: flags.FigureFolder = None,
     *,
     settings: dict[str, Any],
     table: dict[str, Any],
@@ -123,18 +109,18 @@ def fit(
     show, compare, across = table.get("show", "summary"), "compare" in table, table.get("across", "years")
     if as_json + as_csv + compare > 1:
         raise InputError("--json, --csv and --compare each choose what is printed. Give one of them.")
-    check_out(out, *_inputs(settings))
-    check_figure_flags(figures, figure_options)
+    output.check_out(out, *_inputs(settings))
+    output.check_figure_flags(figures, figure_options)
     fits = fitting.fit([*(models or ()), *model_flags.get("model", ())], **settings)
-    write_figures(fits, figures, figure_options)
+    output.write_figures(fits, figures, figure_options)
     shown = fitting.fit_table(fits, show, across)
     if as_json or as_csv or out:
-        (show_json if as_json else show_csv)(shown, out)
+        output.show_data(shown, out, as_json=as_json)
     else:
-        show_table(shown)
+        output.show_table(shown)
     if compare:
         section = fitting.in_sample_comparison(fits, across)
-        show_section(replace(section, table=readable(section.table), rank_by="mean_loss"))
+        output.show_section(replace(section, table=readable(section.table), rank_by="mean_loss"))
 
 
 @flags.taking(
@@ -156,8 +142,8 @@ def forecast(
         Path | None, typer.Option(metavar="FILE", help="Also write q and improvement, age by year, as .xlsx.")
     ] = None,
     pack: Annotated[Path | None, typer.Option(metavar="DIR", help="Print a submission to this contest.")] = None,
-    out: OutFile = None,
-    figures: FigureFolder = None,
+    out: flags.OutFile = None,
+    figures: flags.FigureFolder = None,
     *,
     settings: dict[str, Any],
     table: dict[str, Any],
@@ -173,24 +159,25 @@ def forecast(
     past_options = {name: table[name] for name in ("since", "past") if name in table}
     if workbook is not None:
         check_workbook(workbook)
+        output.check_out(workbook.expanduser(), *_inputs(settings | table), flag="--workbook")
+        if out is not None and out.resolve() == workbook.expanduser().resolve():
+            raise InputError(f"--out and --workbook both name {out}. Give each a file of its own.")
         if show not in TABLE_OPTIONS:  # This table takes no options, so --since and --past are for the workbook.
             table = {name: value for name, value in table.items() if name not in past_options}
     check_table_options(show, table, lambda key, value: f"--{key} {value}")
-    check_out(out, workbook, *_inputs(settings | table))
-    check_figure_flags(figures, figure_options)
+    output.check_out(out, *_inputs(settings | table))
+    output.check_figure_flags(figures, figure_options)
     if pack is not None:
-        from mortbench._commands.contest.enter import make_submission
-
         if len(entries) != 1:
             raise InputError("a submission is one entry's. Name it, as in: mortbench forecast lc+rwd --pack DIR")
         others = {"show": None if show == "rates" else show, "figures": figures, "from": results, "workbook": workbook}
         given: dict[str, Any] = {name: each for name, each in (others | settings).items() if each is not None}
-        show_csv(make_submission(entries[0], pack=pack, **given), out)
+        output.show_data(mb.make_submission(entries[0], pack=pack, **given), out)
         return
     future = forecasting.forecast(entries, results=results, **settings)
     shown = forecasting.forecast_table(future, show, **table)
-    write_figures(future, figures, figure_options)
+    output.write_figures(future, figures, figure_options)
     if workbook is not None:
         future.save_workbook(workbook, **past_options)
         log.info("wrote %s", workbook)
-    show_csv(shown, out)
+    output.show_data(shown, out)

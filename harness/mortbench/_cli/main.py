@@ -100,14 +100,6 @@ def _on_termination(number: int, frame: FrameType | None) -> None:
     raise KeyboardInterrupt
 
 
-def _prepare_process() -> None:
-    """Set this process up for any command."""
-    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(name, "1")  # The matrices are small, and the cores are for workers.
-    sys.stdout, sys.stderr = ignore_broken_pipe(sys.stdout), ignore_broken_pipe(sys.stderr)
-    signal.signal(signal.SIGTERM, _on_termination)
-
-
 def _reserve_standard_output() -> None:
     """Keep standard output for results, by sending what child processes and compiled code print to standard error."""
     with suppress(io.UnsupportedOperation):  # A stream in memory has no descriptor to share.
@@ -118,7 +110,10 @@ def _reserve_standard_output() -> None:
 
 def main() -> None:
     """Run the command line and exit."""
-    _prepare_process()
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")  # The matrices are small, and the cores are for workers.
+    sys.stdout, sys.stderr = ignore_broken_pipe(sys.stdout), ignore_broken_pipe(sys.stderr)
+    signal.signal(signal.SIGTERM, _on_termination)
     log.addHandler(StandardErrorHandler())
     log.setLevel(logging.INFO)
     log.propagate = False

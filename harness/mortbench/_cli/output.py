@@ -5,21 +5,12 @@ import os
 import sys
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
-import typer
-
+from mortbench._support import text_tables
 from mortbench._support.errors import InputError
 from mortbench._support.messages import count, log
-from mortbench._support.text_tables import (
-    LONGEST_LINE,
-    fitted_table,
-    fold,
-    plain_table,
-    printable,
-    terminal_width,
-    to_csv,
-)
+from mortbench._support.text_tables import terminal_width
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,24 +18,22 @@ if TYPE_CHECKING:
     from mortbench._pictures.figures.files import Drawable
     from mortbench._results.leaderboard.text import Section
 
-OutFile = Annotated[Path | None, typer.Option("--out", metavar="FILE", help="Write the table to this file, as CSV.")]
-FigureFolder = Annotated[Path | None, typer.Option("--figures", metavar="DIR", help="Also write figures here.")]
-
 
 def show_text(text: str, indent: int = 0) -> None:
     """Print paragraphs. They are wrapped for a terminal, and each left on one line for a program."""
-    lines = printable(text).split("\n")
+    lines = text_tables.printable(text).split("\n")
     if width := terminal_width():
-        lines = [part for line in lines for part in fold(line, min(width, LONGEST_LINE), indent)]
+        width = min(width, text_tables.LONGEST_LINE)
+        lines = [part for line in lines for part in text_tables.fold(line, width, indent)]
     print(*lines, sep="\n")
 
 
 def show_table(frame: "pd.DataFrame") -> None:
     """Print a table for people, with a blank line after it."""
     if width := terminal_width():
-        _show_lines(fitted_table(frame, width))
+        _show_lines(text_tables.fitted_table(frame, width))
     else:
-        print(plain_table(frame), end="\n\n")
+        print(text_tables.plain_table(frame), end="\n\n")
 
 
 def show_section(*sections: "Section") -> None:
@@ -55,7 +44,7 @@ def show_section(*sections: "Section") -> None:
         _show_lines(terminal_lines(sections, width))
         return
     for section in sections:
-        table = plain_table(section.table) if section.table.columns.size else ""
+        table = text_tables.plain_table(section.table) if section.table.columns.size else ""
         for text in filter(None, [section.title, table, "\n".join(section.verdict), "\n".join(section.lines)]):
             show_text(f"{text}\n")
 
@@ -69,14 +58,15 @@ def _show_lines(lines: Iterable[tuple[str, str]]) -> None:
     console.print(Text("\n").join(Text(line, style) for line, style in lines), soft_wrap=True)
 
 
-def check_out(out: Path | None, *inputs: object) -> None:
+def check_out(out: Path | None, *inputs: object, flag: str = "--out") -> None:
     """Refuse, before any work, a file for the results that cannot be written or that the command reads."""
     from mortbench._support.files import check_writable
 
     if out is not None:
-        check_writable(out, "--out")
-        if out.is_file() and any(os.path.exists(str(each)) and out.samefile(str(each)) for each in inputs):  # noqa: PTH110
-            raise InputError(f"{out} is read by this command, so it is not replaced. Choose another --out.")
+        check_writable(out, flag)
+        paths = (os.path.expanduser(str(each)) for each in inputs)  # noqa: PTH111
+        if out.is_file() and any(os.path.exists(path) and out.samefile(path) for path in paths):  # noqa: PTH110
+            raise InputError(f"{out} is read by this command, so it is not replaced. Choose another {flag}.")
 
 
 def show_for_programs(texts: Iterable[str], out: Path | None) -> None:
@@ -93,13 +83,11 @@ def show_for_programs(texts: Iterable[str], out: Path | None) -> None:
     log.info("wrote %s", out)
 
 
-def show_csv(frame: "pd.DataFrame", out: Path | None = None) -> None:
-    """Print or write a table for programs, at full precision."""
-    show_for_programs([to_csv(frame)], out)
-
-
-def show_json(frame: "pd.DataFrame", out: Path | None = None) -> None:
-    """Print or write a list with one object for each row, and null for any number that is not finite."""
+def show_data(frame: "pd.DataFrame", out: Path | None = None, *, as_json: bool = False) -> None:
+    """Print or write a table at full precision: as CSV, or as JSON with null for any number that is not finite."""
+    if not as_json:
+        show_for_programs([text_tables.to_csv(frame)], out)
+        return
     known = frame.notna() & ~frame.isin([float("inf"), float("-inf")])
     rows = frame.astype(object).where(known, None).to_dict("records")
     show_for_programs([json.dumps(rows, indent=2, allow_nan=False) + "\n"], out)
@@ -118,7 +106,6 @@ def check_figure_flags(folder: Path | None, figure_options: dict[str, Any]) -> N
 
 def write_figures(result: "Drawable", folder: Path | None, figure_options: dict[str, Any]) -> None:
     if folder is not None:
-        written = result.save_figures(
-            folder, figure_options.get("figure_format", "png"), ages=figure_options.get("figure_age")
-        )
+        file_format, ages = figure_options.get("figure_format", "png"), figure_options.get("figure_age")
+        written = result.save_figures(folder, file_format, ages=ages)
         log.info("wrote %s into %s", count(len(written), "figure"), folder)

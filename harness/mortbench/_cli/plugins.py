@@ -5,8 +5,9 @@ from typing import Annotated, Any
 
 import typer
 
+import mortbench as mb
 from mortbench._cli import flags
-from mortbench._cli.output import show_json, show_text
+from mortbench._cli.output import show_data, show_text
 from mortbench._suites import keywords
 from mortbench._support.errors import Failure
 from mortbench._support.messages import count
@@ -25,7 +26,7 @@ def list_plugins(
 
     table = listing.list_plugins(kind, **settings)
     if as_json:
-        show_json(table)
+        show_data(table, as_json=True)
         return
     width = max(map(len, table["name"]), default=0)
     for title, plugins in table.groupby("kind", sort=False):
@@ -50,9 +51,7 @@ def new(
     ] = None,
 ) -> None:
     """Write a plugin package to start from. It has a test, a suite and a CI workflow."""
-    from mortbench._commands.authoring import new as scaffold
-
-    folder = scaffold.new(name, kind, out=out)  # type: ignore[arg-type]
+    folder = mb.new(name, kind, out=out)  # type: ignore[arg-type]
     steps = [f"cd {shlex.quote(str(folder))}", "pip install -e .", "mortbench verify", "mortbench run suite.toml"]
     steps.append("mortbench check suite.toml --baseline baseline.json --update")
     show_text("\n    ".join([f"Wrote {folder}. Next:", *steps]))
@@ -68,9 +67,7 @@ def verify(
     settings: dict[str, Any],
 ) -> None:
     """Run the conformance checks on plugins."""
-    from mortbench._commands.authoring import verify as conformance
-
-    table = conformance.verify(*targets or (), **settings)
+    table = mb.verify(*targets or (), **settings)
     for (kind, plugin), rows in table.groupby(["kind", "plugin"], sort=False):
         passed = rows["status"] == "passed"
         show_text(f"{kind} {plugin}: passed {', '.join(rows['check'][passed]) or 'nothing'}", indent=4)

@@ -2,48 +2,34 @@
 
 from collections import defaultdict
 from dataclasses import asdict
-from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
-from mortbench._cli import flags
-from mortbench._cli.output import (
-    FigureFolder,
-    OutFile,
-    check_figure_flags,
-    check_out,
-    show_csv,
-    show_json,
-    show_section,
-    show_text,
-    write_figures,
-)
+import mortbench as mb
+from mortbench._cli import flags, output
 from mortbench._suites import keywords
 from mortbench._support.errors import Failure, InputError
 from mortbench._support.messages import count, log
 from mortbench._support.text_tables import terminal_width
 
-if TYPE_CHECKING:
-    from mortbench._commands.run.results import Results
 
-
-def show_results(results: "Results") -> None:
+def show_results(results: "mb.Results") -> None:
     """Print the leaderboard with its caption, and whatever else the settings ask for."""
     from mortbench._commands.run.results import standings_of, step_sections
     from mortbench._results.leaderboard.text import sections
 
-    show_section(*sections(standings_of(results), "screen" if terminal_width() else "pipe"), *step_sections(results))
+    board = sections(standings_of(results), "screen" if terminal_width() else "pipe")
+    output.show_section(*board, *step_sections(results))
 
 
 @flags.taking(settings=keywords.BacktestKeywords)
 def run(suite: flags.Suite = None, *, settings: dict[str, Any]) -> None:
     """Backtest and rank. With no suite, the bundled one; flags replace the suite's values."""
-    from mortbench._commands.run import run as backtest
     from mortbench._commands.run.results import standings_of
 
-    results = backtest.run(suite, **settings)
+    results = mb.run(suite, **settings)
     show_results(results)
     if (out := standings_of(results).settings.out) is not None:
         log.info("wrote %s", Path(out) / "report.html")
@@ -57,7 +43,7 @@ def run(suite: flags.Suite = None, *, settings: dict[str, Any]) -> None:
 )
 def report(
     folder: Annotated[Path, typer.Argument(help="A folder that run --out wrote.")],
-    figures: FigureFolder = None,
+    figures: flags.FigureFolder = None,
     *,
     settings: dict[str, Any],
     where: dict[str, Any],
@@ -66,21 +52,19 @@ def report(
     """Draw the leaderboard and the report again from stored results."""
     from mortbench._commands.run import results
 
-    check_figure_flags(figures, figure_options)
+    output.check_figure_flags(figures, figure_options)
     found = results.report(folder, **where, **settings)
     if figures is not None:
-        write_figures(results.figures_of(found), figures, figure_options)
+        output.write_figures(results.figures_of(found), figures, figure_options)
     show_results(found)
     log.info("wrote %s", Path(where.get("out", folder)) / "report.html")
 
 
 def cache(clear: Annotated[bool, typer.Option("--clear", help="Empty the cache.")] = False) -> None:
     """Say what the cache holds, or empty it."""
-    from mortbench._execution.running import cache as finished_cells
-
-    status = finished_cells.cache(clear=clear)
+    status = mb.cache(clear=clear)
     size = f"{status.megabytes:.1f} of {status.limit_megabytes:g} MB"
-    show_text(f"{status.folder}: {count(status.items, 'item')}, {size}")
+    output.show_text(f"{status.folder}: {count(status.items, 'item')}, {size}")
 
 
 def _tolerance_keywords(texts: list[str]) -> dict[str, Any]:
@@ -122,23 +106,16 @@ def check(
     settings: dict[str, Any],
 ) -> None:
     """Compare a run with a baseline. Exit 1 if an entry got worse, and 2 if the two are not comparable."""
-    from mortbench._commands.check import check as gate
     from mortbench._commands.check.verdict import screen_section
 
     own = _tolerance_keywords(tolerance or []) | settings
-    verdict = gate.check(suite, baseline=baseline, update=update, summary=summary, junit=junit, history=history, **own)
+    verdict = mb.check(suite, baseline=baseline, update=update, summary=summary, junit=junit, history=history, **own)
     if terminal_width():
-        show_section(screen_section(verdict))
+        output.show_section(screen_section(verdict))
     else:
         print(verdict)
     if not verdict.passed:
         raise typer.Exit(1)
-
-
-class CompareTable(StrEnum):
-    RANKS = "ranks"
-    PAIRWISE = "pairwise"
-    TEST = "test"
 
 
 class CompareKeywords(keywords.AlphaKeywords, keywords.BaselineKeywords, keywords.SeedKeywords, keywords.ReadKeywords):
@@ -165,10 +142,10 @@ def compare(
         Literal["two-sided", "less", "greater"],
         typer.Option(help="For two models: test whether the first one's loss is less, or greater."),
     ] = "two-sided",
-    show: Annotated[CompareTable, typer.Option(help="The table to print.")] = CompareTable.RANKS,
+    show: Annotated[Literal["ranks", "pairwise", "test"], typer.Option(help="The table to print.")] = "ranks",
     as_json: flags.AsJson = False,
     as_csv: flags.AsCsv = False,
-    out: OutFile = None,
+    out: flags.OutFile = None,
     *,
     settings: dict[str, Any],
 ) -> None:
@@ -182,18 +159,14 @@ def compare(
 
     if as_json and as_csv:
         raise InputError("give --json or --csv, not both.")
-    check_out(out, losses)
+    output.check_out(out, losses)
     read, baseline = settings.pop("read", None), settings.pop("baseline_entry", None)
     sample = given_sample(losses, horizon, loss, read)
     result = compare_sample(sample, baseline=baseline, method=method, alternative=alternative, **settings)
-    tables = {
-        CompareTable.RANKS: result.table,
-        CompareTable.PAIRWISE: result.pairwise,
-        CompareTable.TEST: pd.DataFrame([asdict(result.test)]),
-    }
+    tables = {"ranks": result.table, "pairwise": result.pairwise, "test": pd.DataFrame([asdict(result.test)])}
     if as_json or as_csv or out:
-        (show_json if as_json else show_csv)(tables[show], out)
+        output.show_data(tables[show], out, as_json=as_json)
         return
-    is_board = show is CompareTable.RANKS
+    is_board = show == "ranks"
     legend = [verdict_of(sample, settings.get("alpha", DEFAULT_ALPHA)).legend()] if is_board else []
-    show_section(Section("", readable(tables[show]), legend, [result.verdict], "mean_loss" if is_board else ""))
+    output.show_section(Section("", readable(tables[show]), legend, [result.verdict], "mean_loss" if is_board else ""))

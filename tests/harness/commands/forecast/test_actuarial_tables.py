@@ -9,7 +9,7 @@ import pytest
 
 import mortbench as mb
 from mortbench._cli.main import app
-from support import made_up, made_up_csv
+from support import made_up, made_up_csv, mortbench
 
 AGES, YEARS = np.arange(60, 91), np.arange(1990, 2011)
 
@@ -138,3 +138,15 @@ def test_labels_in_a_workbook_stay_text_and_its_warnings_go_with_it(tmp_path):
     assert {cell.data_type for cell in cells} == {"s"} and set(labels) < {cell.value for cell in cells}
     assert any("jumps from" in cell.value for cell in cells)
     assert len(set(book.sheetnames)) == 5 and max(map(len, book.sheetnames)) <= 31
+
+
+@pytest.mark.parametrize("clash", [["--base", "mine.xlsx", "--base-year", 2010], ["--out", "mine.xlsx"]])
+def test_a_workbook_replaces_no_input_and_shares_no_file_with_the_table(tmp_path, clash):
+    if clash[0] == "--base":
+        pd.DataFrame({"age": range(60, 70), "q": 0.01}).to_excel(tmp_path / "mine.xlsx", index=False)
+    flags = ["--data", made_up_csv(tmp_path), "--workbook", "mine.xlsx", *clash]
+    before = {path: path.read_bytes() for path in tmp_path.glob("*.xlsx")}
+    done = mortbench("forecast", "lc+rwd", *flags, cwd=tmp_path)
+    assert done.returncode == 2
+    assert "--workbook" in done.stderr
+    assert {path: path.read_bytes() for path in tmp_path.glob("*.xlsx")} == before
