@@ -23,6 +23,7 @@ import requests
 import urllib3
 
 from mortbench._data.countries import same_place
+from mortbench._suites.keywords import as_list
 from mortbench._support.errors import Failure, InputError, check_choice, unknown
 from mortbench._support.files import FileKind, Record, check_writable, write_together
 from mortbench._support.messages import Progress, count, listed, log
@@ -306,7 +307,7 @@ def download(
     check_choice("publisher", publisher, Publisher)
     if single_ages and publisher != "un":
         raise InputError(f"--single-ages is for the UN, as the files of {publisher} always have them. Drop it.")
-    chosen = [str(each).strip() for one in countries for each in (one if isinstance(one, list | tuple) else [one])]
+    chosen = [str(each).strip() for one in countries for each in as_list(one)]
     base, paths = _base_address(publisher, mirror), _paths_on_server(publisher, chosen, single_ages)
     folder, source = Path(out).expanduser(), f"{publisher} --single-ages" if single_ages else publisher
     files = _earlier_files(folder, source, paths)

@@ -194,13 +194,28 @@ class Surface:
     @cached_property
     def zero_rates(self) -> Floats:
         """What a rate of zero stands for on the log scale: half a death, or half that age's lowest positive rate."""
-        return frozen_copy(_zero_rates(self.rates, self.exposures))
+        lowest = np.where(self.rates > 0, self.rates, np.inf).min(axis=1, keepdims=True)
+        lowest = np.where(np.isfinite(lowest), lowest, lowest.min())
+        found = np.broadcast_to(np.where(np.isfinite(lowest), lowest / 2, np.nan), self.rates.shape)
+        if self.exposures is not None:
+            # An exposure counts as at least one person-year, or half a death would give an impossibly high rate.
+            found = np.where(self.exposures > 0, 0.5 / np.fmax(self.exposures, 1.0), found)
+        return frozen_copy(found)
 
     @cached_property
     def log_rates(self) -> Floats:
-        """Finite log rates: zeros become ``zero_rates`` and missing cells are interpolated."""
-        axes = self.ages.astype(float), self.years.astype(float)
-        return frozen_copy(_complete_log_rates(self.rates, self.zero_rates, *axes))
+        """Finite log rates: zeros become ``zero_rates``. Missing cells are interpolated over years, or else ages."""
+        logs = np.log(np.where(self.rates == 0, self.zero_rates, self.rates))
+        known = np.isfinite(logs)
+        if not known.any():
+            raise Skip("no rate is above zero; choose other ages or years")
+        observed_ages = known.any(axis=1)
+        for row in np.flatnonzero(observed_ages & ~known.all(axis=1)):
+            logs[row] = np.interp(self.years, self.years[known[row]], logs[row, known[row]])
+        if not observed_ages.all():
+            for column in logs.T:
+                column[:] = np.interp(self.ages, self.ages[observed_ages], column[observed_ages])
+        return frozen_copy(logs)
 
     def select(self, *, ages: ArrayLike | None = None, years: ArrayLike | None = None) -> "Surface":
         """Return a copy with those of the given ages (lower bounds) and years that this surface has."""
@@ -292,34 +307,6 @@ def fingerprint(surface: Surface) -> str:
     for name, values in surface.covariates.items():
         digest.update(repr(name).encode() + np.where(np.isnan(values), np.inf, values).tobytes())
     return digest.hexdigest()
-
-
-def _zero_rates(rates: Floats, exposures: Floats | None) -> Floats:
-    """Return what a zero stands for in each cell: half a death, or without exposures half the age's lowest rate."""
-    lowest = np.where(rates > 0, rates, np.inf).min(axis=1, keepdims=True)
-    lowest = np.where(np.isfinite(lowest), lowest, lowest.min())
-    without_counts = np.broadcast_to(np.where(np.isfinite(lowest), lowest / 2, np.nan), rates.shape)
-    if exposures is None:
-        return without_counts.copy()
-    # An exposure counts as at least one person-year, or half a death would give an impossibly high rate.
-    return np.where(exposures > 0, 0.5 / np.fmax(exposures, 1.0), without_counts)
-
-
-def _complete_log_rates(rates: Floats, for_zero: Floats, ages: Floats, years: Floats) -> Floats:
-    """Take logarithms, replacing zeros, and interpolate missing cells over years and empty ages over ages."""
-    logs = np.log(np.where(rates == 0, for_zero, rates))
-    known = np.isfinite(logs)
-    if known.all():
-        return logs
-    if not known.any():
-        raise Skip("no rate is above zero; choose other ages or years")
-    observed_ages = known.any(axis=1)
-    for row in np.flatnonzero(observed_ages & ~known.all(axis=1)):
-        logs[row] = np.interp(years, years[known[row]], logs[row, known[row]])
-    if not observed_ages.all():
-        for column in logs.T:
-            column[:] = np.interp(ages, ages[observed_ages], column[observed_ages])
-    return logs
 
 
 @dataclass(frozen=True, init=False, eq=False)

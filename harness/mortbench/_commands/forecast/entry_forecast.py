@@ -7,11 +7,11 @@ from functools import cache, cached_property, partial
 
 import numpy as np
 
-from mortbench._commands.forecast.inputs import FitInputs, GroupFit
+from mortbench._commands.forecast.inputs import DEFAULT_LEVEL, FitInputs, GroupFit
 from mortbench._commands.forecast.warnings import ForecastWarnings
 from mortbench._data.valuation_tables import read_base_table
 from mortbench._demography import valuation
-from mortbench._demography.life_table import has_life_expectancy, usable_rates
+from mortbench._demography.life_table import usable_rates
 from mortbench._demography.notation import Basis, Past
 from mortbench._demography.old_ages import CLOSING_AGE, KannistoClosure, ProjectedBaseTable, floor_oldest_ages
 from mortbench._demography.surface import Surface, identity
@@ -24,7 +24,6 @@ from mortbench._support.messages import tracked
 from mortbench._support.system import check_memory
 
 _DEFAULT_HORIZON = 10
-_DEFAULT_FAN_LEVEL = 95
 _PATHS_IN_A_BATCH = 5000
 _WORKING_COPIES = 3  # While a table is made, a surface's paths are copied about this often.
 _FEWEST_PERIODS_TO_SMOOTH = 4
@@ -39,9 +38,8 @@ class NoPathsError(InputError):
 class PastRates:
     """A surface's observed or fitted rates in its training years, in a form that joins its forecast."""
 
-    def __init__(self, group: GroupFit, forecast: SurfaceForecast) -> None:
-        self.group, self._first_forecast, self.train = group, forecast.rates[:, :1], forecast.train
-        self.position = [identity(train) for train in group.trains].index(identity(self.train))
+    def __init__(self, group: GroupFit, train: Surface, forecast: Floats) -> None:
+        self.group, self.train, self._first_forecast = group, train, forecast[:, :1]
 
     @cached_property
     def graduated(self) -> Floats:
@@ -60,9 +58,10 @@ class PastRates:
         projector, entry = self.group.projector, self.group.entry
         rates = np.full(self.train.rates.shape, np.nan)
         if not entry.direct and (entry.options.jump_off or getattr(projector.model, "jump_off", "fit")) == "fit":
-            in_sample = self.group.attempt(lambda: projector.fitted.in_sample[self.position], entry.name)
+            position = self.group.trains.index(self.train)
+            in_sample = self.group.attempt(lambda: projector.fitted.in_sample[position], entry.name)
             if in_sample is not None:
-                rates[:, np.isin(self.train.years, projector.fitted.trains[self.position].years)] = in_sample
+                rates[:, np.isin(self.train.years, projector.fitted.trains[position].years)] = in_sample
         return floor_oldest_ages(self.train, rates if (rates > 0).all() else np.where(rates > 0, rates, self.graduated))
 
     def years(self, since: int, what: str = "since") -> Integers:
@@ -88,8 +87,6 @@ class RatesByYear:
     """A surface's central rates ``[age, year]`` on the ages of ``grid``, and any paths ``[path, age, year]``."""
 
     grid: Surface
-    complete: bool
-    """Whether the rates are of all causes and the last age group is open, so that they give a life expectancy."""
     years: Integers
     rates: Floats
     paths: Floats | None
@@ -104,6 +101,10 @@ class RatesByYear:
     def in_years(self, kept: Flags) -> "RatesByYear":
         """Keep only the years that are marked in ``kept``."""
         return self if kept.all() else replace(self.map(lambda rates: rates[..., kept]), years=self.years[kept])
+
+    def as_surface(self) -> Surface:
+        """The central rates as a surface."""
+        return replace(self.grid, years=self.years, rates=self.rates, deaths=None, exposures=None, covariates={})
 
 
 def _join_past(past: Floats, future: Floats) -> Floats:
@@ -131,13 +132,15 @@ class EntryForecast:
         self._paths = settings.paths
         self._groups = list(inputs.group_fits(entry))
         self._trains = {identity(train): train for group in self._groups for train in group.trains}
-        self._group_of = {identity(train): group for group in self._groups for train in group.trains}
         self._projected: dict[tuple[GroupFit, int, bool], list[SurfaceForecast] | None] = {}
         self._past_rates: dict[tuple[str, str, str], PastRates] = {}
         self._base_table = cache(partial(read_base_table, settings.base, year=settings.base_year or 0))
         self._closure = cache(self._make_closure)
         # Working out the tables' ages now refuses a bad base table or closure before any model is fitted.
-        self._grids = {key: self._grid(train) for key, train in self._trains.items()}
+        self._grids = {}
+        for key, train in self._trains.items():
+            adjustments = self._adjustments(train, np.ones(len(train.ages)))
+            self._grids[key] = adjustments[-1].grid if adjustments else train
 
     def wants_joint_intervals(self) -> bool:
         """Whether to give intervals for what depends on several ages or years at once, which quantiles cannot tell."""
@@ -183,6 +186,7 @@ class EntryForecast:
             some_paths = None if paths is None or isinstance(paths, Skip) else floor_oldest_ages(train, paths)
             with np.errstate(all="ignore"):  # The check looks for wild rates, which may overflow.
                 self.warnings.check(train, rates, some_paths)
+            self._past_rates.setdefault(identity(train), PastRates(group, train, rates))
             drawn_indexes = simulation.indexes if simulation else {}
             found.append(SurfaceForecast(train, rates, tracks, some_paths, drawn_indexes, projector.from_quantiles))
         return found
@@ -239,17 +243,6 @@ class EntryForecast:
         closure = None if is_closed else self._closure(train if moved is None else moved.grid)
         return [adjustment for adjustment in (moved, closure) if adjustment is not None]
 
-    def _grid(self, train: Surface) -> Surface:
-        """A surface with the ages that the tables will have."""
-        adjustments = self._adjustments(train, np.ones(len(train.ages)))
-        return adjustments[-1].grid if adjustments else train
-
-    def _past(self, forecast: SurfaceForecast) -> PastRates:
-        key = identity(forecast.train)
-        if key not in self._past_rates:
-            self._past_rates[key] = PastRates(self._group_of[key], forecast)
-        return self._past_rates[key]
-
     def _base_year_rates(self, forecast: SurfaceForecast) -> Floats:
         """The model's rates in the base table's year, from which its improvement is measured."""
         train, year = forecast.train, self._settings.base_year
@@ -257,7 +250,7 @@ class EntryForecast:
             return np.ones(len(train.ages))
         if (step := (year - train.years[-1]) // train.period) > 0:
             return forecast.rates[:, step - 1]
-        past_rates = self._past(forecast)
+        past_rates = self._past_rates[identity(train)]
         return past_rates.rates(past_rates.years(year, "base-year")[:1], "fitted")[:, 0]
 
     def _series(
@@ -268,10 +261,10 @@ class EntryForecast:
         to_base_year = max((base_year - each.years[-1]) // each.period for each in self._trains.values())
         past_periods = max(len(each.years[each.years >= first_year(each)]) for each in self._trains.values())
         for forecast in self.project(max(steps, int(to_base_year)), simulated=simulated, past_periods=past_periods):
-            train, past_rates = forecast.train, self._past(forecast)
+            train, past_rates = forecast.train, self._past_rates[identity(forecast.train)]
             grid, before = self._grids[identity(train)], past_rates.years(first_year(train))
             years = np.append(before, years_after(train, forecast.rates.shape[1]))
-            series = RatesByYear(grid, has_life_expectancy(grid), years, forecast.rates, forecast.paths)
+            series = RatesByYear(grid, years, forecast.rates, forecast.paths)
             if before.size:
                 series = series.map(partial(_join_past, past_rates.rates(before, past)))
             for adjustment in self._adjustments(train, self._base_year_rates(forecast)):
@@ -290,7 +283,13 @@ class EntryForecast:
         return shown
 
     def rates_met(
-        self, age: int | None, basis: Basis, since: int | None, past: Past, *, simulated: bool
+        self,
+        age: int | None = None,
+        basis: Basis = "period",
+        since: int | None = None,
+        past: Past = "observed",
+        *,
+        simulated: bool = False,
     ) -> Iterator[RatesByYear]:
         """For each surface and year, the rates that someone of this age meets from then on."""
         check_choice("basis", basis, Basis)
@@ -324,22 +323,20 @@ class EntryForecast:
     def plot_data(self) -> Iterator[ForecastPlotData]:
         """What each surface's figures are drawn from, with paths wherever the entry gives them."""
         remaining = {identity(surface): surface for dataset in self._datasets for surface in dataset}
-        level = self.level or _DEFAULT_FAN_LEVEL
-        intervals = cache(partial(GroupFit.fitted_intervals, level=level))
 
         def data_of(forecast: SurfaceForecast, whole: Surface) -> ForecastPlotData:
-            past = self._past(forecast)
+            past = self._past_rates[identity(whole)]
             return ForecastPlotData(
                 entry=self.entry.name,
                 forecast=forecast,
                 whole=whole,
                 together=past.group.trains,
-                level=level,
+                level=self.level or DEFAULT_LEVEL,
                 bootstrap=self.entry.options.bootstrap,
                 closure=self._closure(forecast.train),
                 graduated=lambda: past.graduated,
                 fitted=lambda: past.fitted,
-                fitted_interval=lambda: intervals(past.group)[past.position],
+                fitted_interval=lambda: past.group.fitted_intervals.get(identity(whole)),
             )
 
         for simulated in (True, False):

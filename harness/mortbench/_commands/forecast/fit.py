@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import numpy as np
@@ -49,29 +49,23 @@ if TYPE_CHECKING:
 
 Axis = Literal["age", "year"]
 
-_DEFAULT_LEVEL = 95
 _COLUMN_TYPES = dict.fromkeys(("loglik", "deviance", "npar", "aic", "bic", "percent_variation", "mape"), "float64")
 _COLUMN_TYPES |= {"nobs": "Int64", "converged": "boolean", "first_year": "Int64"}
 
 
-def _slices(rates: Floats, observed: Surface, axis: Axis | None) -> Iterator[tuple[int, Floats, Surface]]:
-    """Split the fitted and observed rates into each age or year that has an observation. With no axis, keep all."""
-    known = np.isfinite(observed.rates)
-    if axis is None:
-        yield 0, rates, observed
-    elif axis == "age":
-        for row in np.flatnonzero(known.any(axis=1)):
-            yield int(observed.ages[row]), rates[[row]], observed.select(ages=observed.ages[row])
-    else:
-        for column in np.flatnonzero(known.any(axis=0)):
-            yield int(observed.years[column]), rates[:, [column]], observed.select(years=observed.years[column])
-
-
 def _scores(fit: SurfaceFit, cells: Flags, scorers: Sequence[Scorer], axis: Axis | None) -> pd.DataFrame:
-    """Score the fit on these ``cells``, in a row for each age or year and a column for each metric."""
+    """Score the fit on these ``cells``, in a column for each metric and a row for each observed age or year, or all."""
+    rates, observed = fit.pair(cells)
+    known, parts = np.isfinite(observed.rates), {0: (rates, observed)}
+    if axis == "age":
+        ages = observed.ages[known.any(axis=1)].tolist()
+        parts = {age: (rates[observed.ages == age], observed.select(ages=age)) for age in ages}
+    elif axis == "year":
+        years = observed.years[known.any(axis=0)].tolist()
+        parts = {year: (rates[:, observed.years == year], observed.select(years=year)) for year in years}
     rows = {
-        label: [each.score(rates[None], part, complete=has_life_expectancy(part))[0] for each in scorers]
-        for label, rates, part in _slices(*fit.pair(cells), axis)
+        label: [each.score(fitted[None], part, complete=has_life_expectancy(part))[0] for each in scorers]
+        for label, (fitted, part) in parts.items()
     }
     return pd.DataFrame.from_dict(rows, orient="index", columns=[each.name for each in scorers]).rename_axis(axis)
 
@@ -88,16 +82,10 @@ class Fits(Drawable):
         """Stack a table for each fit, each with its model and surface in front."""
         return pd.concat([labelled(fit.train, table_of(fit), model=fit.model) for fit in self._fits], ignore_index=True)
 
-    @cached_property
     def _intervals(self) -> dict[SurfaceFit, FittedInterval]:
         """The bootstrap's interval about each fit, where one was asked for."""
-        level = self._inputs.settings.level or _DEFAULT_LEVEL
-        found = {
-            (group, identity(train)): interval
-            for group in dict.fromkeys(self._groups.values())
-            for train, interval in zip(group.trains, group.fitted_intervals(level), strict=True)
-        }
-        return {fit: interval for fit, group in self._groups.items() if (interval := found[group, identity(fit.train)])}
+        found = {fit: group.fitted_intervals.get(identity(fit.train)) for fit, group in self._groups.items()}
+        return {fit: interval for fit, interval in found.items() if interval}
 
     def _scorers(self, texts: Iterable[str]) -> list[Scorer]:
         return [scorer(self._inputs.registry, text) for text in texts]
@@ -138,7 +126,7 @@ class Fits(Drawable):
         def cells(fit: SurfaceFit) -> pd.DataFrame:
             rows = fit.train.to_frame()[["year", "age"]]
             grids = {"observed": fit.train.rates, "fitted": fit.fitted, "residual": fit.residuals}
-            if interval := self._intervals.get(fit):
+            if interval := self._groups[fit].fitted_intervals.get(identity(fit.train)):
                 grids |= {"lower": interval.lower, "upper": interval.upper}
             return rows.assign(cohort=rows["year"] - rows["age"], **{name: g.T.ravel() for name, g in grids.items()})
 
@@ -220,12 +208,12 @@ class Fits(Drawable):
         from mortbench._pictures.figures.fit import fit_figure
 
         wanted = {"model": model, "population": population, "sex": sex, "cause": cause}
-        return fit_figure(self._fits, kind, wanted, ages, lambda: self._intervals)
+        return fit_figure(self._fits, kind, wanted, ages, self._intervals)
 
     def _pending_figures(self, ages: Ages) -> Iterator[PendingFigure]:
         from mortbench._pictures.figures.fit import pending_figures
 
-        return pending_figures(self._fits, ages, lambda: self._intervals)
+        return pending_figures(self._fits, ages, self._intervals)
 
     def __repr__(self) -> str:
         return plain_table(self.table)
@@ -290,10 +278,9 @@ def _one_step_indexes(group: GroupFit, indexes: IndexGroup) -> Floats:
     values = np.asarray(call(method, series, rng=rng, times=lambda: indexes.times / indexes.spacing), dtype=float)
     if values.shape != series.shape:
         raise BadOutput(f"the forecaster's fitted returned the shape {values.shape}, not {series.shape}")
-    is_filled_in = series.shape != indexes.series.shape
-    return (
-        values[:, np.rint((indexes.times - indexes.times[0]) / indexes.spacing).astype(int)] if is_filled_in else values
-    )
+    if series.shape == indexes.series.shape:
+        return values
+    return values[:, np.rint((indexes.times - indexes.times[0]) / indexes.spacing).astype(int)]  # Gaps were filled in.
 
 
 def _one_step_fits(group: GroupFit, fits: list[SurfaceFit]) -> list[SurfaceFit]:
@@ -304,9 +291,8 @@ def _one_step_fits(group: GroupFit, fits: list[SurfaceFit]) -> list[SurfaceFit]:
     for indexes in fitted.index_groups:
         values = _one_step_indexes(group, indexes)
         known = np.isfinite(values)
-        tracks |= replace(indexes, series=np.where(known, values, indexes.series)).with_future(
-            np.empty((len(values), 0))
-        )
+        predicted = replace(indexes, series=np.where(known, values, indexes.series))
+        tracks |= predicted.with_future(np.empty((len(values), 0)))
         predictable &= np.isin(years, indexes.times[known.all(axis=0)])
     note = "it fits every cell exactly, so its fitted rates are its forecaster's, each from the years before"
     return [

@@ -1,8 +1,7 @@
 """The `forecast` command and its result: future rates, and the life tables and annuity values that follow."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from copy import copy
-from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
@@ -56,7 +55,7 @@ def _first_rates(forecast: EntryForecast, *, alone: bool) -> pd.DataFrame | None
     Unless it is ``alone``, an entry that fails gives None, and one that has no paths goes without intervals.
     """
     try:
-        return tables.rates(forecast)
+        return tables.stacked(tables.rates(forecast))
     except (NoPathsError, Failure) as error:
         if alone:
             raise
@@ -64,7 +63,7 @@ def _first_rates(forecast: EntryForecast, *, alone: bool) -> pd.DataFrame | None
             return None
     log.warning("%s has no simulated paths, so its intervals are blank", forecast.entry.name)
     forecast.level = None
-    return tables.rates(forecast)
+    return tables.stacked(tables.rates(forecast))
 
 
 class Forecast(Drawable):
@@ -92,12 +91,16 @@ class Forecast(Drawable):
         alone._rates, alone._is_several = {named[entry]: self._rates[named[entry]]}, False
         return alone
 
-    def _table(self, table_of: Callable[[EntryForecast], pd.DataFrame], *, named: bool = False) -> pd.DataFrame:
-        """Stack a table for each entry. They end in the column ``entry`` if there are several, or if ``named``."""
-        found = {forecast.entry.name: table_of(forecast) for forecast in self._rates}
+    def __iter__(self) -> Iterator[str]:
+        """The names of the entries that gave a forecast."""
+        return (forecast.entry.name for forecast in self._rates)
+
+    def _table(self, make: Callable[..., Iterable[pd.DataFrame]], *arguments: Any, **terms: Any) -> pd.DataFrame:
+        """Call one of the functions in `tables` for each entry, and stack the results."""
+        found = {each.entry.name: tables.stacked(make(each, *arguments, **terms)) for each in self._rates}
         joined = pd.concat(found.values(), ignore_index=True)
         names = [name for name, table in found.items() for _ in range(len(table))]
-        return joined.assign(entry=names) if named or self._is_several else joined
+        return joined.assign(entry=names) if self._is_several else joined
 
     def _only(self, what: str) -> EntryForecast:
         """Return the one entry's forecast, or say that ``what`` needs the user to choose an entry."""
@@ -109,7 +112,7 @@ class Forecast(Drawable):
     @property
     def rates(self) -> pd.DataFrame:
         """``population, sex, cause, year, age, rate``. The interval is of the underlying rate: no Poisson noise."""
-        return self._table(lambda forecast: self._rates[forecast].copy())
+        return self._table(lambda forecast: [self._rates[forecast]])
 
     @property
     def surfaces(self) -> list[Surface]:
@@ -122,7 +125,7 @@ class Forecast(Drawable):
         Returns:
             ``[path, age, step]``, by population, sex and cause.
         """
-        all_series = self._only("paths").rates_met(None, "period", None, "observed", simulated=True)
+        all_series = self._only("paths").rates_met(simulated=True)
         return {identity(series.grid): np.array(series.paths) for series in all_series}
 
     @property
@@ -140,7 +143,7 @@ class Forecast(Drawable):
         Returns:
             ``year, age, q``, after the surface's labels.
         """
-        return self._table(partial(tables.probabilities, since=since, past=past))
+        return self._table(tables.probabilities, since, past)
 
     def improvement(self, *, since: int | None = None, past: Past = "fitted") -> pd.DataFrame:
         """The yearly improvement, 1 - q(x, t) / q(x, t - 1).
@@ -152,7 +155,7 @@ class Forecast(Drawable):
         Returns:
             ``year, age, improvement``, after the surface's labels.
         """
-        return self._table(partial(tables.improvement, since=since, past=past))
+        return self._table(tables.improvement, since, past)
 
     def life_expectancy(
         self, age: int | None = None, *, basis: Basis = "period", since: int | None = None, past: Past = "observed"
@@ -169,7 +172,7 @@ class Forecast(Drawable):
         Returns:
             A row a surface and year. Without all causes and an open last age, it is the years lived up to ``to_age``.
         """
-        return self._table(partial(tables.life_expectancy, age=age, basis=basis, since=since, past=past))
+        return self._table(tables.life_expectancy, age, basis, since, past)
 
     def life_table(
         self, age: int | None = None, *, basis: Basis = "period", since: int | None = None, past: Past = "observed"
@@ -183,7 +186,7 @@ class Forecast(Drawable):
         Returns:
             The columns of `life_table`, after the surface's labels.
         """
-        return self._table(partial(tables.life_table, age=age, basis=basis, since=since, past=past))
+        return self._table(tables.life_table, age, basis, since, past)
 
     def annuity(
         self,
@@ -217,7 +220,7 @@ class Forecast(Drawable):
         whole_number("age", age, "the age at the valuation, such as 65")
         valuation.check_terms(interest, term, defer, frequency, timing)
         terms = {"interest": interest, "term": term, "defer": defer, "frequency": frequency, "timing": timing}
-        return self._table(partial(tables.annuity, age=age, basis=basis, since=since, past=past, **terms))
+        return self._table(tables.annuity, age, basis, since, past, **terms)
 
     def save_workbook(self, path: str | PathLike[str], *, since: int | None = None, past: Past = "fitted") -> None:
         """Write `probabilities` and `improvement` as sheets of ages by years, with the settings and the warnings.
@@ -227,8 +230,10 @@ class Forecast(Drawable):
             since: With ``past``, as for `improvement`.
         """
         check_workbook(target := Path(path).expanduser())
-        makers = {"q": tables.probabilities, "improvement": tables.improvement}
-        sheets = {name: self._table(partial(make, since=since, past=past), named=True) for name, make in makers.items()}
+        sheets = {"q": self._table(tables.probabilities, since, past)}
+        sheets["improvement"] = self._table(tables.improvement, since, past)
+        if not self._is_several:
+            sheets = {name: table.assign(entry=next(iter(self))) for name, table in sheets.items()}
         write_workbook(target, sheets, workbook_facts(self._inputs, list(self._rates)))
 
     def figure(
@@ -251,37 +256,29 @@ class Forecast(Drawable):
         Returns:
             A matplotlib figure.
         """
-        from mortbench._pictures.figures.forecast import (
-            COMPARISON_KINDS,
-            FORECAST_KINDS,
-            KINDS_WITH_AGES,
-            forecast_figure,
-        )
+        from mortbench._pictures.figures import forecast as drawing
 
-        check_kind(kind, FORECAST_KINDS, ages, KINDS_WITH_AGES)
-        forecasts = list(self._rates) if kind in COMPARISON_KINDS else [self._only(f"figures of {kind}")]
+        check_kind(kind, drawing.FORECAST_KINDS, ages, drawing.KINDS_WITH_AGES)
+        forecasts = list(self._rates) if kind in drawing.COMPARISON_KINDS else [self._only(f"figures of {kind}")]
         surfaces = {identity(each): each for forecast in forecasts for each in tables.surfaces(forecast)}
         wanted = {"population": population, "sex": sex, "cause": cause}
         found = filter_by_labels(list(surfaces.values()), surface_labels, wanted)
         require_one(kind, [surface_labels(surface) for surface in found])
         every = (data for forecast in forecasts for data in forecast.plot_data())
-        return forecast_figure([each for each in every if identity(each.whole) == identity(found[0])], kind, ages)
+        chosen = [each for each in every if identity(each.whole) == identity(found[0])]
+        return drawing.forecast_figure(chosen, kind, ages)
 
     def _pending_figures(self, ages: Ages) -> Iterator[PendingFigure]:
         from mortbench._pictures.figures.forecast import pending_figures
 
         return pending_figures((each for forecast in self._rates for each in forecast.plot_data()), ages)
 
-    @property
-    def _title(self) -> str:
-        return listed(forecast.entry.name for forecast in self._rates)
-
     def __repr__(self) -> str:
-        return f"<Forecast {self._title}>\n{self.rates}"
+        return f"<Forecast {listed(self)}>\n{self.rates}"
 
     def _repr_html_(self) -> str:
         rates = self.rates
-        return html_table(rates.head(_ROWS_SHOWN), [f"{self._title}: the first of {len(rates):,} rows of .rates"])
+        return html_table(rates.head(_ROWS_SHOWN), [f"{listed(self)}: the first of {len(rates):,} rows of .rates"])
 
 
 def forecast_entries(registry: Registry, settings: Settings) -> dict[str, Entry]:
@@ -330,7 +327,5 @@ def forecast_table(future: Forecast, show: str, **options: object) -> pd.DataFra
     """
     if show != "rates":
         return future.indexes if show == "indexes" else getattr(future, show.replace("-", "_"))(**options)
-    rates = future.rates
-    alone = [future[name] for name in rates["entry"].unique()] if "entry" in rates else [future]
-    surfaces = [surface for each in alone for surface in each.surfaces]
-    return rates.assign(age=[label for surface in surfaces for label in surface.age_labels * len(surface.years)])
+    surfaces = [surface for name in future for surface in future[name].surfaces]
+    return future.rates.assign(age=[label for each in surfaces for label in each.age_labels * len(each.years)])

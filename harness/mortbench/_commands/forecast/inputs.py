@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -27,7 +28,7 @@ from mortbench._results.store.manifest import read_manifest
 from mortbench._results.store.reader import Store
 from mortbench._suites.auto_settings import choose_forecast_settings, ending_together
 from mortbench._suites.choices import entries, open_registry
-from mortbench._suites.keywords import AUTO, ForecastKeywords, ModelKeywords
+from mortbench._suites.keywords import AUTO, ForecastKeywords, ModelKeywords, as_list
 from mortbench._suites.plan import note_of_cut_pool, read_data, scenario_for, warn_if_not_pooled, warn_of_training_gaps
 from mortbench._suites.settings import Settings, checked_values, parse_settings
 from mortbench._support.errors import InputError, Skip
@@ -35,6 +36,8 @@ from mortbench._support.messages import log
 from mortbench._support.system import check_memory
 
 Result = TypeVar("Result")
+
+DEFAULT_LEVEL = 95
 
 # A forecast from stored results inherits these settings, and tells the user of the first few.
 _SHOWN = ("ages", "years", "horizon", "train_years", "omit_years")
@@ -48,10 +51,10 @@ class GroupFit:
     It is made in this process and not in a worker, so that tables and figures can go on asking questions of it.
     """
 
-    def __init__(self, entry: Entry, context: ProjectionContext, trains: Sequence[Surface], *, debug: bool) -> None:
+    def __init__(self, entry: Entry, context: ProjectionContext, trains: Sequence[Surface], settings: Settings) -> None:
         self.entry, self.context, self.projector = entry, context, Projector(context, entry, trains)
         self.trains = self.projector.trains
-        self._guard, self._debug = Guard(self.projector, entry.direct), debug
+        self._guard, self._settings = Guard(self.projector, entry.direct), settings
         self._logged_notes: set[str] = set()
 
     @cached_property
@@ -75,7 +78,7 @@ class GroupFit:
         label = ", ".join(train.label for train in self.trains)
         if done.error is not None:
             verb = "skipped" if isinstance(done.error, Skip) else "failed on"
-            detail = f"\n{done.traceback}" if self._debug and not isinstance(done.error, Skip) else ""
+            detail = f"\n{done.traceback}" if self._settings.debug and not isinstance(done.error, Skip) else ""
             log.warning("%s %s %s: %s%s", name, verb, label, reason_for(done.error), detail)
             return None
         for note in done.notes:
@@ -85,20 +88,22 @@ class GroupFit:
                 tell("%s on %s: %s", name, label, note)
         return done.result
 
-    def fitted_intervals(self, level: float) -> list[FittedInterval | None]:
-        """For each surface, the central interval of the bootstrap's fitted rates, or None without a bootstrap."""
+    @cached_property
+    def fitted_intervals(self) -> dict[tuple[str, str, str], FittedInterval]:
+        """The central interval of the bootstrap's fitted rates, by surface. Without a bootstrap there are none."""
+        level = self._settings.level or DEFAULT_LEVEL
 
-        def work() -> list[FittedInterval | None]:
+        def work() -> dict[tuple[str, str, str], FittedInterval]:
             refits = self.projector.refits(self.entry)
             drawn = [[rates.astype(np.float32) for rates in each.in_sample] for each in refits]
-            tail = (100 - level) / 200
-            by_surface = zip(self.projector.fitted.trains, zip(*drawn, strict=True), strict=True)
-            bounds = [(train.years, np.quantile(rates, [tail, 1 - tail], axis=0)) for train, rates in by_surface]
-            return [FittedInterval(years, lower, upper, level) for years, (lower, upper) in bounds]
+            found, tail = {}, (100 - level) / 200
+            for train, rates in zip(self.projector.fitted.trains, zip(*drawn, strict=True), strict=True):
+                lower, upper = np.quantile(rates, [tail, 1 - tail], axis=0)
+                found[identity(train)] = FittedInterval(train.years, lower, upper, level)
+            return found
 
         self.check_replicates()
-        found = None if self.entry.options.bootstrap == "none" else self.attempt(work, self.entry.name)
-        return found or [None] * len(self.trains)
+        return {} if self.entry.options.bootstrap == "none" else self.attempt(work, self.entry.name) or {}
 
     def check_replicates(self) -> None:
         """Refuse more replicates than `fitted_intervals` can hold, in single precision, while it sorts a surface's."""
@@ -118,33 +123,30 @@ class FitInputs:
     recommended: bool = False
     """Whether the user named no model, so that the recommended one is used."""
 
-    def _train(self, surface: Surface) -> Surface:
-        return final_window(surface, self.settings.holdout or 0, self.settings.train_years).train(surface)
+    @cached_property
+    def _trains(self) -> list[list[Surface]]:
+        """The surfaces of each dataset, cut to their training years."""
+        holdout, years = self.settings.holdout or 0, self.settings.train_years
+        return [[final_window(each, holdout, years).train(each) for each in dataset] for dataset in self.datasets]
 
     @property
     def holdout_steps(self) -> int:
         """The periods from the origin to the last held-out year. If years are missing, they exceed the holdout."""
-        surfaces = [surface for dataset in self.datasets for surface in dataset]
-        return max(int(each.years[-1] - self._train(each).years[-1]) // each.period for each in surfaces)
-
-    @cached_property
-    def _trains(self) -> list[list[Surface]]:
-        """The surfaces of each dataset, cut to their training years."""
-        return [list(map(self._train, dataset)) for dataset in self.datasets]
+        pairs = zip(chain(*self.datasets), chain(*self._trains), strict=True)
+        return max(int(whole.years[-1] - train.years[-1]) // whole.period for whole, train in pairs)
 
     @cached_property
     def _context(self) -> ProjectionContext:
-        scenario = scenario_for(self.settings, (train for trains in self._trains for train in trains))
+        scenario = scenario_for(self.settings, chain(*self._trains))
         return ProjectionContext(self.registry, self.settings.seed, shows_progress=True, scenario=scenario)
 
     def tell_of_training(self, entries: Sequence[Entry]) -> None:
         """Warn where the entries will not learn from what the user may expect them to."""
-        named = [
-            (each.name, train) for each, trains in zip(self.datasets, self._trains, strict=True) for train in trains
-        ]
-        warn_of_training_gaps(self.settings, [train for _, train in named])
+        warn_of_training_gaps(self.settings, list(chain(*self._trains)))
         if self.settings.data and not self.settings.pool and not self.recommended:
-            warn_if_not_pooled(entries, ((name, train, int(train.years[-1])) for name, train in named))
+            pairs = zip(self.datasets, self._trains, strict=True)
+            origins = ((each.name, train, int(train.years[-1])) for each, trains in pairs for train in trains)
+            warn_if_not_pooled(entries, origins)
 
     def group_fits(self, entry: Entry) -> Iterator[GroupFit]:
         """Group the surfaces as the entry's model takes them. Only those that end in one year can be together."""
@@ -154,12 +156,12 @@ class FitInputs:
                 by_origin[int(train.years[-1])].append(train)
             for trains in by_origin.values():
                 for positions in groups(trains, entry.scope):
-                    yield GroupFit(entry, self._context, [trains[at] for at in positions], debug=self.settings.debug)
+                    yield GroupFit(entry, self._context, [trains[at] for at in positions], self.settings)
 
 
 def as_models(*given: Any) -> list[Any]:
     """Flatten arguments that are each a model, a list of models or None."""
-    return [each for one in given if one is not None for each in (one if isinstance(one, list | tuple) else [one])]
+    return [each for one in given if one is not None for each in as_list(one)]
 
 
 def open_plugins(models: Any, given: Mapping[str, Any], keywords: type) -> tuple[Registry, Settings]:
@@ -188,7 +190,7 @@ def select_inputs(
     settings = choose_forecast_settings(settings, datasets, recommended=recommended)
     note_of_cut_pool(entries(registry, settings) if settings.population else (), settings, datasets)
     datasets = select(datasets, settings.selection)
-    Dataset([surface for dataset in datasets for surface in dataset], name="--data")  # This refuses duplicates.
+    Dataset(chain(*datasets), name="--data")  # This refuses duplicates.
     datasets = with_deaths(ending_together(datasets) if settings.pool else datasets)
     if whole is None:
         warn_of_odd_data(datasets)

@@ -3,7 +3,7 @@
 Every run imports this module, so it is kept apart from the code that fits and forecasts.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from urllib.parse import quote
@@ -60,21 +60,17 @@ def _write_figures(result: StepResult, folder: Path) -> list[str]:
     return sorted(path.name for path in folder.glob(f"{step.stem}_*.{step.figure_format}"))
 
 
-def _paragraphs(result: StepResult, figures: Iterable[str]) -> Iterator[str]:
-    for number, section in enumerate(result.shown()):
-        yield f"{'###' if number else '##'} {markdown_text(section.title)}"
-        if not section.table.empty:
-            yield markdown_table(section.table)
-        yield from map(markdown_text, section.lines)
-    for name in figures:
-        yield f"{'' if name.endswith('.pdf') else '!'}[{markdown_text(name)}]({quote(name)})"
-
-
 def _page(results: Sequence[StepResult], folder: Path) -> str:
     """Save the figures, and return a Markdown page that shows them with the tables."""
     paragraphs = ["# Fits and forecasts"]
     for result in results:
-        paragraphs += _paragraphs(result, _write_figures(result, folder) if result.step.figures else [])
+        for number, section in enumerate(result.shown()):
+            paragraphs.append(f"{'###' if number else '##'} {markdown_text(section.title)}")
+            if not section.table.empty:
+                paragraphs.append(markdown_table(section.table))
+            paragraphs += map(markdown_text, section.lines)
+        for name in _write_figures(result, folder) if result.step.figures else []:
+            paragraphs.append(f"{'' if name.endswith('.pdf') else '!'}[{markdown_text(name)}]({quote(name)})")
     credits = {each.name: each.credit for result in results for each in result.datasets if each.credit}
     paragraphs += [markdown_text(f"Data ({name}): {credit}") for name, credit in credits.items()]
     return "\n\n".join(paragraphs) + "\n"

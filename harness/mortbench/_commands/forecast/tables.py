@@ -1,7 +1,6 @@
-"""The tables of one entry's forecast. The methods of `Forecast` that have the same names describe their columns."""
+"""The tables of one entry's forecast, yielded a surface at a time. `Forecast` describes their columns."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
@@ -15,16 +14,19 @@ from mortbench._demography import valuation
 from mortbench._demography.notation import Basis, Past
 from mortbench._demography.old_ages import YOUNGEST_CLOSED
 from mortbench._demography.surface import SURFACE_COLUMNS, Surface, identity
-from mortbench._execution.projection.fitted import SurfaceForecast
 from mortbench._support.arrays import Floats
 from mortbench._support.errors import InputError
+
+Tables = Iterator[pd.DataFrame]
 
 _FEWEST_SURVIVORS = 1e-6  # A smaller share of those at the first age counts as no one.
 
 
-def _stacked(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
+def stacked(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
     """Stack the surfaces' tables in the order of their labels."""
-    return pd.concat(tables).sort_values(SURFACE_COLUMNS, kind="stable", ignore_index=True)
+    table = pd.concat(tables).sort_values(SURFACE_COLUMNS, kind="stable", ignore_index=True)
+    has_whole_ends = "to_age" in table and not (table["to_age"] % 1).any()  # A term may end in mid-year.
+    return table.astype({"to_age": "Int64"}) if has_whole_ends else table
 
 
 def _quantiles(paths: Floats | None, level: float | None) -> dict[str, Floats]:
@@ -35,13 +37,13 @@ def _quantiles(paths: Floats | None, level: float | None) -> dict[str, Floats]:
     return dict(zip(("lower", "upper"), np.quantile(paths, [tail, 1 - tail], axis=0), strict=True))
 
 
-def interval(central: Floats, paths: Floats | None, level: float | None) -> dict[str, Floats]:
+def _interval(series: RatesByYear, level: float | None) -> dict[str, Floats]:
     """The central interval over the paths, widened if need be to hold the central value.
 
     Where every shock is for the worse, as with age effects of both signs, the value at the central rates lies beyond
     nearly all the paths'. The bound on that side is then put as far beyond it as the quantile fell short.
     """
-    bounds = _quantiles(paths, level)
+    central, bounds = series.rates, _quantiles(series.paths, level)
     if not bounds:
         return {}
     lower, upper = bounds["lower"], bounds["upper"]
@@ -50,60 +52,46 @@ def interval(central: Floats, paths: Floats | None, level: float | None) -> dict
     return {"lower": np.where(central < lower, below, lower), "upper": np.where(central > upper, above, upper)}
 
 
-def _by_age_and_year(forecast: EntryForecast, name: str, all_series: Iterable[RatesByYear]) -> pd.DataFrame:
-    """Make a table with a row for each surface, year and age, and the values in the column ``name``."""
-
-    def rows(series: RatesByYear) -> pd.DataFrame:
-        years, ages = np.meshgrid(series.years, series.grid.ages)
-        grids = {"year": years, "age": ages, name: series.rates}
-        grids |= interval(series.rates, series.paths, forecast.level)
-        return labelled(series.grid, {column: grid.T.ravel() for column, grid in grids.items()})
-
-    return _stacked(map(rows, all_series))
-
-
-def _each_year(forecast: EntryForecast, since: int | None = None, past: Past = "observed") -> Iterator[RatesByYear]:
-    return forecast.rates_met(None, "period", since, past, simulated=forecast.level is not None)
-
-
-def _as_surface(series: RatesByYear) -> Surface:
-    blank = {"deaths": None, "exposures": None, "covariates": None}
-    return replace(series.grid, years=series.years, rates=series.rates, **blank)  # type: ignore[arg-type]
+def _by_age_and_year(series: RatesByYear, name: str, level: float | None) -> pd.DataFrame:
+    """Make a table with a row for each year and age, and the values in the column ``name``."""
+    years, ages = np.meshgrid(series.years, series.grid.ages)
+    grids = {"year": years, "age": ages, name: series.rates} | _interval(series, level)
+    return labelled(series.grid, {column: grid.T.ravel() for column, grid in grids.items()})
 
 
 def surfaces(forecast: EntryForecast) -> list[Surface]:
-    return sorted(map(_as_surface, forecast.rates_met(None, "period", None, "observed", simulated=False)), key=identity)
+    return sorted((series.as_surface() for series in forecast.rates_met()), key=identity)
 
 
-def rates(forecast: EntryForecast) -> pd.DataFrame:
-    return _by_age_and_year(forecast, "rate", _each_year(forecast))
+def rates(forecast: EntryForecast) -> Tables:
+    for series in forecast.rates_met(simulated=forecast.level is not None):
+        yield _by_age_and_year(series, "rate", forecast.level)
 
 
 def _death_probabilities(grid: Surface, rates: Floats) -> Floats:
     return life_tables.columns(rates, grid, open_last=bool(np.isinf(grid.widths[-1])))[1]
 
 
-def improvements(grid: Surface, rates: Floats) -> Floats:
+def _improvements(grid: Surface, rates: Floats) -> Floats:
     """The yearly fall in q from each period of ``[..., age, year]`` to the next. It is NaN after a q of zero."""
     dying = _death_probabilities(grid, rates)
     return 1 - (dying[..., 1:] / np.where(dying[..., :-1] > 0, dying[..., :-1], np.nan)) ** (1 / grid.period)
 
 
-def probabilities(forecast: EntryForecast, since: int | None, past: Past) -> pd.DataFrame:
-    all_series = (each.map(partial(_death_probabilities, each.grid)) for each in _each_year(forecast, since, past))
-    return _by_age_and_year(forecast, "q", all_series)
+def probabilities(forecast: EntryForecast, since: int | None, past: Past) -> Tables:
+    for series in forecast.rates_met(since=since, past=past, simulated=forecast.level is not None):
+        yield _by_age_and_year(series.map(partial(_death_probabilities, series.grid)), "q", forecast.level)
 
 
-def improvement(forecast: EntryForecast, since: int | None, past: Past) -> pd.DataFrame:
-    all_series = forecast.changes(improvements, since, past, simulated=forecast.wants_joint_intervals())
-    return _by_age_and_year(forecast, "improvement", all_series)
+def improvement(forecast: EntryForecast, since: int | None, past: Past) -> Tables:
+    for series in forecast.changes(_improvements, since, past, simulated=forecast.wants_joint_intervals()):
+        yield _by_age_and_year(series, "improvement", forecast.level)
 
 
-def indexes(forecast: EntryForecast) -> pd.DataFrame:
+def indexes(forecast: EntryForecast) -> Tables:
     if forecast.entry.direct:
         raise InputError(f"{forecast.entry.name} is a direct model and has no indexes. Ask for its rates.")
-
-    def rows(projected: SurfaceForecast) -> Iterator[pd.DataFrame]:
+    for projected in forecast.project(forecast.horizon, simulated=forecast.level is not None):
         for name, track in projected.indexes.items():
             drawn = projected.simulated_indexes.get(name)
             paths = drawn.values if drawn is not None and np.array_equal(drawn.times, track.times) else None
@@ -111,13 +99,10 @@ def indexes(forecast: EntryForecast) -> pd.DataFrame:
             columns |= {"projected": np.arange(len(track.times)) >= track.known, "value": track.values}
             yield labelled(projected.train, columns | _quantiles(paths, forecast.level))
 
-    forecasts = forecast.project(forecast.horizon, simulated=forecast.level is not None)
-    return _stacked(table for projected in forecasts for table in rows(projected))
-
 
 def _last_age(forecast: EntryForecast, series: RatesByYear, what: str, wanted: float = np.inf) -> float:
     """Find the age at which a sum stops, and warn if that is before ``wanted`` while people are still alive."""
-    end = valuation.last_age(series.grid, complete=series.complete)
+    end = valuation.last_age(series.grid, complete=life_tables.has_life_expectancy(series.grid))
     if end < wanted and life_tables.has_all_causes(series.grid):
         _, dying, alive, _ = life_tables.columns(series.rates, series.grid, open_last=False)
         if (alive[-1] * (1 - dying[-1])).max() > _FEWEST_SURVIVORS:
@@ -129,57 +114,32 @@ def _last_age(forecast: EntryForecast, series: RatesByYear, what: str, wanted: f
     return min(end, wanted)
 
 
-def _by_year(
-    forecast: EntryForecast,
-    all_series: Iterable[RatesByYear],
-    basis: Basis,
-    name: str,
-    value_of: Callable[[RatesByYear], tuple[float, RatesByYear]],
-) -> pd.DataFrame:
-    """Make a table with a row for each surface and year. ``value_of`` gives the last age and the values."""
-    tables = []
-    for series in all_series:
-        to_age, values = value_of(series)
-        columns = {"year": series.years, "age": series.grid.ages[0], "to_age": to_age, "basis": basis}
-        columns |= {name: values.rates} | interval(values.rates, values.paths, forecast.level)
-        tables.append(labelled(series.grid, columns))
-    forecast.warnings.flush()
-    table = _stacked(tables).replace({"to_age": np.inf}, np.nan)
-    return table if (table["to_age"] % 1).any() else table.astype({"to_age": "Int64"})  # A term may end in mid-year.
+def _by_year(values: RatesByYear, name: str, level: float | None, to_age: float, basis: Basis) -> pd.DataFrame:
+    """Make a table with a row for each year, and the values in the column ``name``."""
+    end = np.nan if np.isinf(to_age) else to_age
+    columns = {"year": values.years, "age": values.grid.ages[0], "to_age": end, "basis": basis, name: values.rates}
+    return labelled(values.grid, columns | _interval(values, level))
 
 
-def life_expectancy(
-    forecast: EntryForecast, age: int | None, basis: Basis, since: int | None, past: Past
-) -> pd.DataFrame:
-    def value_of(series: RatesByYear) -> tuple[float, RatesByYear]:
-        expectancy = partial(life_tables.life_expectancy, series.grid, complete=series.complete)
-        return _last_age(forecast, series, "life expectancy"), series.map(expectancy)
-
-    all_series = forecast.rates_met(age, basis, since, past, simulated=forecast.wants_joint_intervals())
-    return _by_year(forecast, all_series, basis, "life_expectancy", value_of)
+def life_expectancy(forecast: EntryForecast, age: int | None, basis: Basis, since: int | None, past: Past) -> Tables:
+    for series in forecast.rates_met(age, basis, since, past, simulated=forecast.wants_joint_intervals()):
+        to_age = _last_age(forecast, series, "life expectancy")
+        values = series.map(partial(life_tables.life_expectancy, series.grid))
+        yield _by_year(values, "life_expectancy", forecast.level, to_age, basis)
 
 
-def life_table(forecast: EntryForecast, age: int | None, basis: Basis, since: int | None, past: Past) -> pd.DataFrame:
-    tables = []
-    for series in forecast.rates_met(age, basis, since, past, simulated=False):
+def life_table(forecast: EntryForecast, age: int | None, basis: Basis, since: int | None, past: Past) -> Tables:
+    for series in forecast.rates_met(age, basis, since, past):
         _last_age(forecast, series, "the life table")
-        tables.append(labelled(series.grid, life_tables.life_table(_as_surface(series), complete=series.complete)))
-    forecast.warnings.flush()
-    return _stacked(tables)
+        complete = life_tables.has_life_expectancy(series.grid)
+        yield labelled(series.grid, life_tables.life_table(series.as_surface(), complete=complete))
 
 
-def annuity(
-    forecast: EntryForecast, age: int, basis: Basis, since: int | None, past: Past, **terms: Any
-) -> pd.DataFrame:
+def annuity(forecast: EntryForecast, age: int, basis: Basis, since: int | None, past: Past, **terms: Any) -> Tables:
     """Value an annuity in each year. ``terms`` are the arguments of `valuation.annuity`."""
-
-    def value_of(series: RatesByYear) -> tuple[float, RatesByYear]:
-        grid = series.grid
-        if not life_tables.has_all_causes(grid):
-            raise InputError(f"{grid.label} is one cause of death, and an annuity needs all causes. Give those.")
-        last_payment = grid.ages[0] + terms["defer"] + float(terms["term"] or np.inf)
-        value = partial(valuation.annuity, grid, complete=series.complete, **terms)
-        return _last_age(forecast, series, "the annuity", last_payment), series.map(value)
-
-    all_series = forecast.rates_met(age, basis, since, past, simulated=forecast.wants_joint_intervals())
-    return _by_year(forecast, all_series, basis, "annuity", value_of)
+    for series in forecast.rates_met(age, basis, since, past, simulated=forecast.wants_joint_intervals()):
+        if not life_tables.has_all_causes(series.grid):
+            raise InputError(f"{series.grid.label} is one cause of death, and an annuity needs all causes. Give those.")
+        to_age = _last_age(forecast, series, "the annuity", age + terms["defer"] + float(terms["term"] or np.inf))
+        values = series.map(partial(valuation.annuity, series.grid, **terms))
+        yield _by_year(values, "annuity", forecast.level, to_age, basis)

@@ -95,6 +95,7 @@ def test_a_stored_leader_loads_no_file_and_starts_no_program(tmp_path):
 def test_several_entries_are_each_as_they_would_be_alone(caplog):
     settings = {"data": made_up(), "holdout": 3, "paths": 50}
     future = mb.forecast("naive", "lc", level=90, **settings)
+    assert list(future) == ["naive", "lc+rwd"] and "naive" in future and "lc" not in future
     table, alone = future.life_expectancy(), mb.forecast("lc", level=90, **settings).life_expectancy()
     assert table.entry.tolist() == ["naive"] * 3 + ["lc+rwd"] * 3 and table.columns[-1] == "entry"
     assert table.lower.isna().tolist() == [True] * 3 + [False] * 3 and "naive has no simulated paths" in caplog.text
