@@ -161,9 +161,9 @@ def test_a_metric_keeps_its_name_when_a_verdicts_column_has_it_too():
 
 
 def test_the_terminals_caption_is_a_few_lines_unless_asked(folder):
-    brief = list(sections(standings_of(mb.Results.open(folder)), brief=True))
+    brief = list(sections(standings_of(mb.Results.open(folder)), "pipe"))
     assert len(brief) == 1 and len(brief[0].lines) <= 5
-    titles = [each.title for each in sections(standings_of(mb.Results.open(folder, compare=True)), brief=True)]
+    titles = [each.title for each in sections(standings_of(mb.Results.open(folder, compare=True)), "pipe")]
     assert [title.split()[0] for title in titles[1:]] == ["Across", "Model", "Pairwise"]
 
 
