@@ -144,7 +144,7 @@ def with_fitting_forecasters(
 
 def ending_together(datasets: Sequence[Dataset]) -> list[Dataset]:
     """Cut the datasets at the last year that all surfaces have, since pooled surfaces must end together."""
-    surfaces = [surface for dataset in datasets for surface in dataset]
+    surfaces = all_surfaces(datasets)
     shared = set.intersection(*(set(surface.years.tolist()) for surface in surfaces))
     first_to_end = min(surfaces, key=lambda surface: int(surface.years[-1]))
     if not shared:

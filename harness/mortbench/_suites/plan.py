@@ -6,14 +6,16 @@ Flags override the suite, the suite overrides any board that the run joins, and 
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
+
+import numpy as np
 
 from mortbench._data.countries import same_place
 from mortbench._data.covariates import covariates_after, read_covariates, warn_of_gaps, with_covariates
 from mortbench._data.quality import log_reading_notes, warn_of_odd_data
-from mortbench._data.selection import matching
+from mortbench._data.selection import matching, select
 from mortbench._data.sources import load, merged
 from mortbench._data.windows import WindowedSurface, WindowScheme, is_excluded, windows
 from mortbench._demography.notation import parse_origins, parse_year_set
@@ -30,7 +32,6 @@ from mortbench._suites.auto_settings import (
     with_fitting_forecasters,
 )
 from mortbench._suites.choices import KINDS, choices, entries, open_registry, warn_of_unused
-from mortbench._suites.fit_ages import AgeRangeRun, age_range_run, fitted_on
 from mortbench._suites.settings import SELECTION, Choice, Settings, parse_settings
 from mortbench._suites.suite_file import Step, parse_steps, read_suite, suite_path
 from mortbench._support.errors import InputError, unknown
@@ -38,6 +39,14 @@ from mortbench._support.messages import listed, log
 
 AnySettings = TypeVar("AnySettings", bound=Settings)
 _DATA_SETTINGS = ("data", "sex", "ages", "years", "origins", "horizon", "holdout")
+
+
+@dataclass(frozen=True)
+class AgeRangeRun:
+    """The entries that are fitted on one range of ages, and the run's surfaces with those ages."""
+
+    entries: Sequence[Entry]
+    windowed_surfaces: Sequence[WindowedSurface]
 
 
 @dataclass(frozen=True)
@@ -226,8 +235,35 @@ def _training_years(windowed: WindowedSurface) -> Surface:
     return windowed.surface.select(years=range(windowed.windows[0].first, windowed.windows[-1].origin + 1))
 
 
-def _on_fit_ages(chosen: list[Entry], settings: Settings) -> list[Entry]:
-    return [entry for ages in dict.fromkeys(settings.fit_ages) for entry in fitted_on(chosen, ages)] or chosen
+def _on_fit_ages(chosen: list[Entry], fit_ages: Iterable[str]) -> list[Entry]:
+    """Repeat the entries for each range of ages that they are fitted on, under names that say so."""
+    return [
+        replace(each, name=f"{each.name} on {ages}") for ages in dict.fromkeys(fit_ages) for each in chosen
+    ] or chosen
+
+
+def _covers(wide: Surface, scored: Surface) -> bool:
+    """Whether the wide surface has every age group and year of the scored one."""
+    rows = np.isin(wide.ages, scored.ages)
+    return np.array_equal(wide.widths[rows], scored.widths) and bool(np.isin(scored.years, wide.years).all())
+
+
+def _widened(
+    ages: str, settings: Settings, datasets: Sequence[Dataset], windowed_surfaces: Sequence[WindowedSurface]
+) -> list[WindowedSurface]:
+    """Select these ages from the whole ``datasets``, for each of the ``windowed_surfaces`` that are scored."""
+    selected = select(datasets, replace(settings.selection, ages=ages))
+    surfaces = {(dataset.name, identity(surface)): surface for dataset in selected for surface in dataset}
+    widened = []
+    for windowed in windowed_surfaces:
+        wide = surfaces.get((windowed.dataset, identity(windowed.surface)))
+        if wide is None or not _covers(wide, windowed.surface):
+            raise InputError(
+                f"fit-ages {ages} lacks some of the age groups that are scored for {windowed.surface.label} (ages "
+                f"{settings.ages}). Widen fit-ages or narrow ages, and fold both at the same age."
+            )
+        widened.append(replace(windowed, surface=wide.select(years=windowed.surface.years)))
+    return widened
 
 
 def scenario_for(settings: Settings, trains: Iterable[Surface]) -> Scenario:
@@ -311,7 +347,7 @@ def make_plan(
     steps = parse_steps(settings)
     chosen = entries(registry, settings)
     warn_of_unused(registry, flags, chosen)
-    names = [*(entry.name for entry in _on_fit_ages(chosen, settings)), *(board.entries if board else ())]
+    names = [*(entry.name for entry in _on_fit_ages(chosen, settings.fit_ages)), *(board.entries if board else ())]
     settings = _with_known_baseline(settings, flags, names)
     if settings.focus not in (None, *names):
         raise InputError(f"focus is an {unknown('entry', str(settings.focus), names)}")
@@ -349,10 +385,12 @@ def make_plan(
         warn_if_not_pooled(chosen, origins)
     if adapt_metric and "rank_by" not in stated:
         settings = choose_metric_for_zeros(settings, registry, windowed_surfaces)
-    fit_ages = dict.fromkeys(settings.fit_ages)
-    age_range_runs = [age_range_run(ages, settings, whole, chosen, windowed_surfaces) for ages in fit_ages]
+    age_range_runs = [
+        AgeRangeRun(_on_fit_ages(chosen, [ages]), _widened(ages, settings, whole, windowed_surfaces))
+        for ages in dict.fromkeys(settings.fit_ages)
+    ]
     steps = [_step_with_flags(step, flags, whole) for step in steps]
-    all_entries = _on_fit_ages(chosen, settings)
+    all_entries = _on_fit_ages(chosen, settings.fit_ages)
     return Plan(
         settings, registry, datasets, windowed_surfaces, all_entries, age_range_runs, steps, whole if steps else ()
     )

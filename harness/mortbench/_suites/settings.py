@@ -225,11 +225,7 @@ def _checked_value(keywords: type, key: str, given: Any) -> Any:
     return values if setting.repeatable else values[0]
 
 
-def _no_place(key: str) -> str:
-    return ""
-
-
-def checked_values(values: Mapping[str, Any], keywords: type, place: Locate = _no_place) -> dict[str, Any]:
+def checked_values(values: Mapping[str, Any], keywords: type, place: Locate = lambda _: "") -> dict[str, Any]:
     """Check each value that is not None, and return them all under their Python names."""
     found: dict[str, Any] = {}
     keys: dict[str, str] = {}
@@ -248,6 +244,6 @@ def checked_values(values: Mapping[str, Any], keywords: type, place: Locate = _n
     return found
 
 
-def parse_settings(values: Mapping[str, Any], keywords: type = RunKeywords, place: Locate = _no_place) -> Settings:
+def parse_settings(values: Mapping[str, Any], keywords: type = RunKeywords, place: Locate = lambda _: "") -> Settings:
     """Check the keys and values against the TypedDict ``keywords``, and against each other."""
     return Settings.parse(values, keywords, place)

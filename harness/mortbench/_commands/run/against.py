@@ -63,11 +63,9 @@ def _as_on_board(surface: Surface, record: SurfaceRecord) -> Surface:
     years = surface.years[(surface.years >= first) & (surface.years <= last)]
     if 0 < len(years) < len(surface.years):
         surface = surface.select(years=years)
-    return (
-        surface
-        if identity(surface) == record.key[1:]
-        else replace(surface, population=record.population, cause=record.cause)
-    )
+    if identity(surface) != record.key[1:]:
+        surface = replace(surface, population=record.population, cause=record.cause)
+    return surface
 
 
 def _datasets(board: Store, surfaces: Mapping[SurfaceKey, Surface], given: Sequence[Dataset] = ()) -> list[Dataset]:
@@ -127,13 +125,8 @@ def terms_of(boards: Sequence[Store]) -> BoardTerms:
     if not Path(str(values.get("covariates"))).is_file():
         values.pop("covariates", None)
     names = [entry.name for each in boards for entry in each.manifest.entries]
-    return BoardTerms(
-        board.folder,
-        Settings(values),
-        names,
-        lambda: _datasets(board, board.surfaces),
-        partial(_fitted_to_board, board),
-    )
+    adapt = partial(_fitted_to_board, board)
+    return BoardTerms(board.folder, Settings(values), names, lambda: _datasets(board, board.surfaces), adapt)
 
 
 @dataclass(frozen=True)

@@ -126,7 +126,7 @@ class Results:
 
     def compare(self) -> Comparison:
         """The overall test, the model confidence set and the pairwise tests of the ranked entries."""
-        return self._standings.compare()
+        return deepcopy(self._standings.comparison)
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the files of ``--out``, the report among them.

@@ -1,7 +1,7 @@
 """Joining two sets of results into one board, once it is clear that they were scored on the same cells."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -68,18 +68,6 @@ def _window_difference(ours: SurfaceRecord, theirs: SurfaceRecord) -> str | None
     return None
 
 
-def _differences(board: Store, surfaces: Sequence[SurfaceRecord], partners: Partners) -> Iterator[str]:
-    ours, theirs, paired = {each.key: each for each in surfaces}, board.manifest.surfaces, set(partners.values())
-    if missing := [each.label for each in theirs if each.key not in partners]:
-        yield f"{listed(missing)} only there"
-    if extra := [each.label for each in surfaces if each.key not in paired]:
-        yield f"{listed(extra)} only here"
-    for record in theirs:
-        if record.key in partners and (difference := _window_difference(ours[partners[record.key]], record)):
-            yield f"{record.label} {difference}"
-            return
-
-
 def _setting_text(value: Any) -> str:
     return ",".join(map(str, value)) if isinstance(value, list) else "unset" if value is None else str(value)
 
@@ -87,7 +75,16 @@ def _setting_text(value: Any) -> str:
 def same_cells(board: Store, surfaces: Sequence[SurfaceRecord], settings: Mapping[str, Any]) -> Partners:
     """Pair the board's surfaces with those of a run that had these ``settings``, or refuse and say what differs."""
     partners, theirs = find_partners(board, (each.key for each in surfaces)), board.manifest.settings
-    differences = list(_differences(board, surfaces, partners))
+    ours, paired, records = {each.key: each for each in surfaces}, set(partners.values()), board.manifest.surfaces
+    differences = []
+    if missing := [each.label for each in records if each.key not in partners]:
+        differences.append(f"{listed(missing)} only there")
+    if extra := [each.label for each in surfaces if each.key not in paired]:
+        differences.append(f"{listed(extra)} only here")
+    for record in records:
+        if record.key in partners and (difference := _window_difference(ours[partners[record.key]], record)):
+            differences.append(f"{record.label} {difference}")
+            break
     if parse_year_set(settings.get("omit_years", ())) != parse_year_set(theirs.get("omit_years", ())):
         differences.append("the models learn from other years")
     if not differences:

@@ -143,7 +143,7 @@ def open_standings(folder: Path, keywords: Mapping[str, Any]) -> Standings:
     registry, settings = open_registry(stored_settings(store).changed(**flags.given()))
     records = {record.name: record for record in store.manifest.metrics}
     scorers = [
-        _absent_scorer(records[text])
+        Scorer(text, AbsentMetric(records[text].best, records[text].uses_life_table))
         if text in records and parse_spec(text).name not in registry.plugins("metric")
         else scorer(registry, text)
         for text in dict.fromkeys(choice.text for choice in (*settings.metric, Choice(str(settings.rank_by))))
@@ -151,12 +151,6 @@ def open_standings(folder: Path, keywords: Mapping[str, Any]) -> Standings:
     if absent := [each.name for each in scorers if each.is_absent]:
         log.warning("%s: the stored scores are shown. To score it again, give its file with --plugin", listed(absent))
     return rescored(store, scorers, settings)
-
-
-def _absent_scorer(record: MetricRecord) -> Scorer:
-    absent = Scorer(record.name, AbsentMetric(record.best))
-    absent.uses_life_table = record.uses_life_table
-    return absent
 
 
 def rescored(store: Store, scorers: Sequence[Scorer], settings: Settings) -> Standings:

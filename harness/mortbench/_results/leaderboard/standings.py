@@ -117,7 +117,7 @@ class Standings:
     def scores(self) -> pd.DataFrame:
         """The table of ``scores.csv``, which has a row for each cell."""
         array = self.score_array()
-        table = _cell_keys(array)
+        table = array.rows[WINDOW_KEYS].merge(pd.Series(array.entries, name="entry"), how="cross")[CELL_KEYS]
         found = {(cell.entry, *cell.window): cell.status for cell in self.store.manifest.problems}
         table["status"] = [found.get(keys, "ok") for keys in table.itertuples(index=False, name=None)]
         table[list(array.metrics)] = array.values.reshape(len(table), -1)
@@ -199,19 +199,8 @@ class Standings:
             raise InputError(f"{self.store.folder} has no forecasts, and kept no scores by {listed(groups)}.")
         return pd.concat(tables, ignore_index=True)
 
-    def compare(self) -> Comparison:
-        """Run the overall test, the model confidence set and the pairwise tests of the ranked entries."""
-        sample = replace(self.board.sample, losses=self.board.sample.losses[self.board.ranked])
-        return compare_sample(sample, alpha=self.settings.alpha, seed=self.settings.seed)
-
     @cached_property
     def comparison(self) -> Comparison:
-        """The result of `compare`, kept for the terminal, the Markdown and the report, since it runs a bootstrap."""
-        return self.compare()
-
-
-def _cell_keys(array: ScoreArray) -> pd.DataFrame:
-    """Return the keys of every cell, in the order of the array's values."""
-    table = array.rows[WINDOW_KEYS].take(np.repeat(np.arange(len(array.rows)), len(array.entries)))
-    table.insert(0, "entry", list(array.entries) * len(array.rows))
-    return table.reset_index(drop=True)
+        """The overall test, the model confidence set and the pairwise tests of the ranked entries."""
+        sample = replace(self.board.sample, losses=self.board.sample.losses[self.board.ranked])
+        return compare_sample(sample, alpha=self.settings.alpha, seed=self.settings.seed)

@@ -28,6 +28,7 @@ class AbsentMetric:
     """A stored metric whose plugin is not at hand. It scores nothing, so its scores are those that were kept."""
 
     best: Best
+    uses_life_table: bool
 
     def __call__(self, forecast: Floats, observed: Surface) -> Floats:
         raise Skip("the metric's plugin is not at hand")
@@ -54,9 +55,9 @@ class Scorer:
         self.is_mean_loss = hasattr(metric, "losses_by_year") and hasattr(metric, "from_mean_loss")
         arguments = parameters(metric.losses_by_year if self.is_mean_loss else metric)
         self.probabilistic = "quantiles" in arguments
-        self.uses_life_table = "complete" in arguments
         self.uses_earlier_forecast = "earlier_forecast" in arguments
         self.is_absent = isinstance(metric, AbsentMetric)
+        self.uses_life_table: bool = metric.uses_life_table if self.is_absent else "complete" in arguments
         self._has_warned = False
 
     @property

@@ -28,6 +28,10 @@ from mortbench._support.version import __version__
 RESULTS_FORMAT = 3
 MANIFEST = "run.json"
 LIBRARIES = ("mortbench", "numpy", "scipy", "pandas", "statsmodels", "arch", "scikit-learn")
+# This note marks a cell whose entry read the run's data. Boards and the gate look for it in the manifest.
+READ_THE_DATA = "it read the run's data while forecasting, so it may have seen the answers"
+_STAGING, _COMMITTED = ".mortbench-staging-", ".mortbench-committed"
+_ABANDONED_SECONDS = 3600
 
 
 class DatasetRecord(BaseModel):
@@ -197,10 +201,8 @@ def installed_versions() -> dict[str, str]:
     """The versions of Python, mortbench and the libraries that do its arithmetic."""
     found = {"python": platform.python_version()}
     for name in LIBRARIES:
-        try:
+        with suppress(PackageNotFoundError):
             found[name] = version(name)
-        except PackageNotFoundError:
-            continue
     return found
 
 
@@ -223,10 +225,6 @@ def read_manifest(folder: Path) -> Manifest:
         problem = error.errors()[0]
         place = f" at {'.'.join(map(str, problem['loc']))}" if problem["loc"] else ""
         raise InputError(f"{path} is damaged{place}: {problem['msg'].removeprefix('Value error, ')}. {cure}") from None
-
-
-_STAGING, _COMMITTED = ".mortbench-staging-", ".mortbench-committed"
-_ABANDONED_SECONDS = 3600
 
 
 def _our_files(folder: Path) -> set[str]:
@@ -311,7 +309,3 @@ def publishing(folder: Path, manifest: Manifest, *, keep: Iterable[str] = ()) ->
     finally:
         shutil.rmtree(staging, ignore_errors=True)
         finish_publishing(folder)
-
-
-# This note marks a cell whose entry read the run's data. Boards and the gate look for it in the manifest.
-READ_THE_DATA = "it read the run's data while forecasting, so it may have seen the answers"

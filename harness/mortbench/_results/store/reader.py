@@ -19,17 +19,15 @@ from mortbench._results.store.manifest import Manifest, SurfaceRecord, finish_pu
 from mortbench._support.errors import InputError
 
 FORECASTS, OBSERVED, QUANTILES = "forecasts.parquet", "observed.parquet", "quantiles.parquet"
+_MOST_RATES_KEPT = 20_000_000  # Up to this many stay in memory, for the several passes that a report makes.
+
+SurfaceKey = tuple[str, str, str, str]
+WindowKey = tuple[str, str, str, str, int]
 
 
 def level_column(level: float) -> str:
     """The name of a quantile's column, such as ``q0.05``."""
     return f"q{level:g}"
-
-
-_MOST_RATES_KEPT = 20_000_000  # Up to this many stay in memory, for the several passes that a report makes.
-
-SurfaceKey = tuple[str, str, str, str]
-WindowKey = tuple[str, str, str, str, int]
 
 
 def _row_groups(file: Any, columns: Sequence[str] | None = None) -> Iterator[Any]:

@@ -7,10 +7,10 @@ import math
 import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import closing
 from itertools import groupby
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -22,7 +22,7 @@ from mortbench._demography.surface import Dataset, Surface, fingerprint, identit
 from mortbench._results.store import manifest as records
 from mortbench._results.store.cells import CELL_KEYS, SURFACE_KEYS, StoredWindow, WindowOutcomes
 from mortbench._results.store.reader import FORECASTS, OBSERVED, QUANTILES, Store, extent, level_column
-from mortbench._support.arrays import Integers
+from mortbench._support.arrays import Floats, Integers
 from mortbench._support.files import failing_as
 
 _ROWS_IN_A_GROUP = 100_000
@@ -72,15 +72,11 @@ class _GridFile:
         values: Any = np.concatenate([np.empty((width, 0)), *grids], axis=1, dtype=self._dtype)
         return columns | dict(zip(self._value_names, values, strict=True))
 
-    def _packing(self) -> dict[str, Any]:
-        """Extra options for the quantiles. They are rounded, and their zero bytes compress well side by side."""
-        if self._path.name != QUANTILES:
-            return {}
-        return {"use_byte_stream_split": list(self._value_names), "compression_level": 7}
-
     def _write_group(self) -> None:
         table = pa.table(self._columns())
         if self._writer is None:
+            # The quantiles are rounded, and their zero bytes compress well side by side.
+            packing = {"use_byte_stream_split": list(self._value_names), "compression_level": 7}
             self._writer = pq.ParquetWriter(
                 self._path,
                 table.schema,
@@ -91,7 +87,7 @@ class _GridFile:
                 write_statistics=False,
                 # A central rate's digits are as good as random, so trying to compress them only takes time.
                 compression={name: "none" if name == "rate" else "zstd" for name in table.column_names},
-                **self._packing(),
+                **(packing if self._path.name == QUANTILES else {}),
             )
         if len(table):
             self._writer.write_table(table, row_group_size=len(table))
@@ -99,43 +95,20 @@ class _GridFile:
 
     def close(self) -> None:
         try:
-            self._write_group()
+            if self._waiting or self._path.name != QUANTILES:  # A run without quantiles has no such file.
+                self._write_group()
         finally:
             if self._writer is not None:
                 self._writer.close()
 
 
-class _StoreWriter:
-    """Writes the Parquet files of a store. Use it in a ``with`` block."""
-
-    def __init__(self, folder: Path, levels: Sequence[float] = ()) -> None:
-        self._observed = _GridFile(folder / OBSERVED, SURFACE_KEYS, ["width", "deaths", "exposure", "rate"], np.float64)
-        self._forecasts = _GridFile(folder / FORECASTS, CELL_KEYS, ["rate"], np.float64)
-        self._quantiles = _GridFile(folder / QUANTILES, CELL_KEYS, list(map(level_column, levels)), np.float32)
-        self._has_quantiles = False
-
-    def add_surface(self, dataset: str, surface: Surface) -> None:
-        """Add a whole surface, training years included."""
-        grids = np.full((4, *surface.rates.shape), np.nan)
-        grids[0], grids[3] = surface.widths[:, None], surface.rates
-        if surface.deaths is not None:
-            grids[1], grids[2] = surface.deaths, surface.exposures
-        self._observed.add(surface, {(dataset, *identity(surface)): grids})
-
-    def add_window(self, stored: StoredWindow) -> None:
-        """Add every entry's forecast of one window."""
-        window = stored.keys
-        self._forecasts.add(stored.observed, {(entry, *window): grid[None] for entry, grid in stored.rates.items()})
-        self._quantiles.add(stored.observed, {(entry, *window): grid for entry, grid in stored.quantiles.items()})
-        self._has_quantiles |= bool(stored.quantiles)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        with ExitStack() as closing:
-            for file in (self._observed, self._forecasts, *[self._quantiles] * self._has_quantiles):
-                closing.callback(file.close)
+def _observed_grids(surface: Surface) -> Floats:
+    """Stack the widths, deaths, exposures and rates of a whole surface, training years included."""
+    grids = np.full((4, *surface.rates.shape), np.nan)
+    grids[0], grids[3] = surface.widths[:, None], surface.rates
+    if surface.deaths is not None:
+        grids[1], grids[2] = surface.deaths, surface.exposures
+    return grids
 
 
 def _stored_window(finished: WindowOutcomes, entries: Iterable[str]) -> StoredWindow:
@@ -193,12 +166,17 @@ def record(
     notes: dict[str, Counter[str]] = defaultdict(Counter)
     loaded: dict[str, set[tuple[str, str]]] = defaultdict(set)
     troubled = []
-    with failing_as(folder, folder), _StoreWriter(folder, levels) as writer:
+    observed = _GridFile(folder / OBSERVED, SURFACE_KEYS, ["width", "deaths", "exposure", "rate"], np.float64)
+    forecasts = _GridFile(folder / FORECASTS, CELL_KEYS, ["rate"], np.float64)
+    quantiles = _GridFile(folder / QUANTILES, CELL_KEYS, list(map(level_column, levels)), np.float32)
+    with failing_as(folder, folder), closing(observed), closing(forecasts), closing(quantiles):
         for windowed in windowed_surfaces:
-            writer.add_surface(windowed.dataset, windowed.surface)
+            surface = windowed.surface
+            observed.add(surface, {(windowed.dataset, *identity(surface)): _observed_grids(surface)})
         for each in finished:
             stored = _stored_window(each, entries)
-            writer.add_window(stored)
+            forecasts.add(stored.observed, {(name, *stored.keys): grid[None] for name, grid in stored.rates.items()})
+            quantiles.add(stored.observed, {(name, *stored.keys): grid for name, grid in stored.quantiles.items()})
             for name in entries:
                 outcome = each.outcomes[name]
                 seconds[name] += outcome.seconds

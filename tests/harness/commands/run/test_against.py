@@ -240,7 +240,7 @@ def test_a_revision_that_fills_in_a_whole_holdout_is_refused(tmp_path):
     whole = SURFACES[0]
     gapped = replace(whole, deaths=np.where(whole.years == 2013, np.nan, whole.deaths), rates=None)
     backtest(["naive"], [gapped], horizon=1, out=tmp_path)
-    with pytest.raises(mb.InputError, match=r"only one side|only here"):
+    with pytest.raises(mb.InputError, match="only one side can be scored on 1 holdout"):
         mb.run(against=tmp_path, model=Noisy, data=[whole])
 
 
