@@ -189,7 +189,7 @@ def _joined_without(store: Store, kept: ScoreArray, scorers: Sequence[Scorer], s
     """List the entries that lack the ranking metric only because their own results did not keep it."""
     left_out = {*store.forecast_entries, *(cell.entry for cell in store.manifest.problems)}
     array = kept.only([name for name in kept.entries if name not in left_out], [str(settings.rank_by)])
-    is_blank = np.isnan(array.values).all(axis=(0, 2))
+    is_blank = np.asarray(np.isnan(array.values).all(axis=(0, 2)))
     # Some models have no intervals wherever they are run.
     is_interval = any(each.probabilistic for each in scorers if each.name == settings.rank_by)
     return [] if is_interval and not is_blank.all() else list(compress(array.entries, is_blank))

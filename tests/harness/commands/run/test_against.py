@@ -236,10 +236,10 @@ def test_interval_scores_from_another_number_of_paths_are_noted_and_never_ranked
         mb.run(against=tmp_path, model="cbd+rwd", paths=9, rank_by="crps")
 
 
-def test_a_revision_that_fills_in_a_whole_holdout_is_refused(tmp_path):
+def test_a_revision_that_gives_a_holdout_its_first_score_is_refused(tmp_path):
     whole = SURFACES[0]
-    gapped = replace(whole, deaths=np.where(whole.years == 2013, np.nan, whole.deaths), rates=None)
-    backtest(["naive"], [gapped], horizon=1, out=tmp_path)
+    gapped = replace(whole, deaths=np.where(whole.years == 2013, 0, whole.deaths), rates=None)
+    backtest(["naive"], [gapped], horizon=1, rank_by="mae_log", out=tmp_path)
     with pytest.raises(mb.InputError, match="only one side can be scored on 1 holdout"):
         mb.run(against=tmp_path, model=Noisy, data=[whole])
 
