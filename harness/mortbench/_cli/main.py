@@ -17,7 +17,7 @@ from mortbench._cli import contest, flags, forecast, plugins, run
 from mortbench._support.errors import Failure, InputError, is_disk_full
 from mortbench._support.messages import log
 from mortbench._support.system import ignore_broken_pipe
-from mortbench._support.text_tables import printable
+from mortbench._support.text_tables import fold, printable, terminal_width
 from mortbench._support.version import __version__
 
 _SECONDS_TO_TIDY_UP = 8
@@ -67,7 +67,10 @@ class StandardErrorHandler(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         prefix = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
-        print(prefix + printable(record.getMessage()), file=sys.stderr, flush=True)
+        lines = (prefix + printable(record.getMessage())).split("\n")
+        if width := terminal_width(sys.stderr):  # A long path is not cut, so that it can still be copied.
+            lines = [part for line in lines for part in fold(line, width, indent=2, cut=False)]
+        print("\n".join(lines), file=sys.stderr, flush=True)
 
 
 def run_command(arguments: Sequence[str]) -> int:

@@ -2,12 +2,14 @@
 
 import html
 import math
+import os
 import re
 import shutil
 import sys
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import chain, zip_longest
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TextIO
 
 from rich.cells import cell_len, chop_cells
 
@@ -82,23 +84,28 @@ def plain_table(table: "pd.DataFrame") -> str:
     return "\n".join("  ".join(row).rstrip() for row in _padded(text_columns(table)))
 
 
-def terminal_width() -> int | None:
-    """Return the number of columns of the terminal, or None if standard output goes elsewhere."""
-    return max(shutil.get_terminal_size().columns, 2 * _NARROWEST_TEXT) if sys.stdout.isatty() else None
+def terminal_width(stream: TextIO | None = None) -> int | None:
+    """Return the number of columns of the terminal, or None if the stream, by default standard output, is not one."""
+    stream, columns = stream or sys.stdout, 0
+    if not stream.isatty():
+        return None
+    with suppress(OSError):  # shutil asks only standard output, which may be piped while this stream is not.
+        columns = os.get_terminal_size(stream.fileno()).columns
+    return max(shutil.get_terminal_size((columns or 80, 24)).columns, 2 * _NARROWEST_TEXT)
 
 
-def fold(text: str, width: int, indent: int = 0, after: str = " ") -> list[str]:
-    """Break text into lines, if possible ``after`` one of these characters. A wide letter counts as two."""
+def fold(text: str, width: int, indent: int = 0, after: str = " ", *, cut: bool = True) -> list[str]:
+    """Break text into lines ``after`` one of these characters, and ``cut`` longer words. A wide letter counts twice."""
     if cell_len(text) <= width:
         return [text.rstrip()]
     lines = [""]
     words = re.split(rf"(?<=[{after}])(?! |\W(?: |$))", text)  # A lone mark stays with the word before it.
-    pieces = (re.split("(?<=[-_,+])", word) if cell_len(word.rstrip()) > width else [word] for word in words)
+    pieces = (re.split("(?<=[-_,+])", word) if cut and cell_len(word.rstrip()) > width else [word] for word in words)
     for word in chain.from_iterable(pieces):
         if lines[-1].strip() and cell_len(lines[-1] + word.rstrip()) > width:
             lines.append(" " * indent)
         lines[-1] += word
-        if cell_len(lines[-1].rstrip()) > width:
+        if cut and cell_len(lines[-1].rstrip()) > width:
             lines[-1:] = chop_cells(lines[-1], width)
     return [line.rstrip() for line in lines if line.strip()] or [""]
 
