@@ -15,7 +15,7 @@ from tempfile import TemporaryDirectory
 import mortbench as mb
 
 HERE = Path(__file__).parent
-KEPT = ("leaderboard.md", "leaderboard.csv", "leaderboard-by-horizon.csv", "losses.csv")
+KEPT = ("leaderboard.md", "leaderboard.csv", "run.json", "board-scores.parquet")
 SOURCE = "United Nations, Department of Economic and Social Affairs, Population Division. World Population Prospects"
 
 

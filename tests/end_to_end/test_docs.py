@@ -1,10 +1,12 @@
 import re
+import runpy
 import shutil
 import subprocess
 import sys
 
 import pytest
 
+import mortbench as mb
 from doc_examples import blocks, downloads, run_page
 from support import ROOT
 
@@ -67,3 +69,10 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_the_generated_pages_are_current():
+    pages = runpy.run_path(ROOT / "docs" / "generate.py")["pages"]()
+    stale = [path.name for path, text in pages.items() if path.read_text("utf-8") != text]
+    assert not stale, "run python docs/generate.py"
+    assert all(f"### {name}\n" in pages[ROOT / "docs" / "reference" / "api.md"] for name in mb.__all__)

@@ -76,5 +76,5 @@ def test_the_uns_committed_errors_are_those_of_its_files():
     forecast, outcome = (pd.read_csv(folder / f"{name}.csv.gz") for name in ("un_forecast", "outcome"))
     both = forecast.merge(outcome, on=["population", "sex", "year", "age"])
     errors = np.log(both["rate_x"] / both["rate_y"]).abs().groupby(both["year"]).mean()
-    board = pd.read_csv(ROOT / "leaderboards" / "un-2010" / "leaderboard-by-horizon.csv")
+    board = mb.Results.open(ROOT / "leaderboards" / "un-2010").by("horizon")
     np.testing.assert_allclose(board.query("entry == 'UN 2010'")["mae_log"], errors)
