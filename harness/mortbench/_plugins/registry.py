@@ -292,14 +292,9 @@ def _option_text(name: str, default: Any, annotation: Any) -> str:
         return f"{name}=(required)"
     parts = (annotation, *get_args(annotation))
     choices = [choice for part in parts if get_origin(part) is Literal for choice in get_args(part)]
-    values = dict.fromkeys(
-        each if isinstance(each, str) else _toml(each) for each in (default, *choices) if each is not None
-    )
-    return f"{name}={'|'.join(values)}"
-
-
-def _toml(value: Any) -> str:
-    return json.dumps(value, default=repr, separators=(",", ":"))
+    as_toml = partial(json.dumps, default=repr, separators=(",", ":"))
+    values = (each if isinstance(each, str) else as_toml(each) for each in (default, *choices) if each is not None)
+    return f"{name}={'|'.join(dict.fromkeys(values))}"
 
 
 def options_text(factory: Factory) -> str:

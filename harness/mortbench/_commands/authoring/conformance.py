@@ -24,7 +24,7 @@ from mortbench._commands.authoring.adapters import (
 )
 from mortbench._demography.plausibility import unit_fault
 from mortbench._execution.projection.plugin_calls import BadOutput, BadValues, contained, reason_for
-from mortbench._execution.running.dependencies import Dependencies, DependencyTracker
+from mortbench._execution.running.dependencies import Dependencies, DependencyTracker, is_within
 from mortbench._execution.running.peeking import RunData
 from mortbench._plugins.imports import import_path
 from mortbench._plugins.registry import Registry
@@ -80,10 +80,9 @@ class DataReads:
         sources, asked_for = self.tracker.sources(adapter.kind, adapter.text, self.seen)
         cure = "Use only the data that it is handed, and read none as its file loads"
         for source in sorted(sources):
-            if self.data.holding([source], adapter.surfaces[0]):
+            if self.data.is_in(source, adapter.surfaces[0]):
                 return f"it reads {Path(source).name}, which holds the years that it would be scored on. {cure}."
-            is_asked_for = not asked_for.isdisjoint([source, *map(str, Path(source).parents)])
-            if self.is_made_up and not is_asked_for and self._is_time_series(source):
+            if self.is_made_up and not is_within(source, asked_for) and self._is_time_series(source):
                 return (
                     f"it reads the mortality data in {Path(source).name}, which may hold the years that it is scored "
                     f"on. {cure}. If that is a reference population, name it in an option, or verify with your --data."

@@ -1,9 +1,12 @@
 """What a plugin reads as it runs. The cache, a cluster and the check on peeking all work from this record.
 
-`DependencyTracker` is the way in, and listens to Python's two hooks for observers. The audit hook reports each file
-that Python opens, and each program that it starts. A compiled library, such as the one behind ``pd.read_parquet``,
-opens files unseen, so the trace hook reports the paths that a plugin hands to a library. That hook slows Python down.
-It is on only while plugins load and at the start of an entry's first two forecasts in each process.
+`DependencyTracker` is the way in. Python's audit hook tells it of each file that Python opens, and of each program
+that it starts. A compiled library, such as the one behind ``pd.read_parquet``, opens files unseen, so the profile hook
+tells it of the paths that a plugin hands to a library. Debuggers and coverage use another hook, and are not disturbed.
+
+Nothing simpler sees those reads. A scan of the source cannot follow a computed name, or tell naming a file from reading
+it, and the system's notices of file access do not say which process read. Only the check on peeking needs the profile
+hook. It is on while outside plugins load, and at the start of their first two forecasts in each process.
 """
 
 import importlib.util
@@ -47,8 +50,8 @@ _EVENTS = frozenset({"import", DATASET_EVENT, *_READS, *_TEMPORARY_FILES, *_PROG
 _IMPORT_MACHINERY = ("_frozen_importlib", "importlib._bootstrap", "importlib.metadata", "linecache", "zipimport")
 _DEVICES = ("/proc/", "/sys/", "/dev/")
 _REPLACES_CONTENT = os.O_WRONLY | os.O_TRUNC | os.O_EXCL
-_TRACED_FORECASTS = 2  # The second shows what a model has kept from the first.
-_TRACED_CALLS = 100_000  # Tracing ends after this many function calls with no import among them.
+_PROFILED_FORECASTS = 2  # The second shows what a model has kept from the first.
+_PROFILED_CALLS = 100_000  # The profile hook slows Python down, so it ends after this many calls with no import.
 _MOST_ITEMS = 100  # Only so many items of a list are tried as paths.
 
 
@@ -146,9 +149,9 @@ def _module_name(frame: FrameType) -> str:
     return str(frame.f_globals.get("__name__"))
 
 
-def _source_file(frame: FrameType) -> str:
-    """The file that a frame runs. Reading ``f_code`` is itself an audit event, and so is left for notebooks."""
-    return str(frame.f_globals.get("__file__") or frame.f_code.co_filename)
+def _runs_plugin_code(frame: FrameType) -> bool:
+    # Reading f_code is itself an audit event, and so is left for notebooks, which have no file.
+    return _is_plugin_code(str(frame.f_globals.get("__file__") or frame.f_code.co_filename))
 
 
 def _stack(frame: FrameType | None) -> Iterator[FrameType]:
@@ -160,7 +163,7 @@ def _stack(frame: FrameType | None) -> Iterator[FrameType]:
 def _is_importing(frame: FrameType) -> bool:
     """Whether Python is importing a library or quoting a line for a plugin, which reads nothing of the plugin's."""
     for each in _stack(frame):
-        if _is_plugin_code(_source_file(each)):
+        if _runs_plugin_code(each):
             return False
         if _module_name(each).startswith(_IMPORT_MACHINERY):
             return True
@@ -206,36 +209,41 @@ class DependencyTracker:
         self._forecasts: Counter[tuple[str, bool]] = Counter()
         self._calls_left = 0
         self._passed: set[tuple[str, str]] = set()
-        with self.recording(Dependencies(), traced=has_files or bool(_packages(built_in=False))):
+        with self.recording(Dependencies(), profiled=has_files or bool(_packages(built_in=False))):
             self.registry = load_plugins()
         self._code = PluginCode(self.registry)
 
     @contextmanager
-    def recording(self, reads: Dependencies, *, traced: bool = True) -> Iterator[None]:
+    def recording(self, reads: Dependencies, *, profiled: bool = True) -> Iterator[None]:
         """Add to ``reads`` whatever is read in the block."""
         _install_audit_hook()
-        debuggers_hook = sys.gettrace()
         _listening.append(self)
         self._recording.append(reads)
+        if profiled:
+            self._calls_left, self._passed = _PROFILED_CALLS, set()
+        takes_hook = profiled and sys.getprofile() is None  # A profiler keeps it, and so does an outer recording.
         try:
-            if traced:
-                self._calls_left, self._passed = _TRACED_CALLS, set()
-                sys.settrace(self._on_call)
+            if takes_hook:
+                sys.setprofile(self._on_profile_event)
             yield
         finally:
-            if traced:
-                sys.settrace(debuggers_hook)
+            if takes_hook:
+                sys.setprofile(None)
             self._recording.pop()
             _listening.remove(self)
 
-    def _on_call(self, frame: FrameType, _event: str, _argument: object) -> None:
+    def _on_profile_event(self, frame: FrameType, event: str, _argument: object) -> None:
+        """This sees millions of events while a large library loads, and so must dismiss them quickly."""
+        if event == "call" and (caller := frame.f_back):
+            self._calls_left -= 1
+            if self._calls_left < 0:
+                sys.setprofile(None)
+            elif _runs_plugin_code(caller):
+                self._on_call(frame, _module_name(caller))
+
+    def _on_call(self, frame: FrameType, caller: str) -> None:
         """Record the files that are named in a call from a plugin to a library. Python's own code is audited."""
-        self._calls_left -= 1
-        if self._calls_left < 0:
-            sys.settrace(None)
-        if frame.f_back is None or not _is_plugin_code(caller := _source_file(frame.f_back)):
-            return
-        if _is_plugin_code(_source_file(frame)) or _module_name(frame).partition(".")[0] in sys.stdlib_module_names:
+        if _runs_plugin_code(frame) or _module_name(frame).partition(".")[0] in sys.stdlib_module_names:
             return
         for text in _texts_passed(frame):
             if (caller, text) not in self._passed:
@@ -246,7 +254,7 @@ class DependencyTracker:
     def on_event(self, event: str, arguments: tuple[Any, ...], frame: FrameType) -> None:
         """Record one of the audit events."""
         if event == "import":  # Loading a library takes many calls, and a plugin's own work is yet to come.
-            self._calls_left = _TRACED_CALLS
+            self._calls_left = _PROFILED_CALLS
         elif event == DATASET_EVENT:
             self._credit(Dependencies(sources={arguments[0]}), frame)
         elif event in _PROGRAMS:
@@ -262,7 +270,7 @@ class DependencyTracker:
                 is_read = not arguments[2] & _REPLACES_CONTENT and (arguments[1] is not None or Path(name).is_file())
             else:
                 is_read = True
-            if is_read and not name.startswith(_DEVICES) and not _is_within(name, self._temporary):
+            if is_read and not name.startswith(_DEVICES) and not is_within(name, self._temporary):
                 state = self._files.of(name)
                 self._credit(Dependencies({name: state}, set() if state == ABSENT else {name}), frame)
 
@@ -277,16 +285,16 @@ class DependencyTracker:
         """Put the block's reads down to the entry; or to its model, where other entries share that work."""
         owner, fresh = entry.model.key if fitting or entry.direct else entry.key, Dependencies()
         self._forecasts[owner, fitting] += 1
-        outside = self._outside_kinds(entry) if self._forecasts[owner, fitting] <= _TRACED_FORECASTS else set()
+        outside = self._outside_kinds(entry) if self._forecasts[owner, fitting] <= _PROFILED_FORECASTS else set()
         try:
-            with self.recording(fresh, traced=bool(outside)):
+            with self.recording(fresh, profiled=bool(outside)):
                 yield
         finally:
             # What a model read before but not now, it has kept in memory, and so has under any other options.
             kept = self._by_owner[owner].sources - fresh.sources
             if kept and "model" in outside and fitting != entry.direct:
                 asked_for = self._asked_for(entry)
-                self._remembered[entry.model.name].sources |= {name for name in kept if not _is_within(name, asked_for)}
+                self._remembered[entry.model.name].sources |= {name for name in kept if not is_within(name, asked_for)}
             self._by_owner[owner].add(fresh)
 
     def _outside_kinds(self, entry: Entry) -> set[str]:
@@ -351,6 +359,6 @@ class DependencyTracker:
         return found.sources, self._asked_for(entry)
 
 
-def _is_within(name: str, paths: set[str]) -> bool:
+def is_within(name: str, paths: set[str]) -> bool:
     """Whether the name is one of the paths, or lies in one."""
     return not paths.isdisjoint([name, *map(str, Path(name).parents)])

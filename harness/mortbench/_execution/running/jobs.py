@@ -35,7 +35,7 @@ class HoldoutLayout:
     """The exposures of those steps, which set the Poisson noise of simulated paths."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Job:
     """Entries that share a model, and so a fit, with the training surfaces that the model takes together."""
 

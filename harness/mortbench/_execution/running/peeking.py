@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -52,11 +53,8 @@ class _SurfaceStack:
         held = holdout.rates[np.ix_(rows, columns)]
         row, column = np.nonzero(held > 0)
         observed, found = held[row, column, None], self._rates[own_rows[row], own_columns[column]]
-        same = (
-            ((found >= observed * (1 - _RATE_TOLERANCE)) & (found <= observed * (1 + _RATE_TOLERANCE)))
-            .sum(axis=0)
-            .max()
-        )
+        is_close = (found >= observed * (1 - _RATE_TOLERANCE)) & (found <= observed * (1 + _RATE_TOLERANCE))
+        same = is_close.sum(axis=0).max()
         return bool(same >= _FEWEST_CELLS and 2 * same > len(observed))
 
 
@@ -68,7 +66,7 @@ def _stacks(surfaces: Iterable[Surface]) -> list[_SurfaceStack]:
 
 
 class RunData:
-    """Tells which of the things that an entry read are the run's data.
+    """Tells which of the things that an entry read are the run's data, and warns once of each such entry.
 
     Args:
         registry: The readers and datasets.
@@ -81,23 +79,19 @@ class RunData:
         texts = [str(source) for source in given if isinstance(source, str | Path)]
         self._names = {text.partition(":")[0] for text in texts} & registry.plugins("dataset").keys()
         self._paths = [Path(text).expanduser().resolve() for text in texts if text.partition(":")[0] not in self._names]
-        self._surfaces: dict[str, list[Surface]] = {}
-        self._judged: dict[str, bool | list[_SurfaceStack]] = {}
+        self.surfaces_in = cache(self._surfaces_in)
+        self._judged = cache(self._judge)
+        self._warned: set[str] = set()
 
-    def _load(self, source: str) -> list[Surface]:
-        for options in [{}, self._options] if self._options else [{}]:
-            with suppress(Exception), warnings.catch_warnings(action="ignore"):  # Most files are not mortality data.
-                return [surface for dataset in load([source], self._registry, options) for surface in dataset]
-        return []
-
-    def surfaces_in(self, source: str) -> list[Surface]:
+    def _surfaces_in(self, source: str) -> list[Surface]:
         """The mortality data in a file or a named dataset, if it has any."""
-        if source not in self._surfaces:
-            path = Path(source)
-            is_small = path.is_file() and path.stat().st_size <= _LARGEST_FILE
-            may_be_data = is_small and (_may_be_a_table(path) or self.is_published_table(source))
-            self._surfaces[source] = self._load(source) if may_be_data or not path.is_absolute() else []
-        return self._surfaces[source]
+        path = Path(source)
+        is_small = path.is_file() and path.stat().st_size <= _LARGEST_FILE
+        if not path.is_absolute() or (is_small and (_may_be_a_table(path) or self.is_published_table(source))):
+            for options in [{}, self._options] if self._options else [{}]:
+                with suppress(Exception), warnings.catch_warnings(action="ignore"):  # Most files are not such data.
+                    return [surface for dataset in load([source], self._registry, options) for surface in dataset]
+        return []
 
     def is_published_table(self, source: str) -> bool:
         """Whether a publisher's reader knows the file. It may hold only deaths, and so give no rates alone."""
@@ -119,32 +113,22 @@ class RunData:
         is_among_them = path.is_file() and any(map(path.resolve().is_relative_to, self._paths))
         return is_among_them and self.is_published_table(source)
 
-    def _holds(self, source: str, holdout: Surface) -> bool:
-        if source not in self._judged:
-            self._judged[source] = self._judge(source)
-        judged = self._judged[source]
+    def is_in(self, source: str, holdout: Surface) -> bool:
+        """Whether the source is one of the run's own, or has the holdout's numbers."""
+        judged = self._judged(source)
         return judged if isinstance(judged, bool) else any(stack.repeats(holdout) for stack in judged)
-
-    def holding(self, sources: Iterable[str], holdout: Surface) -> str | None:
-        """The first of the sources that is one of the run's own, or that has the holdout's numbers."""
-        return next((source for source in sorted(sources) if self._holds(source, holdout)), None)
-
-
-class PeekingCheck:
-    """Puts a note on each cell whose entry read the run's data, and warns once for each such entry.
-
-    The note is not kept in the cache, because the same file may be an honest reference in another run.
-    """
-
-    def __init__(self, data: RunData) -> None:
-        self._data = data
-        self._warned: set[str] = set()
 
     def checked(
         self, entry: str, outcome: Outcome, sources: Collection[str], surface: Surface, window: Window
     ) -> Outcome:
-        """The outcome, with the note if one of the ``sources`` that the entry read holds this window's holdout."""
-        source = self._data.holding(sources, window.holdout(surface)) if sources and outcome.status == "ok" else None
+        """The outcome, with a note if one of the ``sources`` that the entry read holds this window's holdout.
+
+        The note is not kept in the cache, because the same file may be an honest reference in another run.
+        """
+        if not sources or outcome.status != "ok":
+            return outcome
+        holdout = window.holdout(surface)
+        source = next((each for each in sorted(sources) if self.is_in(each, holdout)), None)
         if source is None:
             return outcome
         if entry not in self._warned:

@@ -22,7 +22,7 @@ from mortbench._demography.surface import identity
 from mortbench._execution.projection.projector import groups
 from mortbench._execution.running.cache import CacheFolder, DataKey, EntryResult, RunCache
 from mortbench._execution.running.jobs import Job, WorkerSetup, make_job, portable_objects
-from mortbench._execution.running.peeking import PeekingCheck, RunData
+from mortbench._execution.running.peeking import RunData
 from mortbench._execution.running.plugin_code import PluginCode
 from mortbench._execution.running.pool import Backend, LocalBackend, cores
 from mortbench._plugins.entries import Entry, with_members
@@ -159,6 +159,11 @@ class _Round:
     batches: _Batches
 
 
+def _only(job: Job, wanted: list[_Cells]) -> tuple[Job, list[_Cells]]:
+    """The job cut down to some of its entries, paired with their cells."""
+    return replace(job, entries=tuple(cells.entry for cells in wanted)), wanted
+
+
 def _in_batches(
     jobs: Iterable[tuple[Job, list[_Cells]]], most_cells: float
 ) -> Iterator[tuple[list[Job], list[_Cells]]]:
@@ -183,7 +188,7 @@ class _Runner:
     def __init__(self, plan: Plan, paths: int, cache: RunCache | None, backend: Backend, progress: Progress) -> None:
         self._plan, self._paths, self._cache, self._backend, self._progress = plan, paths, cache, backend, progress
         settings = plan.settings
-        self._peeking = PeekingCheck(RunData(plan.registry, [*settings.data, settings.covariates], settings.read))
+        self._data = RunData(plan.registry, [*settings.data, settings.covariates], settings.read)
         self.cached_cells = 0
 
     def _unconfirmed(self, cache: RunCache) -> Iterator[tuple[Job, _Cells, EntryResult, bool]]:
@@ -206,17 +211,15 @@ class _Runner:
 
     def confirm(self, cache: RunCache) -> None:
         """Compute a sample of the unconfirmed cells again, and keep the others only where an entry's sample agrees."""
-        by_job: list[tuple[Job, list[_Cells]]] = []
+        sampled: dict[Job, list[_Cells]] = defaultdict(list)
         earlier, others = [], []
         for job, cells, found, is_sampled in self._unconfirmed(cache):
-            if not is_sampled:
+            if is_sampled:
+                sampled[job].append(cells)
+                earlier.append(found)
+            else:
                 others.append(cells)
-                continue
-            earlier.append(found)
-            if not by_job or by_job[-1][0] is not job:
-                by_job.append((job, []))
-            by_job[-1][1].append(cells)
-        sample = [(replace(job, entries=tuple(cells.entry for cells in chosen)), chosen) for job, chosen in by_job]
+        sample = [_only(job, wanted) for job, wanted in sampled.items()]
         self.cached_cells -= sum(job.cells for job, _ in sample)
         results = zip(self._results(self._submit(sample, counts=False)), earlier, strict=True)
         stale = {cells.entry.key for (cells, result), found in results if not result.agrees_with(found)}
@@ -260,7 +263,7 @@ class _Runner:
             looked_up = [(cells, self._from_cache(cells)) for cells in wanted]
             cached += [(cells, result) for cells, result in looked_up if result is not None]
             if missing := [cells for cells, result in looked_up if result is None]:
-                to_run.append((replace(job, entries=tuple(cells.entry for cells in missing)), missing))
+                to_run.append(_only(job, missing))
         # Ensembles come last, so that they find their members in the cache. Before them, long jobs come first.
         to_run.sort(key=lambda each: (bool(each[0].entries[0].members), -len(each[0].trains)))
         return _Round(windows, cached, self._submit(to_run))
@@ -299,7 +302,7 @@ class _Runner:
             name, sources = cells.entry.name, result.dependencies.sources
             for position, outcome in zip(cells.positions, result.outcomes, strict=True):
                 windowed, window = started.windows[position]
-                outcomes[position][name] = self._peeking.checked(name, outcome, sources, windowed.surface, window)
+                outcomes[position][name] = self._data.checked(name, outcome, sources, windowed.surface, window)
         for (windowed, window), found in zip(started.windows, outcomes, strict=True):
             yield WindowOutcomes(windowed, window, found)
 

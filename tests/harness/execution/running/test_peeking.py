@@ -1,6 +1,7 @@
 """An entry that reads the run's data is flagged, and one that reads other files is not."""
 
 import shutil
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -11,7 +12,7 @@ from mortbench._execution.running import peeking
 from support import made_up, made_up_csv, plugin_file
 
 SOURCE = """
-import functools
+import functools, sys
 from pathlib import Path
 import pandas as pd
 import pyarrow.parquet as pq
@@ -92,6 +93,12 @@ def test_naming_the_data_is_not_reading_them(tmp_path):
     line = "pd.read_parquet('weights.parquet'), Path('copy.parquet').exists()"
     top = "if __name__ == '__main__':\n    mb.run(data='copy.parquet')"
     assert flagged(**settings(tmp_path, line, top, data="copy.parquet")) == []
+
+
+def test_a_debugger_or_coverage_keeps_its_hook_while_reads_are_watched(tmp_path):
+    line = f"assert id(sys.gettrace()) == {id(sys.gettrace())}; pd.read_parquet('copy.parquet')"
+    results = mb.run(**settings(tmp_path, line))
+    assert results.failures.empty and noted(results) == ["reads"]
 
 
 def test_a_file_of_weights_is_not_tried_as_a_table(tmp_path, monkeypatch):
