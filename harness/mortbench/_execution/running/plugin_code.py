@@ -6,11 +6,10 @@ import inspect
 import json
 import os
 import re
-import subprocess
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from importlib.metadata import distribution
 from pathlib import Path
 from typing import Any
@@ -22,6 +21,7 @@ from mortbench._plugins.specs import parse_spec
 from mortbench._results.store.manifest import CodeRecord
 from mortbench._support.messages import log
 from mortbench._support.seeds import digest
+from mortbench._support.system import git
 
 _LARGEST_SCRIPT = 2**20
 _COMMENT = re.compile(r"(^|\s)#.*", re.MULTILINE)
@@ -128,19 +128,17 @@ def package_locations(*, built_in: bool) -> list[Path]:
 def _commit(source: str, files: tuple[Path, ...]) -> str:
     """The git commit of a plugin, with ``-dirty`` if its files differ from it; or nothing, if it is not under git."""
     hook = files[0]
-    with suppress(OSError, ImportError, KeyError, ValueError, subprocess.SubprocessError):
-        if is_library(hook):  # An installation from a git URL records its commit.
+    if is_library(hook):  # An installation from a git URL records its commit.
+        with suppress(OSError, ImportError, KeyError, ValueError):
             return str(json.loads(distribution(source).read_text("direct_url.json") or "")["vcs_info"]["commit_id"])
-
-        def git(*words: str | Path) -> str:
-            command = ["git", "--no-optional-locks", "--literal-pathspecs", "-C", hook.parent, *words]
-            return os.fsdecode(subprocess.run(command, capture_output=True, check=True, timeout=10).stdout).strip()
-
-        git("ls-files", "--error-unmatch", "--", hook)
-        top, commit = git("rev-parse", "--show-toplevel", "HEAD").splitlines()
-        is_dirty = git("status", "--porcelain", "--", *(file for file in files if file.is_relative_to(top)))
-        return f"{commit}-dirty" if is_dirty else commit
-    return ""
+        return ""
+    ask = partial(git, hook.parent, "--literal-pathspecs")
+    head = ask("ls-files", "--", str(hook)) and ask("rev-parse", "--show-toplevel", "HEAD")
+    if not head:
+        return ""
+    top, commit = head.splitlines()
+    status = ask("status", "--porcelain", "--", *(str(file) for file in files if file.is_relative_to(top)))
+    return commit if status == "" else f"{commit}-dirty"
 
 
 def _source_text(factory: Any) -> str:
