@@ -1,9 +1,10 @@
 """The gate's history page, which draws each entry's score over commits and needs no script."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,23 +37,24 @@ class Run:
     """How its conditions differ from those of the run before."""
 
 
-@dataclass(frozen=True)
-class _Score:
-    """An entry's score in the ``run`` at this position. Comparable runs have the same number for ``conditions``."""
+class _Dot(NamedTuple):
+    """An entry's score in the ``run`` at this position, and its place in the chart."""
 
     run: int
-    conditions: int
     score: float
     is_complete: bool
-
-
-@dataclass(frozen=True)
-class _Dot:
-    """A score at its position in the chart."""
-
     x: float
     y: float
-    point: _Score
+
+
+class _Row(NamedTuple):
+    """An entry's row: the lines of its chart, its latest score, and how much worse that is than earlier ones."""
+
+    entry: str
+    lines: list[list[_Dot]]
+    latest: float | None = None
+    since_previous: float | None = None
+    since_first: float | None = None
 
 
 def _x_position(run: float, runs: int) -> float:
@@ -60,46 +62,29 @@ def _x_position(run: float, runs: int) -> float:
     return round(_SIDE_MARGIN + (_WIDTH - 2 * _SIDE_MARGIN) * (run / (runs - 1) if runs > 1 else 1), 1)
 
 
-def _dots(points: Sequence[_Score], runs: int) -> list[_Dot]:
+def _dots(entry: str, metric: str, runs: Sequence[Run]) -> Iterator[_Dot]:
     """Place an entry's scores on a scale of their own."""
-    low, high = min(point.score for point in points), max(point.score for point in points)
+    scores = {at: run.scores[entry][metric] for at, run in enumerate(runs) if metric in run.scores.get(entry, ())}
+    low, high = min(scores.values()), max(scores.values())
     middle = low / 2 + high / 2
     span = max(high - low, _LEAST_SPAN * abs(middle)) or 1.0
-    heights = (_HEIGHT / 2 - (_HEIGHT - 2 * _TOP_MARGIN) * (point.score - middle) / span for point in points)
-    return [_Dot(_x_position(point.run, runs), round(y, 1), point) for point, y in zip(points, heights, strict=True)]
+    for at, score in scores.items():
+        y = _HEIGHT / 2 - (_HEIGHT - 2 * _TOP_MARGIN) * (score - middle) / span
+        yield _Dot(at, score, entry not in runs[at].incomplete, _x_position(at, len(runs)), round(y, 1))
 
 
-def _lines(points: Sequence[_Score], runs: int) -> list[list[_Dot]]:
+def _lines(dots: Sequence[_Dot], runs: Sequence[Run]) -> Iterator[list[_Dot]]:
     """Split an entry's scores into lines, which break where the conditions change or a run lacks the entry.
 
     Each line keeps only its two ends and the dots on either side of a move.
     """
-    lines: list[list[_Dot]] = []
-    for dot in _dots(points, runs):
-        last = lines[-1][-1].point if lines else None
-        if last is None or last.conditions != dot.point.conditions or last.run + 1 != dot.point.run:
-            lines.append([])
-        lines[-1].append(dot)
-
-    def without_flat_dots(dots: list[_Dot]) -> list[_Dot]:
-        states = [None, *((dot.point.score, dot.point.is_complete) for dot in dots), None]
-        return [dot for at, dot in enumerate(dots) if len(set(states[at : at + 3])) > 1]
-
-    return [without_flat_dots(dots) for dots in lines]
+    starts = [at for at, dot in enumerate(dots) if not at or runs[dot.run].changed or dots[at - 1].run + 1 != dot.run]
+    for start, end in pairwise([*starts, len(dots)]):
+        states = [None, *((dot.score, dot.is_complete) for dot in dots[start:end]), None]
+        yield [dot for at, dot in enumerate(dots[start:end]) if len(set(states[at : at + 3])) > 1]
 
 
-@dataclass(frozen=True)
-class _Row:
-    """An entry's row: its latest score, how much worse that is than earlier ones, and the lines of its chart."""
-
-    entry: str
-    latest: float | None
-    since_previous: float | None
-    since_first: float | None
-    lines: list[list[_Dot]]
-
-
-def _worsening(before: _Score, now: _Score, best: Best) -> float | None:
+def _worsening(before: _Dot, now: _Dot, best: Best) -> float | None:
     """How much worse the score has become, as a share of the earlier one. It is None if either lacks cells."""
     if before is now or not (before.is_complete and now.is_complete and before.score):
         return None
@@ -107,30 +92,26 @@ def _worsening(before: _Score, now: _Score, best: Best) -> float | None:
     return float(new - old) / abs(before.score)
 
 
-def _row(entry: str, metric: str, best: Best, runs: Sequence[Run], conditions: Sequence[int]) -> _Row:
-    points = [
-        _Score(position, conditions[position], run.scores[entry][metric], entry not in run.incomplete)
-        for position, run in enumerate(runs)
-        if metric in run.scores.get(entry, ())
-    ]
-    lines, latest = _lines(points, len(runs)), points[-1]
+def _row(entry: str, metric: str, best: Best, runs: Sequence[Run]) -> _Row:
+    dots = list(_dots(entry, metric, runs))
+    lines, latest = list(_lines(dots, runs)), dots[-1]
     if latest.run != len(runs) - 1:
-        return _Row(entry, None, None, None, lines)
-    comparable = [point for point in points if point.conditions == latest.conditions]
+        return _Row(entry, lines)
+    last_change = max((at for at, run in enumerate(runs) if run.changed), default=0)
+    comparable = [dot for dot in dots if dot.run >= last_change]
     previous, first = comparable[-2:][0], comparable[0]
-    return _Row(entry, latest.score, _worsening(previous, latest, best), _worsening(first, latest, best), lines)
+    return _Row(entry, lines, latest.score, _worsening(previous, latest, best), _worsening(first, latest, best))
 
 
 def _rows(metric: str, best: Best, runs: Sequence[Run]) -> list[_Row]:
     """Make one metric's rows, best first. Entries that the latest run lacks in whole or in part come last."""
-    conditions = list(accumulate(int(bool(run.changed)) for run in runs))
     entries = sorted({entry for run in runs for entry, scores in run.scores.items() if metric in scores})
 
     def order(row: _Row) -> tuple[bool, float]:
         away = math.inf if row.latest is None else float(distance(np.array(row.latest), best))
         return row.latest is None or row.entry in runs[-1].incomplete, away
 
-    return sorted((_row(entry, metric, best, runs, conditions) for entry in entries), key=order)
+    return sorted((_row(entry, metric, best, runs) for entry in entries), key=order)
 
 
 def history_page(title: str, runs: Sequence[Run], metrics: Mapping[str, Best]) -> str:

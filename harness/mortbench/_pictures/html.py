@@ -4,7 +4,7 @@ Positions are percentages, so that a chart fits any width while its text keeps i
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cache
 from importlib.resources import files
 from itertools import groupby
@@ -12,29 +12,23 @@ from typing import NamedTuple
 
 import jinja2
 
-from mortbench._pictures.charts import DARK_SHADES, SHADES, Axis, Chart, IntervalRow
+from mortbench._pictures.charts import DARK_SHADES, SHADES, Axis, Chart, IntervalRow, Series
 from mortbench._support.messages import count, listed
 from mortbench._support.text_tables import printable, text_columns
+from mortbench._support.version import __version__
 
 
-class SvgLine(NamedTuple):
-    """A series as an SVG path and the points to mark, measured from the chart's top left."""
+def svg_lines(chart: Chart) -> Iterator[tuple[Series, str, list[tuple[float, float]]]]:
+    """Yield each series with its SVG path and the points to mark, measured from the chart's top left.
 
-    name: str
-    style: str
-    path: str
-    points: Sequence[tuple[float, float]]
-
-
-def svg_lines(chart: Chart) -> Iterator[SvgLine]:
-    """Lay out each series. A line breaks at a missing value, and a point that is left alone is always marked."""
+    A line breaks at a missing value, and a point that is left alone is always marked.
+    """
     for series in chart.series:
         points = zip(chart.x.at(series.x).tolist(), (100 - chart.y.at(series.y)).round(2).tolist(), strict=True)
         runs = [list(run) for missing, run in groupby(points, lambda point: math.isnan(sum(point))) if not missing]
         path = "".join("M" + " ".join(f"{x:g},{y:g}" for x, y in run) for run in runs if len(run) > 1)
         marked = [point for run in runs if series.marked or len(run) == 1 for point in run]
-        visible = [(x, y) for x, y in marked if 0 <= x <= 100 and 0 <= y <= 100]
-        yield SvgLine(series.name + series.detail, series.style, path, visible)
+        yield series, path, [(x, y) for x, y in marked if 0 <= x <= 100 and 0 <= y <= 100]
 
 
 class SvgInterval(NamedTuple):
@@ -88,4 +82,4 @@ def _environment() -> jinja2.Environment:
 
 def render(template: str, **values: object) -> str:
     """Fill in a template. Users' text in ``values`` is escaped, so that it stays text."""
-    return _environment().get_template(template).render(values)
+    return _environment().get_template(template).render(values, version=__version__)

@@ -1,4 +1,4 @@
-"""The page ``report.html``, which needs no network, and no script except to sort and filter its leaderboard."""
+"""The ``report.html`` of a run or a contest. It needs no network, and no script except to sort and filter a board."""
 
 import base64
 import hashlib
@@ -6,53 +6,47 @@ import json
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from mortbench._pictures.charts import ReportSection
-from mortbench._pictures.contest import contest_page
 from mortbench._pictures.html import render, report_style, template_text
 from mortbench._pictures.report_filters import filtering, shown_board
 from mortbench._pictures.report_sections import (
     MOST_SURFACES,
+    by_age,
+    by_horizon,
+    by_population,
     report_sections,
     surface_names,
 )
 from mortbench._pictures.report_verdicts import behind_the_leader, focus_section, grid_section
-from mortbench._results.leaderboard.entrants import entrants
+from mortbench._ranking.verdicts import interval_text, percent_text
+from mortbench._results.leaderboard.entrants import BASELINE_PREFIX, entrants, gains_on_baselines, rejections
 from mortbench._results.leaderboard.focus import focus_of
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.leaderboard.text import Section, caption, caveats, headline
-from mortbench._results.store.manifest import CellRecord
+from mortbench._results.store.manifest import CellRecord, SurfaceRecord
 from mortbench._suites.keywords import RunKeywords, declared
 from mortbench._suites.settings import SCORING, SUITE_FORMAT
 from mortbench._support.messages import count, listed
-from mortbench._support.version import __version__
+from mortbench._support.text_tables import format_numbers
 
 _MOST_REASONS = 4  # An entry's rarer reasons for failing are counted together.
 _LONGEST_REASON = 500
 _LONGEST_LINE = 100
+_LONGEST_BAR = 50.0  # This gain or loss, in percent, fills a bar, so that one wild entry does not flatten the others.
 
 
-@dataclass(frozen=True)
-class ProblemGroup:
+class ProblemGroup(NamedTuple):
     """Entries that have the same problem on the same cells."""
 
     entries: Sequence[str]
     status: str
     where: str
     reason: str
-
-
-@dataclass(frozen=True)
-class Reproduction:
-    """What it takes to repeat a run: its ``suite`` as TOML, whether `run` can take that, and the data's hashes."""
-
-    suite: str
-    is_runnable: bool
-    surfaces: pd.DataFrame
 
 
 def _reasons(cells: Sequence[CellRecord]) -> Iterator[tuple[str, str, list[CellRecord]]]:
@@ -106,26 +100,22 @@ def _toml_key(key: str) -> str:
     return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _toml(key)
 
 
-def reproduction(standings: Standings) -> Reproduction:
-    """Write the run's settings as a suite, with the scoring settings that this report used."""
-    store = standings.store
-    scoring = standings.recorded_scoring
-    run = {name: value for name, value in store.manifest.settings.items() if name not in SCORING and value is not None}
-    settings = {"format": SUITE_FORMAT} | run | scoring
+def _suite_text(standings: Standings) -> tuple[str, bool]:
+    """Write the run's settings as a suite, with this report's scoring settings, and say whether `run` can take it."""
+    manifest = standings.store.manifest
+    run = {name: value for name, value in manifest.settings.items() if name not in SCORING and value is not None}
+    settings = {"format": SUITE_FORMAT} | run | standings.recorded_scoring
     suite = "\n".join(f"{_toml_key(name.replace('_', '-'))} = {_toml(value)}" for name, value in settings.items())
+    return suite, {"data", "model"} <= set(run) <= set(declared(RunKeywords)) and not manifest.joined_entries
+
+
+def _fingerprints(surfaces: Sequence[SurfaceRecord]) -> pd.DataFrame:
+    """Tabulate the hashes of the data, unless there are too many for the page."""
     rows = [
-        {
-            "dataset": record.dataset,
-            "surface": record.label,
-            "ages": record.ages,
-            "years": "-".join(map(str, record.years or ())),
-            "fingerprint": record.fingerprint,
-        }
-        for record in store.manifest.surfaces
-        if len(store.manifest.surfaces) <= MOST_SURFACES
+        (each.dataset, each.label, each.ages, "-".join(map(str, each.years or ())), each.fingerprint)
+        for each in (surfaces if len(surfaces) <= MOST_SURFACES else ())
     ]
-    is_runnable = {"data", "model"} <= set(run) <= set(declared(RunKeywords)) and not store.manifest.joined_entries
-    return Reproduction(suite, is_runnable, pd.DataFrame(rows))
+    return pd.DataFrame(rows, columns=["dataset", "surface", "ages", "years", "fingerprint"])
 
 
 def _policy_hash(source: str) -> str:
@@ -149,14 +139,15 @@ def every_section(standings: Standings) -> list[ReportSection]:
 def report_page(standings: Standings, lead: Sequence[Section] = ()) -> str:
     """Render the page. The sections in ``lead`` come first, except in a contest, which has a page of its own."""
     if entrants(standings):
-        return contest_page(standings, lead)
+        return _contest_page(standings, lead)
     style, script = report_style(), template_text("report.js")
     verdict, *opening = _opening_sections(standings)
     scope, *caption_lines = caption(standings)
+    menus, filter_data, filter_note = filtering(standings)
+    suite, is_runnable = _suite_text(standings)
     return render(
         "report.html",
         title=standings.settings.title or "Mortality forecasts",
-        version=__version__,
         policy=f"default-src 'none'; style-src {_policy_hash(style)}; script-src {_policy_hash(script)}; "
         "img-src data:; base-uri 'none'; form-action 'none'",
         style=style,
@@ -171,9 +162,82 @@ def report_page(standings: Standings, lead: Sequence[Section] = ()) -> str:
         board=shown_board(standings),
         contenders=standings.board.verdict.contenders,
         rank_by=standings.rules.rank_by,
-        filtering=filtering(standings),
+        menus=menus,
+        filter_data=filter_data,
+        filter_note=filter_note,
         sections=report_sections(standings),
         problems=problems(standings),
-        reproduction=reproduction(standings),
+        suite=suite,
+        is_runnable=is_runnable,
+        fingerprints=_fingerprints(standings.store.manifest.surfaces),
         manifest=standings.store.manifest,
+    )
+
+
+def _gain_text(gain: float) -> str:
+    if not gain or np.isnan(gain):
+        return "level" if gain == 0 else ""
+    return f"{percent_text(abs(gain))}% {'better' if gain > 0 else 'worse'}"
+
+
+def _contest_notes(standings: Standings) -> dict[str, list[str]]:
+    """Gather what there is to say of each entry: its flags, its likely slips, and why a baseline has no rank."""
+    manifest = standings.store.manifest
+    notes = {each.name: [] if each.name.startswith(BASELINE_PREFIX) else list(each.notes) for each in manifest.entries}
+    for flag in standings.flags:
+        notes[flag.entry].append(flag.reason if flag.keeps_out else f"some forecasts are implausible: {flag.reason}")
+    for entry, reason in {cell.entry: cell.reason for cell in manifest.problems}.items():
+        notes[entry].append(f"no forecast: {reason}")
+    return {name: [f"{note[0].upper()}{note[1:].rstrip('.')}." for note in some] for name, some in notes.items()}
+
+
+def _contest_rows(standings: Standings, metrics: Sequence[str], best: str, gains: "pd.Series[float]") -> Iterator[Any]:
+    """Write out the standings. ``bar`` runs from -1 to 1, and is above zero for a gain on the ``best`` baseline."""
+    table = standings.board.table.set_index("entry").drop(list(rejections(standings)))
+    verdict, notes = standings.board.verdict, _contest_notes(standings)
+    tests, gains = verdict.table.reindex(table.index), gains.reindex(table.index)
+    scores = zip(*(format_numbers(table[metric].tolist()) for metric in metrics), strict=True)
+    bars = (gains / np.clip(gains.abs().max(), 1, _LONGEST_BAR)).clip(-1, 1).fillna(0)
+    for name, texts in zip(table.index, scores, strict=True):
+        behind, low, high = tests.loc[name, ["behind", "behind_low", "behind_high"]]
+        yield {
+            "rank": "" if pd.isna(rank := table["rank"][name]) else str(rank),
+            "name": name.removeprefix(BASELINE_PREFIX),
+            "is_baseline": name.startswith(BASELINE_PREFIX),
+            "is_contender": name in verdict.contenders,
+            "scores": texts,
+            "behind": f"{percent_text(behind)}%" if behind > 0 else "",
+            "interval": interval_text(low, high) if behind > 0 else "",
+            "gain": "" if name == best else _gain_text(gains[name]),
+            "bar": bars[name],
+            "notes": notes[name],
+        }
+
+
+def _contest_page(standings: Standings, more: Sequence[Section]) -> str:
+    """Render the standings as entrants read them. ``more``, such as the revisions of the data, follows the charts."""
+    manifest, rank_by = standings.store.manifest, standings.rules.rank_by
+    scored = [each for each in standings.scorers if each.name == rank_by or standings.board.table[each.name].count()]
+    meanings = {each.name: each.meaning for each in sorted(scored, key=lambda each: each.name != rank_by)}
+    best, gains = gains_on_baselines(standings) or ("", pd.Series(dtype=float))
+    views = [by_horizon, by_age, by_population] if len(manifest.surfaces) > 1 else [by_horizon, by_age]
+    return render(
+        "contest.html",
+        title=standings.settings.title,
+        style=report_style(),
+        headline=headline(standings),
+        caveats=caveats(standings),
+        rows=list(_contest_rows(standings, list(meanings), best, gains)),
+        best_baseline=best.removeprefix(BASELINE_PREFIX),
+        confidence=standings.board.verdict.confidence,
+        meanings=meanings,
+        rank_by=rank_by,
+        series=listed((surface.label for surface in manifest.surfaces), 4),
+        ages=listed(dict.fromkeys(surface.ages for surface in manifest.surfaces)),
+        noise_floor=standings.findings.noise_floor.get(rank_by),
+        views=[view(standings) for view in views],
+        more=more,
+        seals={each.name: seal for each in manifest.entries if (seal := each.source.partition("submission, ")[2])},
+        datasets=manifest.datasets,
+        rejections=rejections(standings),
     )

@@ -7,7 +7,6 @@ that. They are worked out here for some choices, and the page shows none for the
 import base64
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ import pandas as pd
 
 from mortbench._pictures.report_sections import period_length, populations_recur
 from mortbench._ranking.verdicts import readable
-from mortbench._results.leaderboard.board import Board, RankingRules, distance
+from mortbench._results.leaderboard.board import RankingRules, distance
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.leaderboard.text import sample_size
 from mortbench._results.scoring.scores import ScoreArray
@@ -29,23 +28,8 @@ _MOST_TESTS = 64  # At most this many choices get a verdict, since each needs a 
 _LONGEST_MENU = 250  # A menu can list every country, but not a country's counties.
 _SUMMED = ("win_rate", "skill", "cells", "failed")
 
-
-@dataclass(frozen=True)
-class Filter:
-    """A menu of the page. It chooses among the ``labels`` of a ``group``, such as sex, and shows their ``texts``."""
-
-    group: str
-    labels: Sequence[Any]
-    texts: Sequence[str]
-
-
-@dataclass(frozen=True)
-class FilterData:
-    """The menus, the ``data`` that go into the page as JSON, and a note on anything that they leave out."""
-
-    filters: Sequence[Filter]
-    data: Mapping[str, Any]
-    note: str
+Menus = Mapping[str, Mapping[Any, str]]
+"""The page's menus. Each chooses among the labels of a group, such as sex, and has a text for each label."""
 
 
 def _verdict_columns(table: pd.DataFrame, metrics: Sequence[str]) -> list[str]:
@@ -62,12 +46,6 @@ def shown_board(standings: Standings) -> pd.DataFrame:
     first.sort(key=lambda name: name in ("dm_rank", "hindsight"))
     first += ["flag"] if "flag" in table and "flag" not in first else []
     return table[[*first, *table.columns.drop(first)]]
-
-
-def _verdict_texts(board: Board, array: ScoreArray) -> dict[str, list[str]]:
-    """Each verdict column's cells, in the score array's order of entries."""
-    table = readable(board.table).set_index("entry").loc[list(array.entries)]
-    return {name: cells for name, cells, _ in text_columns(table[_verdict_columns(table, array.metrics)])}
 
 
 def _values_to_sum(array: ScoreArray, rules: RankingRules) -> Floats:
@@ -106,15 +84,15 @@ def _horizons_that_fit(standings: Standings, choices: int, horizons: Sequence[in
     return sorted(horizons[:: -math.ceil(len(horizons) / room)]) if room > 0 and horizons else []
 
 
-def _tested_choices(standings: Standings, filters: Sequence[Filter]) -> list[dict[str, Any]]:
+def _tested_choices(standings: Standings, menus: Menus) -> list[dict[str, Any]]:
     """List the choices that get a verdict: no filter, each filter alone, and each surface.
 
     A kind of choice is tested for all its labels or for none, so that it stays within the limit on tests.
     """
     if len(standings.score_array().entries) == 1:  # One entry leaves nothing to test.
         return [{}]
-    kinds = sorted(([{each.group: label} for label in each.labels] for each in filters), key=len)
-    groups = [each.group for each in filters if each.group != "horizon"]
+    kinds = sorted(([{group: label} for label in labels] for group, labels in menus.items()), key=len)
+    groups = [group for group in menus if group != "horizon"]
     if len(groups) > 1:
         kinds.append([dict(zip(groups, labels, strict=True)) for labels in _combinations(standings, groups)])
     choices: list[dict[str, Any]] = [{}]
@@ -128,42 +106,33 @@ def _combinations(standings: Standings, groups: Sequence[str]) -> list[tuple[str
     return sorted({tuple(getattr(each, group) for group in groups) for each in standings.store.manifest.surfaces})
 
 
-def _surface_filters(standings: Standings) -> Iterator[Filter]:
-    for group in SURFACE_KEYS:
-        labels = [label for (label,) in _combinations(standings, [group])]
-        if 1 < len(labels) <= _LONGEST_MENU and (group != "dataset" or populations_recur(standings)):
-            yield Filter(group, labels, labels)
-
-
-def _horizon_filter(standings: Standings, horizons: Sequence[int]) -> Filter:
-    period = period_length(standings)
-    texts = [count(step, "year") if period == 1 else f"{step} ({step * period} years)" for step in horizons]
-    return Filter("horizon", horizons, texts)
-
-
-def filtering(standings: Standings) -> FilterData:
-    """Work out the menus, and the sums and verdicts that ``report.js`` reads."""
+def filtering(standings: Standings) -> tuple[Menus, dict[str, Any], str]:
+    """Return the menus, the sums and verdicts that ``report.js`` reads, and a note on anything that they leave out."""
     rules, whole, by_horizon = standings.rules, standings.score_array(), standings.score_array("horizon")
-    filters = list(_surface_filters(standings))
-    groups = [each.group for each in filters]
+    menus: dict[str, dict[Any, str]] = {}
+    for group in SURFACE_KEYS:
+        labels = {label: label for (label,) in _combinations(standings, [group])}
+        if 1 < len(labels) <= _LONGEST_MENU and (group != "dataset" or populations_recur(standings)):
+            menus[group] = labels
+    groups, period = list(menus), period_length(standings)
     every_horizon = sorted(set(by_horizon.rows["slice"].tolist()))
     horizons = _horizons_that_fit(standings, len(_combinations(standings, groups)), every_horizon)
-    offered = horizons if len(every_horizon) > 1 else []
-    filters += [_horizon_filter(standings, offered)] if offered else []
+    if offered := horizons if len(every_horizon) > 1 else []:
+        menus["horizon"] = {at: count(at, "year") if period == 1 else f"{at} ({at * period} years)" for at in offered}
+    places = {group: {label: at for at, label in enumerate(labels)} for group, labels in menus.items()}
 
-    def positions(labels: Mapping[str, Any]) -> list[int]:
+    def positions(choice: Mapping[str, Any]) -> list[int]:
         """Give the position of a choice in each menu, or -1 where it takes all."""
-        return [
-            each.labels.index(labels[each.group]) if labels.get(each.group) in each.labels else -1 for each in filters
-        ]
+        return [places[group].get(choice.get(group), -1) for group in menus]
 
     with np.errstate(all="ignore"):
         parts = [*_sums(whole, rules, groups, [""]), *_sums(by_horizon, rules, groups, offered)]
     tested = {}
-    for choice in _tested_choices(standings, filters):
+    for choice in _tested_choices(standings, menus):
         board = standings.board_for(choice) if choice else standings.board
-        verdict = {"columns": _verdict_texts(board, whole), "sample": sample_size(board)}
-        tested[",".join(map(str, positions(choice)))] = verdict
+        table = readable(board.table).set_index("entry").loc[list(whole.entries)]
+        columns = {name: cells for name, cells, _ in text_columns(table[_verdict_columns(table, whole.metrics)])}
+        tested[",".join(map(str, positions(choice)))] = {"columns": columns, "sample": sample_size(board)}
     position_of = {entry: position for position, entry in enumerate(whole.entries)}
     data = {
         "rows": [position_of[entry] for entry in standings.board.table["entry"]],
@@ -178,4 +147,4 @@ def filtering(standings: Standings) -> FilterData:
     }
     thinned = len(every_horizon) > max(len(horizons), 1)
     note = "To keep this page small, the filters leave out some horizons; --by horizon ranks them all."
-    return FilterData(filters, data, note if thinned else "")
+    return menus, data, note if thinned else ""

@@ -1,7 +1,8 @@
 """The report's charts and sections, worked out from a run's standings as the plain data of the module `charts`."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,6 @@ from mortbench._pictures.charts import (
     MOST_COLUMNS,
     Axis,
     Chart,
-    IntervalChart,
     Key,
     Matrix,
     MatrixCell,
@@ -39,9 +39,6 @@ from mortbench._results.store.cells import SURFACE_KEYS
 from mortbench._results.store.reader import SurfaceKey
 from mortbench._support.errors import Skip
 from mortbench._support.messages import count, listed
-
-Highlights = Mapping[str, str]
-"""The entries that every chart picks out in colour, best first, each with its style."""
 
 MOST_SURFACES = 120  # With more surfaces, the page shows their distribution and their extremes.
 _OTHER = "other"  # This is the style of an entry that is not highlighted.
@@ -89,8 +86,11 @@ def _metric_label(standings: Standings) -> str:
     return f"Mean {rules.rank_by}, best at {rules.best:g}"
 
 
-def highlighted_entries(standings: Standings) -> Highlights:
-    """Pick the baseline and each model's best entry first, since one model's forecasters mostly hide each other."""
+def highlighted_entries(standings: Standings) -> dict[str, str]:
+    """Map the entries that every chart picks out in colour, best first, to their styles.
+
+    The baseline and each model's best entry are picked first, since one model's forecasters mostly hide each other.
+    """
     table = standings.board.table
     entries = standings.board.ranked or list(table["entry"][table["cells"] > 0])
     models: dict[str, str] = {}
@@ -102,7 +102,7 @@ def highlighted_entries(standings: Standings) -> Highlights:
     return {entry: f"s{number}" for number, entry in enumerate(sorted(chosen, key=entries.index))}
 
 
-def _key(highlights: Highlights, drawn: Iterable[str]) -> Key:
+def _key(highlights: Mapping[str, str], drawn: Iterable[str]) -> Key:
     """The legend of a chart in which these entries are ``drawn``."""
     names = set(drawn)
     others = [(_OTHER, "other ranked entries")] if names - set(highlights) else []
@@ -123,96 +123,70 @@ def _means(standings: Standings, array: ScoreArray, keys: str | list[str]) -> pd
     return table.drop(list(rejections(standings)))
 
 
-def _shades(means: pd.DataFrame) -> Key:
-    return [*GAP_SHADES, (BLANK, "no score on some cell")] if means.isna().any(axis=None) else GAP_SHADES
-
-
-def _matrices(standings: Standings, means: pd.DataFrame, names: Sequence[str]) -> Iterator[Matrix]:
-    """Tabulate each entry's scores, shaded by how far they are behind the best in their column."""
-    losses = distance(means.to_numpy(), standings.rules.best)
+def _matrix_section(standings: Standings, group: str, means: pd.DataFrame, lines: Sequence[str]) -> ReportSection:
+    """Tabulate each entry's ``means``, shaded by how far they are behind the best in their column."""
+    losses, names = distance(means.to_numpy(), standings.rules.best), list(map(str, means.columns))
     rows = shaded_rows(means, losses, np.fmin.reduce(losses, axis=0))
-    for start in range(0, len(names), MOST_COLUMNS):
-        part = slice(start, start + MOST_COLUMNS)
-        yield Matrix(names[part], [(entry, cells[part]) for entry, cells in rows])
+    parts = (slice(start, start + MOST_COLUMNS) for start in range(0, len(names), MOST_COLUMNS))
+    matrices = [Matrix(names[part], [(entry, cells[part]) for entry, cells in rows]) for part in parts]
+    shades = [*GAP_SHADES, (BLANK, "no score on some cell")] if means.isna().any(axis=None) else GAP_SHADES
+    return ReportSection(group, f"Error by {group}", lines, matrices=matrices, shades=shades)
 
 
-def _line_chart_section(
-    standings: Standings, highlights: Highlights, group: str, means: pd.DataFrame, x: Axis, at: Sequence[Any]
-) -> ReportSection:
+def _chart_section(standings: Standings, group: str, means: pd.DataFrame, x: Axis, at: Sequence[Any]) -> ReportSection:
     """Chart the ``means`` as a line for each ranked entry, with every entry's numbers folded away below."""
-    title, metric = f"Error by {group}", standings.rules.rank_by
+    metric, highlights = standings.rules.rank_by, highlighted_entries(standings)
     if means.isna().all(axis=None):
-        return ReportSection(group, title, [f"No entry has a {metric} for each {group}."])
-    matrices = list(_matrices(standings, means, [str(label) for label in means.columns]))
+        return ReportSection(group, f"Error by {group}", [f"No entry has a {metric} for each {group}."])
+    section = _matrix_section(standings, group, means, [f"Mean {metric} for each {group}."])
     drawn = means.loc[standings.board.ranked].dropna(how="all")
     if drawn.empty:
-        return ReportSection(
-            group, title, [f"Mean {metric} for each {group}."], matrices=matrices, shades=_shades(means)
-        )
-    in_colour = drawn.index.isin(list(highlights))
+        return section
+    in_colour, marked = drawn.index.isin(list(highlights)), len(at) <= _MOST_MARKED
     y = widened(number_axis(_metric_label(standings), drawn[in_colour].to_numpy()), drawn.to_numpy())
     series = [Series(name, _OTHER, at, drawn.loc[name], marked=False) for name in drawn.index[~in_colour]]
-    marked = len(at) <= _MOST_MARKED
-    series += [
-        Series(name, highlights[name], at, drawn.loc[name], marked=marked) for name in drawn.index[in_colour][::-1]
-    ]
-    chart = Chart(title, x, y, series)
-    key, fold = _key(highlights, drawn.index), "Every entry's numbers"
-    return ReportSection(group, title, [chart.cut_off_note], [chart], key, matrices, _shades(means), fold=fold)
+    series += [Series(name, highlights[name], at, drawn.loc[name], marked) for name in drawn.index[in_colour][::-1]]
+    chart, key = Chart(section.title, x, y, series), _key(highlights, drawn.index)
+    return replace(section, lines=[chart.cut_off_note], charts=[chart], key=key, fold="Every entry's numbers")
 
 
-def by_horizon(standings: Standings, highlights: Highlights) -> ReportSection:
+def by_horizon(standings: Standings) -> ReportSection:
     """The section on the ranking metric at each horizon."""
     means = _means(standings, standings.score_array("horizon"), "slice")
     period, horizons = period_length(standings), list(means.columns)
     label = f"Horizon ({'years' if period == 1 else f'{period}-year periods'} ahead)"
-    return _line_chart_section(
-        standings, highlights, "horizon", means, number_axis(label, horizons, whole=True), horizons
-    )
+    return _chart_section(standings, "horizon", means, number_axis(label, horizons, whole=True), horizons)
 
 
-def by_age(standings: Standings, highlights: Highlights) -> ReportSection:
+def by_age(standings: Standings) -> ReportSection:
     """The section on the ranking metric in each band of ages."""
     means = _means(standings, standings.ranking_scores("band"), "slice")
     bands = sorted(means.columns, key=band_order)
-    return _line_chart_section(
-        standings, highlights, "age", means[bands], category_axis("Age (years)", bands), range(len(bands))
-    )
+    return _chart_section(standings, "age", means[bands], category_axis("Age (years)", bands), range(len(bands)))
 
 
-def surface_means(standings: Standings) -> pd.DataFrame:
-    """Average the ranking metric, in a row for each entry and a column for each surface's key."""
-    return _means(standings, standings.score_array(), SURFACE_KEYS)
-
-
-def by_population(standings: Standings, means: pd.DataFrame) -> ReportSection:
-    """The section on the ranking metric on each surface. ``means`` are the `surface_means`."""
-    title, metric = "Error by population", standings.rules.rank_by
+def by_population(standings: Standings) -> ReportSection:
+    """The section on the ranking metric on each surface."""
+    means, metric = _means(standings, standings.score_array(), SURFACE_KEYS), standings.rules.rank_by
     if means.isna().all(axis=None):
-        return ReportSection("population", title, [f"No entry has a {metric} on every cell of any population."])
+        line = f"No entry has a {metric} on every cell of any population."
+        return ReportSection("population", "Error by population", [line])
     names: Mapping[Any, str] = surface_names(standings)
-    lines, spread = [f"Mean {metric}, shaded by how far an entry is behind the best one on that population."], None
+    means.columns = pd.Index([names[key] for key in means.columns])
     if means.shape[1] > MOST_SURFACES:
-        lines, spread, means = _distribution(standings, means)
-    matrices = list(_matrices(standings, means, [names[key] for key in means.columns]))
-    return ReportSection(
-        "population",
-        title,
-        lines,
-        matrices=matrices,
-        shades=_shades(means),
-        intervals={"spread": spread} if spread else {},
-    )
+        return _distribution(standings, means)
+    line = f"Mean {metric}, shaded by how far an entry is behind the best one on that population."
+    return _matrix_section(standings, "population", means, [line])
 
 
-def _distribution(standings: Standings, means: pd.DataFrame) -> tuple[list[str], IntervalChart | None, pd.DataFrame]:
+def _distribution(standings: Standings, means: pd.DataFrame) -> ReportSection:
     """Sum up very many surfaces in a text, a chart of each entry's gaps to the leader, and the extremes' means."""
     ranked, metric, surfaces = standings.board.ranked, standings.rules.rank_by, count(means.shape[1], "surface")
     means = means.dropna(axis=1, how="all")
     losses = pd.DataFrame(distance(means.to_numpy(), standings.rules.best), means.index)
     if len(ranked) < 2:
-        lines = [f"Mean {metric} on the easiest and the hardest of the {surfaces}."]
-        return lines, None, means.iloc[:, _extremes(losses.min())]
+        line = f"Mean {metric} on the easiest and the hardest of the {surfaces}."
+        return _matrix_section(standings, "population", means.iloc[:, _extremes(losses.min())], [line])
     leader = losses.loc[ranked[0]]
     gaps = (100 * (losses.loc[ranked] - leader) / leader.abs()).replace([np.inf, -np.inf], np.nan)
     spans = gaps.quantile([0.5, 0.1, 0.9], axis=1).T.dropna()
@@ -222,7 +196,8 @@ def _distribution(standings: Standings, means: pd.DataFrame) -> tuple[list[str],
         f"{ranked[0]} is the best on {wins:.0%} of the {surfaces}. The table has mean {metric} where it does worst "
         "against its rivals, and then where it does best; scores.csv has every surface."
     )
-    return [line], interval_chart(label, spans, ranked[:1]), means.iloc[:, _extremes(gaps.iloc[1:].min().fillna(0))]
+    section = _matrix_section(standings, "population", means.iloc[:, _extremes(gaps.iloc[1:].min().fillna(0))], [line])
+    return replace(section, intervals={"spread": interval_chart(label, spans, ranked[:1])})
 
 
 def _extremes(values: "pd.Series[float]") -> list[int]:
@@ -245,20 +220,16 @@ def pairwise_section(standings: Standings) -> ReportSection:
     for better, worse, alone, corrected in tests[["entry", "other", "pvalue", "pvalue_holm"]].to_numpy().tolist():
         text = "<0.001" if corrected < 0.001 else f"{corrected:.3f}"
         shade = 0 if corrected < rules.alpha else 1 if alone < rules.alpha else 2
-        cells[better, worse], cells[worse, better] = (
-            MatrixCell(text, _PAIR_SHADES[shade][0]),
-            MatrixCell(text, _PAIR_SHADES[-1 - shade][0]),
-        )
+        cells[better, worse] = MatrixCell(text, _PAIR_SHADES[shade][0])
+        cells[worse, better] = MatrixCell(text, _PAIR_SHADES[-1 - shade][0])
     rows = [(row, [cells.get((row, column), MatrixCell()) for column in entries]) for row in entries]
     lines = [
         f"Two-sided Diebold-Mariano tests on {rules.rank_by} at the {100 * rules.alpha:g}% level, from {sample.size}"
         f"{', indicative only' if sample.indicative else ''}. The p-values have Holm's correction for the number of "
         "pairs, so they are more cautious than the verdict, which asks only who is the best."
     ]
-    fold = "" if standings.settings.compare else "Every pair"
-    return ReportSection(
-        "pairwise", title, [*lines, *others], matrices=[Matrix(entries, rows)], shades=_PAIR_SHADES, fold=fold
-    )
+    matrices, fold = [Matrix(entries, rows)], "" if standings.settings.compare else "Every pair"
+    return ReportSection("pairwise", title, [*lines, *others], matrices=matrices, shades=_PAIR_SHADES, fold=fold)
 
 
 def _separate_windows(windows: Iterable[Window]) -> list[Window]:
@@ -268,13 +239,6 @@ def _separate_windows(windows: Iterable[Window]) -> list[Window]:
         if not kept or window.last <= kept[-1].origin:
             kept.append(window)
     return kept[:_MOST_WINDOWS]
-
-
-def _measure(surface: Surface, complete: bool) -> str:
-    if complete:
-        return f"Life expectancy at {surface.ages[0]} (years)"
-    end = last_age(surface, complete=False)
-    return f"Years lived from age {surface.ages[0]} to {end:g}"
 
 
 def _life_expectancy_chart(
@@ -291,25 +255,27 @@ def _life_expectancy_chart(
         return None
     observed[np.isnan(surface.rates[:, shown]).all(axis=0)] = np.nan  # A year with no data stays blank.
     drawn = np.concatenate([observed, *(np.asarray(each.y) for each in forecasts)])
-    y = number_axis(_measure(surface, complete), drawn)
-    x = number_axis("Year", surface.years[shown], most_ticks=5, whole=True)
+    age, end = surface.ages[0], last_age(surface, complete=complete)
+    measure = f"Life expectancy at {age} (years)" if complete else f"Years lived from age {age} to {end:g}"
+    x, y = number_axis("Year", surface.years[shown], most_ticks=5, whole=True), number_axis(measure, drawn)
     return Chart(name, x, y, [Series("observed", "observed", surface.years[shown], observed, marked=False), *forecasts])
 
 
-def _drawn_surfaces(standings: Standings, means: pd.DataFrame) -> dict[SurfaceKey, str]:
+def _drawn_surfaces(standings: Standings) -> dict[SurfaceKey, str]:
     """Name the surfaces to draw: all, or if they are very many, a few spread from the leader's best to its worst."""
     names = surface_names(standings)
     if len(names) <= MOST_SURFACES:
         return names
+    means = _means(standings, standings.score_array(), SURFACE_KEYS)
     losses = distance(means.loc[standings.board.leader or means.index[0]].to_numpy(), standings.rules.best)
     chosen = np.argsort(losses, kind="stable")[np.linspace(0, len(losses) - 1, _SPREAD_SURFACES).astype(int)]
     return {key: names[key] for key in means.columns[chosen].tolist()}
 
 
-def life_expectancy_section(standings: Standings, highlights: Highlights, means: pd.DataFrame) -> ReportSection:
-    """The section on observed and forecast life expectancy. ``means`` are the `surface_means`."""
+def life_expectancy_section(standings: Standings) -> ReportSection:
+    """The section on observed and forecast life expectancy."""
     store, complete = standings.store, standings.store.manifest.life_expectancy == "complete"
-    names = _drawn_surfaces(standings, means)
+    names, highlights = _drawn_surfaces(standings), highlighted_entries(standings)
     windows = {
         record.key: _separate_windows(Window(*each) for each in record.windows)
         for record in store.manifest.surfaces
@@ -352,9 +318,9 @@ def _duration(seconds: float) -> str:
     return f"{1000 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:,.1f} s"
 
 
-def run_time_section(standings: Standings, highlights: Highlights) -> ReportSection | None:
+def run_time_section(standings: Standings) -> ReportSection | None:
     """The section on accuracy against run time, or None if no ranked entry was timed."""
-    store, rules = standings.store, standings.rules
+    store, rules, highlights = standings.store, standings.rules, highlighted_entries(standings)
     timed = {entry.name: entry.seconds / len(store.windows) for entry in store.manifest.entries if entry.seconds > 0}
     names = [name for name in standings.board.ranked if name in timed]
     if not names:
@@ -368,9 +334,8 @@ def run_time_section(standings: Standings, highlights: Highlights) -> ReportSect
     series = [Series("", "frontier", seconds[frontier], scores[frontier], marked=False)] if len(frontier) > 1 else []
     for position in sorted(range(len(names)), key=lambda position: (names[position] in highlights, -position)):
         name, detail = names[position], f": {scores[position]:.4g} in {_duration(seconds[position])}"
-        series.append(
-            Series(name, highlights.get(name, _OTHER), seconds[[position]], scores[[position]], detail=detail)
-        )
+        at = [position]
+        series.append(Series(name, highlights.get(name, _OTHER), seconds[at], scores[at], detail=detail))
     y = widened(number_axis(_metric_label(standings), scores[np.isin(names, [names[0], *highlights])]), scores)
     title = "Accuracy against run time"
     chart = Chart(title, number_axis("Seconds per cell", seconds, most_ticks=4), y, series)
@@ -386,13 +351,6 @@ def run_time_section(standings: Standings, highlights: Highlights) -> ReportSect
 
 def report_sections(standings: Standings) -> list[ReportSection]:
     """The sections under the leaderboard, in the page's order."""
-    highlights, means = highlighted_entries(standings), surface_means(standings)
-    sections = [
-        by_horizon(standings, highlights),
-        by_age(standings, highlights),
-        by_population(standings, means),
-        pairwise_section(standings),
-        life_expectancy_section(standings, highlights, means) if standings.store.has_forecasts else None,
-        run_time_section(standings, highlights),
-    ]
-    return [section for section in sections if section is not None]
+    sections = [section(standings) for section in (by_horizon, by_age, by_population, pairwise_section)]
+    sections += [life_expectancy_section(standings)] if standings.store.has_forecasts else []
+    return [*sections, *filter(None, [run_time_section(standings)])]

@@ -27,7 +27,7 @@ from mortbench._support.messages import count
 from mortbench._support.text_tables import format_numbers
 
 _USUAL_ROWS = 15  # A chart of gaps has this many entries, and any further contenders.
-_MOST_POPULATIONS = 40  # Of more, the chart of one entry's gaps has those at the two ends.
+_AT_EACH_END = 20  # The chart of one entry's gaps has this many of its best populations, and as many of its worst.
 _MOST_MARKED = 20
 _FOCUS_AXES = {"year": "Year forecast", "origin": "Origin", "age": "Age (years)", "horizon": "Horizon"}
 _MAP_EDGES = (-50, -20, -5, 5, 20, 50)
@@ -52,12 +52,10 @@ def behind_the_leader(board: Board, metric: str, focus: str = "", kind: str = ""
     rows = board.table[board.table["entry"].isin(shown.index)].drop(columns="contender")
     names = dict(zip(rows["entry"], marked_names(rows), strict=True))
     notes = [f"{mark} {text}." for mark, text in marks_legend(rows).items()]
-    notes += (
-        [f"{count(left_out, 'more is', 'more are')} further behind."] if (left_out := len(table) - len(shown)) else []
-    )
-    return replace(
-        chart, rows=[row._replace(name=names[row.name]) for row in chart.rows], key=key, note=" ".join(notes)
-    )
+    if left_out := len(table) - len(shown):
+        notes.append(f"{count(left_out, 'more is', 'more are')} further behind.")
+    marked = [row._replace(name=names[row.name]) for row in chart.rows]
+    return replace(chart, rows=marked, key=key, note=" ".join(notes))
 
 
 def grid_section(standings: Standings) -> ReportSection | None:
@@ -66,9 +64,8 @@ def grid_section(standings: Standings) -> ReportSection | None:
     if grid is None:
         return None
     losses = distance(grid.scores.to_numpy(), rules.best)
-    texts = pd.DataFrame(
-        np.reshape(format_numbers(grid.scores.to_numpy().ravel().tolist()), losses.shape), grid.scores.index
-    )
+    numbers = format_numbers(grid.scores.to_numpy().ravel().tolist())
+    texts = pd.DataFrame(np.reshape(numbers, losses.shape), grid.scores.index)
     title = f"Mean {rules.rank_by} of each model with each forecaster"
     matrix = Matrix(list(grid.scores.columns), shaded_rows(texts, losses, losses.min()), title)
     sides = {"models": grid.models, "forecasters": grid.forecasters}
@@ -109,17 +106,12 @@ def focus_section(focus: Focus) -> ReportSection:
     """The section on where one entry wins and loses against its rival."""
     intervals = {}
     if "population" in focus.gaps:
-        gaps = focus.gaps["population"]["gap"].dropna().sort_values()
-        ends = (
-            gaps
-            if len(gaps) <= _MOST_POPULATIONS
-            else gaps.iloc[np.r_[-_MOST_POPULATIONS // 2 : _MOST_POPULATIONS // 2]].sort_values()
-        )
+        gaps, note = focus.gaps["population"]["gap"].dropna().sort_values(), ""
+        if (between := len(gaps) - 2 * _AT_EACH_END) > 0:
+            gaps = pd.concat([gaps.head(_AT_EACH_END), gaps.tail(_AT_EACH_END)])
+            note = f"{count(between, 'population lies', 'populations lie')} between."
         label = f"Percent by which {focus.entry} is behind {focus.rival} on {focus.metric}"
-        chart = interval_chart(label, ends.to_frame().assign(low=np.nan, high=np.nan), ends.index[ends < 0], whole=True)
-        note = f"{count(len(gaps) - len(ends), 'population lies', 'populations lie')} between." * (
-            len(ends) < len(gaps)
-        )
+        chart = interval_chart(label, gaps.to_frame().assign(low=np.nan, high=np.nan), gaps.index[gaps < 0], whole=True)
         intervals["population"] = replace(chart, note=note)
     return ReportSection(
         "focus",

@@ -175,6 +175,11 @@ def age_rows(surface: Surface, ages: Sequence[int] | None) -> list[int]:
     return list(dict.fromkeys(rows))
 
 
+def evenly_spread(items: Sequence[Item], most: int) -> list[Item]:
+    """Choose at most so many of the items, evenly spread from the first to the last."""
+    return [items[at] for at in np.linspace(0, len(items) - 1, min(len(items), most)).round().astype(int)]
+
+
 def own_indexes(indexes: Mapping[str, Item], own: Surface, together: Sequence[Surface]) -> dict[str, Item]:
     """Leave out the indexes that a model of several surfaces names after one of the other surfaces."""
     labels = sorted((surface.label for surface in together), key=len, reverse=True)

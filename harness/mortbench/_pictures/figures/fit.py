@@ -27,7 +27,7 @@ from mortbench._pictures.figures.files import (
 from mortbench._pictures.figures.plot_data import FittedInterval
 from mortbench._plugins.protocols import Index
 from mortbench._results.scoring.scores import band_label
-from mortbench._support.arrays import Floats, Integers
+from mortbench._support.arrays import Floats
 
 # The WHO World Standard Population (Ahmad and others, 2001), in percent, for ages 0-4 to 95-99 and then 100+.
 _WHO_STANDARD = (
@@ -104,40 +104,27 @@ def density(surfaces: Sequence[Surface]) -> Figure:
     return figure
 
 
-def _many_curves(figure: Figure, axes: Axes, curves: dict[str, tuple[Floats | Integers, Floats]], x: str) -> None:
-    """Draw in one panel curves that are too many for a panel each, as with an index for every age."""
-    names = list(curves)
-    table = pd.DataFrame({name: pd.Series(values, at) for name, (at, values) in curves.items()})
-    canvas.graded_lines(figure, axes, table.index, table.to_numpy().T, range(1, len(names) + 1), "Number")
-    canvas.label_axes(axes, x, "Value", f"{names[0]} to {names[-1]}")
-
-
 def parameters(fit: SurfaceFit) -> Figure:
-    """Draw a panel for each age effect and each index."""
-    families: dict[str, dict[str, tuple[Floats | Integers, Floats]]] = {canvas.AGE: {}}
-    for name, values in fit.summary.age_effects.items():
-        families[canvas.AGE][name] = (fit.train.ages, np.asarray(values, dtype=float))
+    """Draw a panel for each age effect and each index. Very many of a kind, such as one per age, share a panel."""
+    effects = {name: np.asarray(values, dtype=float) for name, values in fit.summary.age_effects.items()}
+    kinds = {canvas.AGE: {name: pd.Series(values, fit.train.ages) for name, values in effects.items()}}
     for name, index in canvas.own_indexes(fit.indexes, fit.train, fit.together).items():
-        families.setdefault(canvas.time_label(index.role), {})[name] = (index.times, index.values)
-    shown = [
-        (x, some)
-        for x, curves in families.items()
-        for some in (
-            [curves] if len(curves) > canvas.MOST_PANELS else [{name: curve} for name, curve in curves.items()]
-        )
-    ]
+        kinds.setdefault(canvas.time_label(index.role), {})[name] = pd.Series(index.values, index.times)
+    shown: list[tuple[str, list[str]]] = []
+    for x, curves in kinds.items():
+        shown += [(x, list(curves))] if len(curves) > canvas.MOST_PANELS else [(x, [name]) for name in curves]
     title = f"Parameters of {fit.model}: {fit.train.label}"
     figure, panels = canvas.new_figure(title, max(len(shown), 1), columns=3 if len(shown) <= 9 else 4)
-    for axes, (x, curves) in zip(panels, shown, strict=False):
-        if len(curves) > 1:
-            _many_curves(figure, axes, curves, x)
+    for axes, (x, names) in zip(panels, shown, strict=False):
+        if len(names) > 1:
+            table = pd.DataFrame(kinds[x])
+            canvas.graded_lines(figure, axes, table.index, table.to_numpy().T, range(1, len(names) + 1), "Number")
+            canvas.label_axes(axes, x, "Value", f"{names[0]} to {names[-1]}")
             continue
-        ((name, (at, values)),) = curves.items()
-        colour = canvas.BLUE if x == canvas.AGE else canvas.ORANGE
-        axes.plot(at, values, color=colour, marker="." if len(at) < 25 else "")
-        share = fit.summary.variation.get(name)
-        kind = "Age effect" if x == canvas.AGE else "Index"
-        canvas.label_axes(axes, x, kind, name + ("" if share is None else f" ({share:.1f}% of variation)"))
+        curve, share = kinds[x][names[0]], fit.summary.variation.get(names[0])
+        kind, colour = ("Age effect", canvas.BLUE) if x == canvas.AGE else ("Index", canvas.ORANGE)
+        axes.plot(curve, color=colour, marker="." if len(curve) < 25 else "")
+        canvas.label_axes(axes, x, kind, names[0] + ("" if share is None else f" ({share:.1f}% of variation)"))
     return figure
 
 
@@ -216,40 +203,34 @@ def _why_no_correlations(index: Index, values: Floats) -> str:
     return "constant" if np.ptp(values) <= _ROUNDING * np.abs(index.values).max() else ""
 
 
-def _correlation_bars(axes: Axes, heights: Floats, periods: int) -> None:
-    bound = _NORMAL_AT_95 / np.sqrt(periods)
-    axes.axhspan(-bound, bound, color=canvas.BLUE, alpha=0.12, linewidth=0)
-    axes.axhline(0, color=canvas.INK, linewidth=0.7)
-    axes.bar(np.arange(1, len(heights) + 1), heights, width=0.35, color=canvas.BLUE)
-
-
-def _correlogram_row(unused: Iterator[Axes], name: str, index: Index) -> None:
-    """Fill the next four panels with the ACF and PACF of an index and of its differences."""
-    for title, values in {name: index.values, f"Differences of {name}": np.diff(index.values)}.items():
-        reason = _why_no_correlations(index, values)
-        for position, kind in enumerate(("ACF", "PACF")):
-            axes = next(unused)
-            if reason:
-                axes.text(0.5, 0.5, reason, ha="center", transform=axes.transAxes)
-            else:
-                _correlation_bars(axes, correlations(values)[position], len(values))
-            axes.set_ylim(-1, 1)
-            canvas.label_axes(axes, "Lag (periods)", kind, title)
+def _correlogram_pair(panels: Sequence[Axes], title: str, index: Index, values: Floats) -> None:
+    """Fill two panels with the ACF and PACF of ``values``, which are the index or its differences."""
+    reason = _why_no_correlations(index, values)
+    for position, (kind, axes) in enumerate(zip(("ACF", "PACF"), panels, strict=True)):
+        if reason:
+            axes.text(0.5, 0.5, reason, ha="center", transform=axes.transAxes)
+        else:
+            heights, bound = correlations(values)[position], _NORMAL_AT_95 / np.sqrt(len(values))
+            axes.axhspan(-bound, bound, color=canvas.BLUE, alpha=0.12, linewidth=0)
+            axes.axhline(0, color=canvas.INK, linewidth=0.7)
+            axes.bar(np.arange(1, len(heights) + 1), heights, width=0.35, color=canvas.BLUE)
+        axes.set_ylim(-1, 1)
+        canvas.label_axes(axes, "Lag (periods)", kind, title)
 
 
 def correlograms(fit: SurfaceFit) -> Figure:
     """Draw a row of autocorrelations for each index, or for a few evenly spread ones if there are many."""
     indexes = list(canvas.own_indexes(fit.indexes, fit.train, fit.together).items())
-    drawn = np.linspace(0, len(indexes) - 1, min(len(indexes), _MOST_CORRELOGRAMS)).round().astype(int)
+    drawn = canvas.evenly_spread(indexes, _MOST_CORRELOGRAMS)
     note = "Shaded: where 95% of the values for white noise fall"
     if len(drawn) < len(indexes):
         note += f"; {len(drawn)} of {len(indexes)} indexes"
     title = f"Autocorrelations of the indexes of {fit.model}: {fit.train.label}"
     rows = max(len(drawn), 1)
     figure, panels = canvas.new_figure(title, 4 * rows, columns=4, height=1 + 2.2 * rows, note=note)
-    unused = iter(panels)
-    for position in drawn:
-        _correlogram_row(unused, *indexes[position])
+    for at, (name, index) in zip(range(0, len(panels), 4), drawn, strict=False):
+        _correlogram_pair(panels[at : at + 2], name, index, index.values)
+        _correlogram_pair(panels[at + 2 : at + 4], f"Differences of {name}", index, np.diff(index.values))
     return figure
 
 

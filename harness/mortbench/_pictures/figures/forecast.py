@@ -19,12 +19,7 @@ from mortbench._demography.life_table import has_life_expectancy, life_expectanc
 from mortbench._demography.old_ages import last_sound_row
 from mortbench._demography.surface import Surface, identity
 from mortbench._pictures.figures import canvas
-from mortbench._pictures.figures.files import (
-    Ages,
-    PendingFigure,
-    file_labels,
-    whole_ages,
-)
+from mortbench._pictures.figures.files import Ages, PendingFigure, file_labels, whole_ages
 from mortbench._pictures.figures.plot_data import ForecastPlotData
 from mortbench._support.arrays import Floats, Integers
 from mortbench._support.errors import InputError
@@ -84,8 +79,7 @@ def indexes(data: ForecastPlotData) -> Figure:
     tracks = canvas.own_indexes(forecast.indexes, forecast.train, data.together)
     names, what = list(tracks), "Indexes"
     if len(names) > canvas.MOST_PANELS:
-        what = f"9 of {len(names)} indexes"
-        names = [names[position] for position in np.linspace(0, len(names) - 1, 9).round().astype(int)]
+        names, what = canvas.evenly_spread(names, 9), f"9 of {len(names)} indexes"
     figure, panels = _new_fan_chart(data, what, len(names))
     for axes, name in zip(panels, names, strict=True):
         track, drawn = tracks[name], forecast.simulated_indexes.get(name)
@@ -157,21 +151,17 @@ def errors(data: ForecastPlotData, held_out: Surface) -> Figure:
     by_year, year_margins = _mean_and_margin(gaps, level)
     by_age, age_margins = _mean_and_margin(gaps.T, level)
     mean, margin = _mean_and_margin(by_year, level)
-    interval = (
-        f", {level:g}% interval across years {mean - margin:.3g} to {mean + margin:.3g}" if np.isfinite(margin) else ""
-    )
-    caveat = "Intervals take the errors as independent, so they are indicative only"
-    figure, panels = canvas.new_figure(
-        f"Forecast errors of {data.entry}: {held_out.label}", 3, note=f"Mean {mean:.3g}{interval}\n{caveat}"
-    )
+    note = f"Mean {mean:.3g}"
+    if np.isfinite(margin):
+        note += f", {level:g}% interval across years {mean - margin:.3g} to {mean + margin:.3g}"
+    note += "\nIntervals take the errors as independent, so they are indicative only"
+    figure, panels = canvas.new_figure(f"Forecast errors of {data.entry}: {held_out.label}", 3, note=note)
     each_year, ages, years = panels
     canvas.graded_lines(figure, each_year, held_out.ages, gaps.T, held_out.years, canvas.YEAR)
     canvas.label_axes(each_year, canvas.AGE, "Forecast less observed log rate", "Each held-out year")
-    band = f"{level:g}% interval of the mean"
+    band, low, high = f"{level:g}% interval of the mean", by_age - age_margins, by_age + age_margins
     ages.plot(held_out.ages, by_age, color=canvas.BLUE, marker="." if len(by_age) < 25 else "", label="mean error")
-    ages.fill_between(
-        held_out.ages, by_age - age_margins, by_age + age_margins, color=_FAN_COLOURS[1], lw=0, label=band
-    )
+    ages.fill_between(held_out.ages, low, high, color=_FAN_COLOURS[1], lw=0, label=band)
     canvas.label_axes(ages, canvas.AGE, "Mean error of log rates", "Mean over years")
     years.vlines(held_out.years, by_year - year_margins, by_year + year_margins, color=_FAN_COLOURS[1], linewidth=5)
     years.plot(held_out.years, by_year, "o", color=canvas.BLUE, markersize=4)
@@ -226,9 +216,8 @@ def comparison_by_year(forecasts: Sequence[ForecastPlotData], ages: Sequence[int
     for axes, row in zip(panels, rows, strict=True):
         _observed(axes, first, np.where(recent, canvas.positive(first.whole.rates[row]), np.nan), canvas.INK)
         for data, style in _with_line_styles(forecasts):
-            axes.plot(
-                data.years, canvas.positive(data.forecast.rates[row]), marker="." * (len(data.years) == 1), **style
-            )
+            rates = canvas.positive(data.forecast.rates[row])
+            axes.plot(data.years, rates, marker="." if len(data.years) == 1 else "", **style)
     canvas.finish_rate_panels(figure, panels, train, rows)
     return figure
 
@@ -237,8 +226,7 @@ def comparison_by_age(forecasts: Sequence[ForecastPlotData]) -> Figure:
     """Draw several entries' forecasts for the first, middle and last year of the holdout, or else of the horizon."""
     first, train = forecasts[0], forecasts[0].forecast.train
     held_out = first.held_out
-    years = first.years if held_out is None else held_out.years
-    years = years[np.unique(np.linspace(0, len(years) - 1, _MOST_YEARS_COMPARED).round().astype(int))]
+    years = canvas.evenly_spread(list(first.years if held_out is None else held_out.years), _MOST_YEARS_COMPARED)
     figure, panels = canvas.new_figure(f"Forecast death rates by age: {train.label}", len(years))
     for axes, year in zip(panels, years, strict=True):
         if held_out is not None:

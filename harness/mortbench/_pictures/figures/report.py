@@ -15,7 +15,9 @@ from mortbench._pictures.charts import DARK_SHADES, SHADES, Axis, Chart, Interva
 from mortbench._pictures.figures import canvas
 from mortbench._pictures.figures.files import Ages, Drawable, PendingFigure
 
-_GREY, _DARK_GREY = "#b9c1ca", "#76828f"
+_GREY = "#b9c1ca"
+# Each style of an interval has its colour, the colour inside its dot, and the width of its bar.
+_INTERVAL_STYLES = {"stressed": (canvas.BLUE, canvas.BLUE, 2.2), "other": ("#76828f", "white", 1.3)}
 # As on the page, each highlighted entry has its own dashes and marker, so that a figure can be printed in grey.
 _STYLES: dict[str, dict[str, Any]] = {
     f"s{number}": {"color": colour, "linestyle": ("-", "--", ":")[number % 3], "marker": "os^DvP"[number]}
@@ -66,16 +68,14 @@ def interval_chart(chart: IntervalChart) -> Figure:
     figure, (axes,) = canvas.new_figure("", height=1.3 + len(names) * _inches(names)[1], note=chart.note)
     left, right = chart.axis.limits
     for at, row in enumerate(chart.rows):
-        colour = canvas.BLUE if row.stressed else _DARK_GREY
-        axes.plot(
-            np.clip([row.low, row.high], left, right), [at, at], color=colour, linewidth=2.2 if row.stressed else 1.3
-        )
-        axes.plot(row.value, at, "o", color=colour, markerfacecolor=colour if row.stressed else "white", markersize=5)
+        colour, face, width = _INTERVAL_STYLES["stressed" if row.stressed else "other"]
+        axes.plot(np.clip([row.low, row.high], left, right), [at, at], color=colour, linewidth=width)
+        axes.plot(row.value, at, "o", color=colour, markerfacecolor=face, markersize=5)
         for edge, arrow, runs_off in ((left, "<", row.low < left), (right, ">", max(row.value, row.high) > right)):
             if runs_off:
                 axes.plot(edge, at, arrow, color=colour, markersize=5, clip_on=False)
     for style, text in chart.key:
-        colour, face = (canvas.BLUE, canvas.BLUE) if style == "stressed" else (_DARK_GREY, "white")
+        colour, face, _ = _INTERVAL_STYLES[style]
         axes.plot([], [], "o-", color=colour, markerfacecolor=face, markersize=5, label=text)
     axes.axvline(0, color=canvas.INK, linewidth=0.7, zorder=1)
     _set_axis(axes, "x", chart.axis)
@@ -105,21 +105,13 @@ def matrix(title: str, table: Matrix, shades: Key) -> Figure:
     axes.pcolormesh(*edges, colours, edgecolors="face" if table.map_axes else "white", linewidth=0.4)
     for y, row in enumerate(() if table.dense else cells):
         for x, cell in enumerate(row):
-            axes.text(
-                x,
-                y,
-                cell.text,
-                ha="center",
-                va="center",
-                size=8,
-                color="white" if cell.shade in DARK_SHADES else canvas.INK,
-            )
+            ink = "white" if cell.shade in DARK_SHADES else canvas.INK
+            axes.text(x, y, cell.text, ha="center", va="center", size=8, color=ink)
     across, down = table.labelled
     axes.set_xticks(across, [columns[at] for at in across], rotation=0 if is_upright else 90)
     axes.set_yticks(down, [rows[at] for at in down])
-    axes.set(
-        ylim=(len(rows) - 0.5, -0.5), frame_on=False, **dict(zip(("xlabel", "ylabel"), table.map_axes, strict=False))
-    )
+    xlabel, ylabel = table.map_axes or ("", "")
+    axes.set(xlabel=xlabel, ylabel=ylabel, ylim=(len(rows) - 0.5, -0.5), frame_on=False)
     axes.grid(visible=False)
     axes.tick_params(length=0)
     for shade, text in shades:
@@ -143,7 +135,5 @@ class ReportFigures(Drawable):
             for name, chart in section.intervals.items():
                 yield PendingFigure(section.anchor, [name] if name else (), partial(interval_chart, chart))
             for table in section.matrices if not (section.charts and section.fold) else ():
-                labels = ["map"] if table.map_axes else []
-                yield PendingFigure(
-                    section.anchor, labels, partial(matrix, table.title or section.title, table, section.shades)
-                )
+                draw = partial(matrix, table.title or section.title, table, section.shades)
+                yield PendingFigure(section.anchor, ["map"] if table.map_axes else [], draw)

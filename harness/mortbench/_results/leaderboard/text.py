@@ -50,8 +50,7 @@ def sections(standings: Standings, medium: Medium = "page") -> Iterator[Section]
     """Yield the board, and whatever else the settings ask for. With ``compare``, every medium gets all of a page."""
     settings, board, rank_by = standings.settings, standings.board, standings.rules.rank_by
     medium = "page" if settings.compare else medium
-    lines = {"page": caption, "pipe": _pipe_caption, "screen": _screen_caption}[medium](standings)
-    focus = focus_of(standings)
+    lines, focus = caption(standings, medium), focus_of(standings)
     pointed = focus.entry if focus else ""
     if settings.focus and not focus:
         lines.append(f"There is no focus on {settings.focus}, because that needs it and another entry to be ranked.")
@@ -63,7 +62,12 @@ def sections(standings: Standings, medium: Medium = "page") -> Iterator[Section]
             title = f"{group.capitalize()} {labels[group]} ({sample_size(part)})"
             yield Section(title, readable(part.table), rank_by=rank_by, focus=pointed)
     if settings.compare and len(board.ranked) > 1 and len(board.sample.losses):
-        yield from _other_tests(standings)
+        populations = standings.board_across_populations
+        if populations is not None and board.sample.across != "populations":
+            table = readable(populations.verdict.table.reset_index())
+            yield Section(f"Across {populations.sample.size}", table, [populations.verdict.legend()])
+        yield Section("Model confidence set and overall test", pd.DataFrame(), list(other_tests_in_words(standings)))
+        yield Section(f"Pairwise tests ({board.sample.size})", standings.comparison.pairwise.dropna(axis=1, how="all"))
     if focus:
         yield Section(f"{focus.entry} against {focus.rival}", _focus_summary(focus), focus.sentences)
         for group, gaps in focus.gaps.items() if medium == "page" else ():
@@ -140,16 +144,6 @@ def markdown(standings: Standings) -> str:
     return "\n\n".join(paragraphs) + "\n"
 
 
-def _other_tests(standings: Standings) -> Iterator[Section]:
-    """Yield the sections that ``--compare`` adds."""
-    sample, compared, populations = standings.board.sample, standings.comparison, standings.board_across_populations
-    if populations is not None and sample.across != "populations":
-        table = readable(populations.verdict.table.reset_index())
-        yield Section(f"Across {populations.sample.size}", table, [populations.verdict.legend()])
-    yield Section("Model confidence set and overall test", pd.DataFrame(), list(other_tests_in_words(standings)))
-    yield Section(f"Pairwise tests ({sample.size})", compared.pairwise.dropna(axis=1, how="all"))
-
-
 def other_tests_in_words(standings: Standings) -> Iterator[str]:
     """Describe the model confidence set, the overall test and, on samples such as papers use, their elimination."""
     sample, compared, alpha = standings.board.sample, standings.comparison, standings.rules.alpha
@@ -189,7 +183,11 @@ def caveats(standings: Standings) -> list[str]:
     """Give the verdict on models and forecasters, across populations and without hindsight, and say who is kept out."""
     grid, later = standings.grid, standings.later
     seen = " ".join([*hindsight.sentences(standings.board.table), *([later.sentence] if later else [])])
-    lines = [grid.sentence if grid else "", *_across_populations(standings), seen, *_kept_out_lines(standings.flags)]
+    kept_out_lines = [
+        f"Flagged and kept out of the verdict: {listed(names)}, because {reason}."
+        for reason, names in _by_reason(flag for flag in standings.flags if flag.keeps_out).items()
+    ]
+    lines = [grid.sentence if grid else "", *_across_populations(standings), seen, *kept_out_lines]
     return [*filter(None, lines), *standings.store.manifest.join_notes]
 
 
@@ -208,39 +206,36 @@ def _across_populations(standings: Standings) -> Iterator[str]:
         yield f"Across the {other.sample.size}, {who} could be the best. {POPULATIONS_CAVEAT}"
 
 
-def _kept_out_lines(flags: Iterable[Flag]) -> Iterator[str]:
-    """Yield a line for each reason that keeps entries out of the verdict."""
-    for reason, names in _by_reason(flag for flag in flags if flag.keeps_out).items():
-        yield f"Flagged and kept out of the verdict: {listed(names)}, because {reason}."
+def caption(standings: Standings, medium: Medium = "page") -> list[str]:
+    """Return the lines under the board. Every medium says what was scored, first, and what went wrong.
 
-
-def caption(standings: Standings) -> list[str]:
-    """Return every line that goes under the board. The first says what was scored."""
-    parts = (_legend, _published_figure, _noise_floor, _life_table_columns, _baseline_columns, _problem_lines)
-    notes = _notes(standings)
+    A pipe adds how to read the verdict and the most widespread note. A page explains every column.
+    """
+    board, sample, rank_by, notes = standings.board, standings.board.sample, standings.rules.rank_by, _notes(standings)
+    floor, has_rivals = standings.findings.noise_floor.get(rank_by), len(board.ranked) > 1
+    kinds = (_partly_defined, _unranked, _without_intervals, _unconverged)
+    problems = [line for kind in kinds for line in kind(standings)]
+    if medium == "screen":
+        line = scope(standings).partition(": ")[2] + ("" if floor is None else f" Noise floor {floor:.3g}.")
+        if has_rivals and sample.indicative and not sample.is_too_short:
+            line += " dm_rank is indicative only."
+        return [line + (f" --compare shows {count(len(notes), 'note')}." if notes else ""), *problems]
+    noise = [] if floor is None else [f"Noise floor: even the true rates would score about {floor:.3g} on {rank_by}."]
+    faults = list(_by_reason(flag for flag in standings.flags if not flag.keeps_out).items())
+    flags = ["flag counts an entry's implausible forecasts, which are scored all the same."] if faults else []
+    if medium == "pipe":
+        notes = [f"{notes[0]} --compare shows {len(notes) - 1} more."] if notes[1:] else notes
+        legend = [board.verdict.brief_legend()] if has_rivals else []
+        return [scope(standings), *legend, *flags, *noise, *problems, *notes]
+    for reason, names in faults[:_MOST_FAULTS]:
+        flags[0] += f" The usual fault of {listed(names, 3)}: {reason}."
     if more := len(notes[_MOST_NOTES:]):
         notes[_MOST_NOTES:] = [f"run.json has {count(more, 'more note')}."]
-    lines = [line for part in parts for line in part(standings)]
-    return [scope(standings), *lines, *_implausible_line(standings.flags), *notes]
-
-
-def _screen_caption(standings: Standings) -> list[str]:
-    """Return what was scored, in a line or two, and anything that went wrong."""
-    notes = f" --compare shows {count(len(found), 'note')}." if (found := _notes(standings)) else ""
-    is_weak = len(standings.board.ranked) > 1 and standings.board.sample.indicative
-    tiers = " dm_rank is indicative only." if is_weak and not standings.board.sample.is_too_short else ""
-    floor = standings.findings.noise_floor.get(standings.rules.rank_by)
-    noise = "" if floor is None else f" Noise floor {floor:.3g}."
-    return [scope(standings).partition(": ")[2] + noise + tiers + notes, *_problem_lines(standings)]
-
-
-def _pipe_caption(standings: Standings) -> list[str]:
-    """Return the lines for a log: how to read the verdict, what went wrong, and the most widespread note."""
-    notes = _notes(standings)
-    if more := len(notes[1:]):
-        notes = [f"{notes[0]} --compare shows {more} more."]
-    columns = [*_legend(standings, brief=True), *_implausible_line(standings.flags, brief=True)]
-    return [scope(standings), *columns, *_noise_floor(standings), *_problem_lines(standings), *notes]
+    legend = [board.verdict.legend()] if has_rivals else []
+    if sample.indicative and not sample.losses.empty and not entrants(standings):
+        why = "Ages share the same shocks" if sample.across == "ages" else "The years of one holdout share one fit"
+        legend.append(sample_caveat(why, sample.losses))
+    return [scope(standings), *legend, *noise, *_column_meanings(standings), *problems, *flags, *notes]
 
 
 def scope(standings: Standings) -> str:
@@ -259,25 +254,11 @@ def scope(standings: Standings) -> str:
     )
 
 
-def _legend(standings: Standings, *, brief: bool = False) -> Iterator[str]:
-    if len(standings.board.ranked) > 1:
-        verdict = standings.board.verdict
-        yield verdict.brief_legend() if brief else verdict.legend()
-
-
 def sample_size(board: Board) -> str:
     """Describe the sample behind a board's tiers in a few words."""
     if board.sample.is_too_short:
         return f"too few to tell: {board.sample.size}"
     return f"tiers from {board.sample.size}{', indicative only' if board.sample.indicative else ''}"
-
-
-def _published_figure(standings: Standings) -> Iterator[str]:
-    """On an indicative sample, give the statistic that a paper would report."""
-    sample = standings.board.sample
-    if sample.indicative and not sample.losses.empty and not entrants(standings):
-        why = "Ages share the same shocks" if sample.across == "ages" else "The years of one holdout share one fit"
-        yield sample_caveat(why, sample.losses)
 
 
 def sample_caveat(why: str, losses: pd.DataFrame) -> str:
@@ -292,15 +273,9 @@ def sample_caveat(why: str, losses: pd.DataFrame) -> str:
     return f"{caveat} {figure}{f', but {flaw}' if flaw else ''}."
 
 
-def _noise_floor(standings: Standings) -> Iterator[str]:
-    if (floor := standings.findings.noise_floor.get(standings.rules.rank_by)) is not None:
-        yield f"Noise floor: even the true rates would score about {floor:.3g} on {standings.rules.rank_by}."
-
-
-def _life_table_columns(standings: Standings) -> Iterator[str]:
-    """Say what the metrics of life expectancy measure on these ages."""
-    names = [each.name for each in standings.scorers if each.uses_life_table]
-    if names:
+def _column_meanings(standings: Standings) -> Iterator[str]:
+    """Say what the metrics of life expectancy measure on these ages, and what the baseline's columns hold."""
+    if names := [each.name for each in standings.scorers if each.uses_life_table]:
         verb = f"{listed(names)} {'compares' if len(names) == 1 else 'compare'}"
         if standings.store.manifest.life_expectancy == "complete":
             yield f"{verb} life expectancy at the first scored age, in years."
@@ -309,20 +284,8 @@ def _life_table_columns(standings: Standings) -> Iterator[str]:
                 f"{verb} the years lived between the first and last scored age, because life expectancy needs all "
                 "causes and an open last age."
             )
-
-
-def _baseline_columns(standings: Standings) -> Iterator[str]:
     if baseline := standings.rules.baseline_entry:
         yield f"win_rate is the share of cells won against {baseline}, and skill the share of its error removed."
-
-
-def _problem_lines(standings: Standings) -> list[str]:
-    return [
-        *_partly_defined(standings),
-        *_unranked(standings),
-        *_without_intervals(standings),
-        *_unconverged(standings),
-    ]
 
 
 def _partly_defined(standings: Standings) -> Iterator[str]:
@@ -377,14 +340,6 @@ def _unconverged(standings: Standings) -> Iterator[str]:
     if unconverged := Counter(cell.entry for cell in standings.store.manifest.unconverged):
         cells = (f"{entry} ({count(number, 'cell')})" for entry, number in sorted(unconverged.items()))
         yield f"Scored although the fit did not converge: {listed(cells)}."
-
-
-def _implausible_line(flags: Iterable[Flag], *, brief: bool = False) -> Iterator[str]:
-    """Explain the flags on implausible forecasts. Unless ``brief``, name the faults of the worst entries."""
-    if reasons := list(_by_reason(flag for flag in flags if not flag.keeps_out).items()):
-        faults = [f"The usual fault of {listed(names, 3)}: {reason}." for reason, names in reasons[:_MOST_FAULTS]]
-        meaning = "flag counts an entry's implausible forecasts, which are scored all the same."
-        yield meaning if brief else " ".join([meaning, *faults])
 
 
 def _by_reason(flags: Iterable[Flag]) -> dict[str, list[str]]:

@@ -50,16 +50,11 @@ def text_of(results):
 
 
 def drawn(view_of, results):
-    standings = standings_of(results)
-    return view_of(standings, highlighted_entries(standings))
+    return view_of(standings_of(results))
 
 
 def by_population(results):
-    return report_sections.by_population(standings_of(results), report_sections.surface_means(standings_of(results)))
-
-
-def life_expectancy_of(standings, highlights):
-    return life_expectancy_section(standings, highlights, report_sections.surface_means(standings))
+    return report_sections.by_population(standings_of(results))
 
 
 @pytest.fixture(scope="module")
@@ -155,7 +150,7 @@ def test_the_pairwise_matrix_is_the_comparison_s(results):
 )
 def test_the_life_expectancy_lines_differ_by_the_scored_bias(run, surface, last_width, label):
     results = run([surface(widths=[10] * 8 + [last_width])], ["only"], origins=[2000])
-    (chart,) = drawn(life_expectancy_of, results).charts
+    (chart,) = drawn(life_expectancy_section, results).charts
     observed, forecast = chart.series
     assert (chart.y.label, list(forecast.x)) == (label, [2001, 2002, 2003])
     assert (forecast.y - observed.y[-3:]).mean() == pytest.approx(results.leaderboard["le_bias"][0])
@@ -257,6 +252,6 @@ def test_an_axis_holds_its_values_and_has_distinct_ticks(values):
 def test_a_line_breaks_at_a_gap_and_an_outlier_is_named():
     axis = number_axis("", [0, 4])
     chart = Chart("", axis, axis, [Series("far", "s0", range(5), [0, 4, np.nan, 2, 50])])
-    (trace,) = svg_lines(chart)
-    assert trace.path == "M4,96 27,4M73,50 96,-1054"
-    assert trace.points == [(4, 96), (27, 4), (73, 50)] and chart.cut_off_note.endswith(": far.")
+    ((_, path, points),) = svg_lines(chart)
+    assert path == "M4,96 27,4M73,50 96,-1054"
+    assert points == [(4, 96), (27, 4), (73, 50)] and chart.cut_off_note.endswith(": far.")
