@@ -20,6 +20,7 @@ from mortbench._support.text_tables import text_columns
 
 MOST_COLUMNS = 60  # A wider matrix is split into several.
 _MOST_COLUMNS_WITH_TEXT = 12
+_MOST_MAP_LABELS = 12
 _MARGIN = 0.04  # This share of an axis is left empty at either end.
 _LOG_RATIO = 20  # Values that differ by more than this factor get a log scale.
 _FARTHEST = 1e4  # Browsers lose a line that ends much more than this many percent off the chart.
@@ -174,8 +175,12 @@ class Matrix:
         """The positions of the columns, and of the rows, whose names are shown. A map shows round numbers."""
 
         def positions(names: Sequence[str]) -> list[int]:
-            step = 1 if not self.map_axes or len(names) <= 12 else 5 if len(names) <= 50 else 10
-            return [at for at, name in enumerate(names) if step == 1 or int(name) % step == 0] or [0]
+            every = list(range(len(names)))
+            if not self.map_axes or len(names) <= _MOST_MAP_LABELS:
+                return every
+            # Five-year periods may all start in a round year, or none may.
+            chosen = [at for at in every if int(names[at]) % (5 if len(names) <= 50 else 10) == 0] or every
+            return chosen[:: math.ceil(len(chosen) / _MOST_MAP_LABELS)]
 
         return positions(self.columns), positions([name for name, _ in self.rows])
 

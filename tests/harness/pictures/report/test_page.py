@@ -16,7 +16,7 @@ import mortbench as mb
 from mortbench._commands.run.results import standings_of
 from mortbench._pictures import report, report_sections
 from mortbench._pictures import report_filters as filters
-from mortbench._pictures.charts import Chart, Series, interval_chart, number_axis
+from mortbench._pictures.charts import Chart, Matrix, Series, interval_chart, number_axis
 from mortbench._pictures.html import svg_interval, svg_lines
 from mortbench._pictures.report import report_page
 from mortbench._pictures.report_sections import (
@@ -255,3 +255,9 @@ def test_a_line_breaks_at_a_gap_and_an_outlier_is_named():
     ((_, path, points),) = svg_lines(chart)
     assert path == "M4,96 27,4M73,50 96,-1054"
     assert points == [(4, 96), (27, 4), (73, 50)] and chart.cut_off_note.endswith(": far.")
+
+
+@pytest.mark.parametrize("years", [range(1943, 2023, 5), range(1900, 2020, 5), range(1751, 2020), range(1994, 2013)])
+def test_a_map_labels_enough_of_its_years_to_be_read_and_no_more(years):
+    across, _ = Matrix(list(map(str, years)), [("0", [])], map_axes=("Year", "Age")).labelled
+    assert 4 <= len(across) <= 12 and across[-1] - across[0] > len(years) / 2
