@@ -216,21 +216,13 @@ class MetricAdapter(PluginAdapter):
         return [self.score(instance, sample[0], 0.05)]
 
 
-class _DataSourceAdapter(PluginAdapter):
-    """Datasets and readers are given no surfaces, so they have no edge cases."""
-
-    @property
-    def edge_cases(self) -> Mapping[str, Callable[[], Any]]:
-        return {}
-
-
-class DatasetAdapter(_DataSourceAdapter):
+class DatasetAdapter(PluginAdapter):
     """Loads a dataset, and returns the rates of its surfaces."""
 
     kind = "dataset"
 
-    def build(self) -> Any:
-        return self.registry.get("dataset", self.text).factory
+    def build(self) -> None:
+        """There is no instance to keep, since building a dataset is loading it."""
 
     @cached_property
     def credit(self) -> str:
@@ -240,7 +232,7 @@ class DatasetAdapter(_DataSourceAdapter):
         return [surface.rates for surface in load([self.text], self.registry, {})[0]]
 
 
-class ReaderAdapter(_DataSourceAdapter):
+class ReaderAdapter(PluginAdapter):
     """Asks a reader whether it recognises a picture, and returns 1 if it does and 0 if not."""
 
     kind = "reader"

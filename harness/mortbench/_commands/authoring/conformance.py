@@ -5,7 +5,7 @@ import pickle
 import subprocess
 import sys
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -55,41 +55,6 @@ class NotChecked(Exception):
     """A check does not apply, or cannot be made until another one passes."""
 
 
-@dataclass(frozen=True)
-class DataReads:
-    """Judges whether what one plugin read during its checks could have shown it a holdout.
-
-    Attributes:
-        tracker: Adds to ``seen`` what the plugin reads inside a `recording`.
-        data: The data that the user gave with ``--data``.
-        is_made_up: Whether the sample is made up, so that any mortality data could be the plugin's later holdout.
-    """
-
-    tracker: DependencyTracker
-    seen: Dependencies
-    data: RunData
-    is_made_up: bool
-
-    def _is_time_series(self, source: str) -> bool:
-        """Tell whether a source has several years of mortality. A single year is a standard table, and is allowed."""
-        surfaces = self.data.surfaces_in(source)
-        return any(len(each.years) > 1 for each in surfaces) if surfaces else self.data.is_published_table(source)
-
-    def fault(self, adapter: PluginAdapter) -> str | None:
-        """Say what the plugin read and what to do about it, or return None if it kept to its training data."""
-        sources, asked_for = self.tracker.sources(adapter.kind, adapter.text, self.seen)
-        cure = "Use only the data that it is handed, and read none as its file loads"
-        for source in sorted(sources):
-            if self.data.is_in(source, adapter.surfaces[0]):
-                return f"it reads {Path(source).name}, which holds the years that it would be scored on. {cure}."
-            if self.is_made_up and not is_within(source, asked_for) and self._is_time_series(source):
-                return (
-                    f"it reads the mortality data in {Path(source).name}, which may hold the years that it is scored "
-                    f"on. {cure}. If that is a reference population, name it in an option, or verify with your --data."
-                )
-        return None
-
-
 def _same_arrays(first: Sequence[Floats], second: Sequence[Floats]) -> bool:
     pairs = zip(first, second, strict=False)
     return len(first) == len(second) and all(np.array_equal(one, other, equal_nan=True) for one, other in pairs)
@@ -112,10 +77,19 @@ def _describe_error(error: BaseException) -> str:
 
 @dataclass
 class PluginChecks:
-    """The checks of one plugin, which share one first run on ordinary data."""
+    """The checks of one plugin, which share one first run on ordinary data.
+
+    Attributes:
+        tracker: Adds to ``reads`` what the plugin reads inside a `recording`.
+        data: The data that the user gave with ``--data``.
+        is_made_up: Whether the sample is made up, so that any mortality data could be the plugin's later holdout.
+    """
 
     adapter: PluginAdapter
-    reads: DataReads
+    tracker: DependencyTracker
+    data: RunData
+    is_made_up: bool
+    reads: Dependencies = field(default_factory=Dependencies)
     _calls: int = 0
 
     def _run(self, sample: Any, instance: Any = None) -> list[Floats]:
@@ -129,7 +103,7 @@ class PluginChecks:
     def _first_run(self) -> list[Floats] | BaseException:
         """Run the plugin on ordinary data while its reads are watched. An error is returned, and not raised."""
         try:
-            with self.reads.tracker.recording(self.reads.seen):
+            with self.tracker.recording(self.reads):
                 return self._run(self.adapter.sample())
         except (Exception, SystemExit) as error:
             return error
@@ -155,11 +129,24 @@ class PluginChecks:
         if fault := unit_fault(self._ordinary_result()[0], self.adapter.surfaces[0]):
             raise CheckFailed(fault)
 
+    def _is_time_series(self, source: str) -> bool:
+        """Tell whether a source has several years of mortality. A single year is a standard table, and is allowed."""
+        surfaces = self.data.surfaces_in(source)
+        return any(len(each.years) > 1 for each in surfaces) if surfaces else self.data.is_published_table(source)
+
     def _no_peeking(self) -> None:
-        # Even a run that failed may have read data, so the reads are judged before the failure is.
-        _ = self._first_run
-        if fault := self.reads.fault(self.adapter):
-            raise CheckFailed(fault)
+        _ = self._first_run  # Even a run that failed may have read data, so the reads are judged before the failure is.
+        sources, asked_for = self.tracker.sources(self.adapter.kind, self.adapter.text, self.reads)
+        cure = "Use only the data that it is handed, and read none as its file loads"
+        for source in sorted(sources):
+            name = Path(source).name
+            if self.data.is_in(source, self.adapter.surfaces[0]):
+                raise CheckFailed(f"it reads {name}, which holds the years that it would be scored on. {cure}.")
+            if self.is_made_up and not is_within(source, asked_for) and self._is_time_series(source):
+                raise CheckFailed(
+                    f"it reads the mortality data in {name}, which may hold the years that it is scored on. {cure}. "
+                    "If that is a reference population, name it in an option, or verify with your --data."
+                )
         self._ordinary_result()
 
     def _reproducible(self) -> None:

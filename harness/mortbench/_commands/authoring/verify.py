@@ -13,16 +13,16 @@ from typing import Any, Unpack
 import pandas as pd
 
 from mortbench._commands.authoring.adapters import ADAPTERS, PluginAdapter, made_up_population
-from mortbench._commands.authoring.conformance import CheckFailed, DataReads, NotChecked, PluginChecks
+from mortbench._commands.authoring.conformance import CheckFailed, NotChecked, PluginChecks
 from mortbench._data.covariates import with_covariates
 from mortbench._data.selection import select
 from mortbench._demography.surface import Dataset, Surface
 from mortbench._execution.projection.plugin_calls import reason_for
-from mortbench._execution.running.dependencies import Dependencies, DependencyTracker
+from mortbench._execution.running.dependencies import DependencyTracker
 from mortbench._execution.running.peeking import RunData
 from mortbench._plugins.entries import resolve_entry
 from mortbench._plugins.options import is_plain_metric, option_defaults, parameters
-from mortbench._plugins.registry import KINDS, BrokenPlugin, Plugin, Registry
+from mortbench._plugins.registry import BUILT_IN, KINDS, Plugin, Registry
 from mortbench._plugins.specs import parse_spec, points, split_entry
 from mortbench._results.scoring.metrics import scorer
 from mortbench._suites.choices import open_registry
@@ -92,11 +92,6 @@ def _raise(error: Exception) -> None:
     raise error
 
 
-def _failure_to_load(problem: BrokenPlugin) -> Check:
-    fault = CheckFailed(f"{problem.reason}. Mend that; --debug shows the traceback.")
-    return Check("plugin", problem.source, "loads", partial(_raise, fault))
-
-
 def _all_plugins(registry: Registry) -> list[Plugin]:
     return [plugin for kind in KINDS for _, plugin in sorted(registry.plugins(kind).items())]
 
@@ -119,7 +114,7 @@ def _default_plugins(registry: Registry) -> list[tuple[str, str]]:
     """Return the plugins in the files given, or else those of other packages, or else the built-in ones."""
     plugins = _all_plugins(registry)
     files = set(map(str, registry.files))
-    others = [each for each in plugins if each.source != "mortbench"]
+    others = [each for each in plugins if each.source != BUILT_IN]
     chosen = (
         [each for each in plugins if getattr(each.module, "__file__", None) in files] if files else others or plugins
     )
@@ -160,21 +155,21 @@ def _with_enough_data(adapter: PluginAdapter) -> PluginAdapter:
     return replace(adapter, surfaces=[surface for surface in adapter.surfaces if surface.population == population])
 
 
-def _checks_of(adapter: PluginAdapter, reads: DataReads) -> Iterator[Check]:
+def _checks_of(plugin: PluginChecks) -> Iterator[Check]:
     """Yield the checks of one plugin, or a single unchecked one if it lacks an option that it requires."""
-    registry, kind, text = adapter.registry, adapter.kind, adapter.text
+    registry, kind, text = plugin.adapter.registry, plugin.adapter.kind, plugin.adapter.text
     factory = registry.get(kind, parse_spec(split_entry(text)[0]).name).factory
     required = [name for name, default in option_defaults(factory).items() if default is inspect.Parameter.empty]
     if required and ":" not in text and not (kind == "metric" and is_plain_metric(factory)):
         yield Check(kind, text, "runs", partial(_raise, NotChecked(f"give its option, as in {text}:{required[0]}=...")))
         return
     # Both steps build the plugin, which may read its data only the first time.
-    with reads.tracker.recording(reads.seen):
+    with plugin.tracker.recording(plugin.reads):
         if ":" in text:  # A misspelt option is the caller's mistake, so it is raised instead of failing a check.
             resolve = {"model": resolve_entry, "metric": scorer}.get(kind, lambda _, each: registry.checked(kind, each))
             resolve(registry, text)
-        adapter = _with_enough_data(adapter)
-    for name, test in PluginChecks(adapter, reads).checks().items():
+        adapter = _with_enough_data(plugin.adapter)
+    for name, test in replace(plugin, adapter=adapter).checks().items():
         yield Check(kind, text, name, test)
 
 
@@ -211,10 +206,13 @@ def checks(*targets: Any, **settings: Unpack[VerifyKeywords]) -> list[Check]:
     broken = [each for each in registry.problems if each.source in asked_for or not (chosen and (targets or settings))]
     surfaces = _sample_surfaces(registry, given)
     data = RunData(registry, [*given.data, given.covariates], given.read)
-    found = [_failure_to_load(problem) for problem in broken]
+    found = []
+    for problem in broken:
+        fault = CheckFailed(f"{problem.reason}. Mend that; --debug shows the traceback.")
+        found.append(Check("plugin", problem.source, "loads", partial(_raise, fault)))
     for kind, text in dict.fromkeys(chosen):
-        reads = DataReads(tracker, Dependencies(), data, is_made_up=not given.data)
-        found += _checks_of(ADAPTERS[kind](registry, text, surfaces), reads)
+        adapter = ADAPTERS[kind](registry, text, surfaces)
+        found += _checks_of(PluginChecks(adapter, tracker, data, is_made_up=not given.data))
     return found
 
 

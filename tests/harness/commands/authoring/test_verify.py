@@ -127,6 +127,12 @@ def test_a_model_that_pools_is_tried_on_all_the_populations_given():
     assert set(mb.verify(pair, data=[made_up("North"), made_up("South")]).status) == {"passed"}
 
 
+def test_a_dataset_is_checked_with_its_options(tmp_path):
+    source = DATASET.format("rates = [[level]]").replace("Mine()", "Mine(level: float)")
+    table = mb.verify("mine:level=0.2", plugin=plugin_file(tmp_path, source, datasets={"mine": "Mine"}))
+    assert set(table.status) == {"passed"}
+
+
 def test_a_check_raises_under_pytest():
     class Transposed:
         def forecast(self, train, horizon):
