@@ -5,7 +5,6 @@ import secrets
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from datetime import datetime
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, Unpack
@@ -298,12 +297,6 @@ def _surface_values(windowed: WindowedSurface) -> SurfaceValues:
     return SurfaceValues(**grids)
 
 
-def _template(rules: ContestRules) -> pd.DataFrame:
-    """Return the table that entrants fill in."""
-    blanks = ("rate", *(() if rules.quantiles == "unused" else _SUGGESTED_QUANTILES))
-    return rules.template_rows(labelled=True).assign(**dict.fromkeys(blanks, np.nan))
-
-
 def _check_destinations(pack: Path, truth: Path | None) -> None:
     """Refuse to replace anything, even an earlier contest, whose salt and seals could never be made again."""
     if truth and (truth.resolve().is_relative_to(pack.resolve()) or pack.resolve().is_relative_to(truth.resolve())):
@@ -312,13 +305,6 @@ def _check_destinations(pack: Path, truth: Path | None) -> None:
         raise InputError(f"{truth} exists, and a contest replaces nothing. Give --truth the name of a new file.")
     if os.path.lexists(pack) and (not pack.is_dir() or any(pack.iterdir())):
         raise InputError(f"{pack} is in use, and a contest replaces nothing. Give --pack a new or empty folder.")
-
-
-def _parse_deadline(given: Timestamp | None) -> datetime | None:
-    deadline = None if given is None else parse_timestamp(given, "deadline")
-    if deadline is not None and deadline < utc_now():
-        log.warning("the deadline, %s, has passed already", format_timestamp(deadline))
-    return deadline
 
 
 def _write_all(texts: Mapping[Path, str], truth_path: Path | None) -> None:
@@ -357,14 +343,16 @@ def create_contest(
     """
     folder, truth_path = Path(pack).expanduser(), None if truth is None else Path(truth).expanduser()
     _check_destinations(folder, truth_path)
-    deadline_time = _parse_deadline(deadline)
+    deadline = None if deadline is None else parse_timestamp(deadline, "deadline")
+    if deadline is not None and deadline < utc_now():
+        log.warning("the deadline, %s, has passed already", format_timestamp(deadline))
     plan = _contest_plan(None if suite is None else Path(suite), settings, on_the_future=truth_path is None)
     data = training_texts([windowed.windows[0].train(windowed.surface) for windowed in plan.windowed_surfaces])
     hashes = {name: text_hash(text) for name, text in data.items()}
     rules = _contest_rules(plan, public, on_the_future=truth_path is None)
     if rules.quantiles != "unused":  # The rules fix the paths, so it would be too late to refuse them when scoring.
         check_paths_fit(replace(plan, settings=plan.settings.changed(jobs=1)), plan.settings.paths)
-    rules = rules.model_copy(update={"deadline": deadline_time, "hashes": hashes})
+    rules = rules.model_copy(update={"deadline": deadline, "hashes": hashes})
     texts = {folder / name: text for name, text in data.items()}
     if truth_path is None:
         commitment = rules_hash(rules.model_dump(mode="json", exclude_none=True))
@@ -373,8 +361,9 @@ def create_contest(
         texts[truth_path] = TRUTH_FORMAT.text(Truth(salt=secrets.token_hex(32), rules=rules, values=values))
         commitment = text_hash(texts[truth_path])
     published = Pack(commitment=commitment, rules=rules)
+    blanks = dict.fromkeys(("rate", *(() if rules.quantiles == "unused" else _SUGGESTED_QUANTILES)), np.nan)
     texts |= {
-        folder / TEMPLATE_FILE: to_csv(_template(rules)),
+        folder / TEMPLATE_FILE: to_csv(rules.template_rows(labelled=True).assign(**blanks)),
         folder / RULES_FILE: _rules_page(published, plan),
         folder / CONTEST_FILE: PACK_FORMAT.text(published),
     }

@@ -23,7 +23,6 @@ from mortbench._demography.surface import Dataset, Surface, fingerprint, identit
 from mortbench._plugins.registry import Registry
 from mortbench._results.leaderboard.text import Section
 from mortbench._suites.settings import Settings
-from mortbench._support.arrays import Floats
 from mortbench._support.errors import InputError
 from mortbench._support.messages import count, listed, log
 
@@ -95,8 +94,7 @@ def _on_contest_ages(later: Surface, train: Surface) -> Surface:
                 f"{later.label} has no age group {name} in the data, and the contest asks for it. "
                 "Give data with the age groups of the pack's training.csv."
             )
-    later = later.select(ages=train.ages)
-    return replace(later, population=train.population, cause=train.cause)
+    return replace(later.select(ages=train.ages), population=train.population, cause=train.cause)
 
 
 def _warn_of_other_unit(later: Surface, train: Surface) -> None:
@@ -105,16 +103,6 @@ def _warn_of_other_unit(later: Surface, train: Surface) -> None:
     with_deaths = nearest[(later.rates[:, nearest] > 0).any(axis=0)]
     if with_deaths.size and (fault := unit_fault(later.rates[:, with_deaths], train)):
         log.warning("%s may be in another unit than in the pack, and is scored as it is: %s", later.label, fault)
-
-
-def _matched_surfaces(trains: Sequence[Surface], datasets: Sequence[Dataset]) -> list[Surface | None]:
-    """Return each of the contest's surfaces as the later data have it, with all their years, or None."""
-    pairs = zip(_find_later_surfaces(trains, datasets), trains, strict=True)
-    matched = [None if later is None else _on_contest_ages(later, train) for later, train in pairs]
-    for later, train in zip(matched, trains, strict=True):
-        if later is not None:
-            _warn_of_other_unit(later, train)
-    return matched
 
 
 def _available_years(later: Surface | None, wanted: Sequence[int]) -> Surface | None:
@@ -159,11 +147,6 @@ def _available_holdouts(
     return holdouts
 
 
-def _finite_mean(values: Floats) -> float:
-    known = values[np.isfinite(values)]
-    return float(known.mean()) if known.size else np.nan
-
-
 def _revision_row(train: Surface, later: Surface) -> pd.DataFrame | None:
     """Measure how far one surface's training rates were revised, or return None if none is repeated."""
     years = np.intersect1d(train.years, later.years)
@@ -175,13 +158,10 @@ def _revision_row(train: Surface, later: Surface) -> pd.DataFrame | None:
     positive = (before > 0) & (after > 0)
     change = np.log(np.divide(after, before, out=np.full(before.shape, np.nan), where=positive))
     change[positive & ~revised] = 0.0
-    sizes = {
-        "rates": known.sum(),
-        "revised": revised.sum(),
-        "mean_log": _finite_mean(change),
-        "mae_log": _finite_mean(np.abs(change)),
-        "mae_log_at_origin": _finite_mean(np.abs(change[:, years == train.years[-1]])),
-    }
+    # Unlike numpy's, the mean of pandas skips what is missing and does not warn when all is.
+    changes, at_origin = pd.Series(change[known]), pd.Series(change[known & (years == train.years[-1])])
+    sizes = {"rates": known.sum(), "revised": revised.sum(), "mean_log": changes.mean()}
+    sizes |= {"mae_log": changes.abs().mean(), "mae_log_at_origin": at_origin.abs().mean()}
     return labelled(train, pd.DataFrame([sizes]))
 
 
@@ -241,7 +221,11 @@ def _read_later_data(registry: Registry, flags: Settings) -> list[Dataset]:
 
 def _from_later_data(folder: Path, pack: Pack, registry: Registry, flags: Settings) -> ObservedData:
     trains, datasets = read_training(folder, pack.rules), _read_later_data(registry, flags)
-    later = _matched_surfaces(trains, datasets)
+    pairs = zip(_find_later_surfaces(trains, datasets), trains, strict=True)
+    later = [found and _on_contest_ages(found, train) for found, train in pairs]
+    for found, train in zip(later, trains, strict=True):
+        if found is not None:
+            _warn_of_other_unit(found, train)
     holdouts = _available_holdouts(pack.rules, trains, later)
     surfaces = [holdout and with_holdout(train, holdout) for train, holdout in zip(trains, holdouts, strict=True)]
     if (revised := _revisions(trains, later)) is None:

@@ -3,7 +3,6 @@
 The seals are kept in the pack's ``seals.json``. All times are whole seconds in UTC.
 """
 
-import hashlib
 import re
 import unicodedata
 from collections import Counter
@@ -26,6 +25,7 @@ from mortbench._commands.contest.submissions import (
     unreadable_submission,
     validator,
 )
+from mortbench._execution.running.plugin_code import hash_of_file
 from mortbench._support.errors import InputError
 from mortbench._support.files import FileKind, Record, write_atomically
 from mortbench._support.messages import listed, log
@@ -88,8 +88,7 @@ class SealLog(Record):
 
 def _file_hash(path: Path) -> str:
     try:
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
+        return hash_of_file(path)
     except OSError as error:
         raise InputError(f"{path} cannot be read ({error.strerror}). Check its permissions.") from None
 

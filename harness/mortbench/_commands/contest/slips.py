@@ -5,7 +5,7 @@ order is called wrong only if the same numbers fit those data far better in anot
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import permutations, product
+from itertools import combinations, permutations, product
 
 import numpy as np
 import pandas as pd
@@ -52,8 +52,9 @@ def _usual_orders(rows: pd.DataFrame) -> Iterator[tuple[str, Integers]]:
     def order(*keys: Integers) -> Integers:
         return np.lexsort(keys[::-1])
 
-    if "sex" in codes:
-        yield "the sexes seem to be swapped", order(*(codes | {"sex": -codes["sex"]}).values())
+    for one, other in combinations(range(rows["sex"].nunique()), 2):  # A third, such as the total, stays in place.
+        swapped = np.select([codes["sex"] == one, codes["sex"] == other], [other, one], codes["sex"])
+        yield "the sexes seem to be swapped", order(*(codes | {"sex": swapped}).values())
     if "age" in codes:
         yield "the ages seem to run from old to young", order(*(codes | {"age": -codes["age"]}).values())
         as_text = pd.factorize(rows["age"].astype(str), sort=True)[0]

@@ -146,6 +146,17 @@ def test_no_level_or_trend_is_a_slip_or_hides_swapped_sexes(two_countries, hones
     assert slip.startswith("the sexes seem to be swapped")
 
 
+def test_swapped_sexes_are_named_beside_a_total(tmp_path):
+    sexes = {"female": 1, "male": 2, "total": 1.5}
+    rates = made_up(ages=range(60, 90), size=1e6).rates
+    grid = {"population": "Testland", "ages": range(60, 90), "years": range(1990, 2016)}
+    data = [mb.Surface(sex=sex, rates=level * rates, **grid) for sex, level in sexes.items()]
+    pack = mb.create_contest(data=data, sex=list(sexes), horizon=4, pack=tmp_path / "pack").pack
+    table = mb.make_submission("naive", pack=pack)
+    (slip,) = validator(pack)(table.replace({"sex": {"female": "male", "male": "female"}})).slips
+    assert slip.startswith("the sexes seem to be swapped")
+
+
 def test_the_command_warns_of_a_slip_and_the_standings_note_it(table, contest, tmp_path):
     table.round(2).to_csv(tmp_path / "ada.csv", index=False)
     done = mortbench("contest", "validate", tmp_path / "ada.csv", "--pack", contest.pack)
