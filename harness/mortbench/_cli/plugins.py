@@ -1,6 +1,7 @@
 """The commands for finding and writing plugins: `list`, `new` and `verify`."""
 
 import shlex
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -54,7 +55,7 @@ def new(
     folder = mb.new(name, kind, out=out)  # type: ignore[arg-type]
     steps = [f"cd {shlex.quote(str(folder))}", "pip install -e .", "mortbench verify", "mortbench run suite.toml"]
     steps.append("mortbench check suite.toml --baseline baseline.json --update")
-    show_text("\n    ".join([f"Wrote {folder}. Next:", *steps]))
+    show_text("\n    ".join([f"Wrote {folder.resolve().name}. Next:", *steps[1 if folder == Path() else 0 :]]))
 
 
 @flags.taking(settings=keywords.VerifyKeywords)

@@ -34,8 +34,10 @@ def run(suite: flags.Suite = None, *, settings: dict[str, Any]) -> None:
     if (out := standings_of(results).settings.out) is not None:
         log.info("wrote %s", Path(out) / "report.html")
     cells = results.leaderboard.set_index("entry")["cells"]
-    if not cells[standings_of(results).newcomers or cells.index].any():  # A joined board's cells were not run.
-        raise Failure("no cell succeeded.")
+    run_here = standings_of(results).newcomers or cells.index  # A joined board's cells were not run.
+    if not cells[run_here].any():
+        first = results.failures[results.failures["entry"].isin(run_here)].iloc[0]
+        raise Failure(f"no cell succeeded. {first['entry']} {first['status']}: {first['reason']}")
 
 
 @flags.taking(

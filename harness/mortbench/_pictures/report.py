@@ -25,7 +25,7 @@ from mortbench._pictures.report_sections import (
 from mortbench._pictures.report_verdicts import behind_the_leader, focus_section, grid_section
 from mortbench._ranking.verdicts import interval_text, percent_text
 from mortbench._results.leaderboard.entrants import BASELINE_PREFIX, entrants, gains_on_baselines, rejections
-from mortbench._results.leaderboard.focus import focus_of
+from mortbench._results.leaderboard.focus import Focus, focus_of
 from mortbench._results.leaderboard.standings import Standings
 from mortbench._results.leaderboard.text import Section, caption, caveats, headline
 from mortbench._results.store.manifest import CellRecord, SurfaceRecord
@@ -123,9 +123,8 @@ def _policy_hash(source: str) -> str:
     return f"'sha256-{base64.b64encode(hashlib.sha256(source.encode()).digest()).decode()}'"
 
 
-def _opening_sections(standings: Standings) -> list[ReportSection]:
+def _opening_sections(standings: Standings, focus: Focus | None) -> list[ReportSection]:
     """Return the chart of the verdict, and then the other sections that come before the leaderboard."""
-    focus = focus_of(standings)
     chart = behind_the_leader(standings.board, standings.rules.rank_by, focus.entry if focus else "")
     verdict = ReportSection("behind", "", (), intervals={"": chart} if chart else {})
     return [verdict, *filter(None, [focus_section(focus) if focus else None, grid_section(standings)])]
@@ -133,7 +132,7 @@ def _opening_sections(standings: Standings) -> list[ReportSection]:
 
 def every_section(standings: Standings) -> list[ReportSection]:
     """Return all the sections that have pictures, in the page's order."""
-    return [*_opening_sections(standings), *report_sections(standings)]
+    return [*_opening_sections(standings, focus_of(standings)), *report_sections(standings)]
 
 
 def report_page(standings: Standings, lead: Sequence[Section] = ()) -> str:
@@ -141,7 +140,8 @@ def report_page(standings: Standings, lead: Sequence[Section] = ()) -> str:
     if entrants(standings):
         return _contest_page(standings, lead)
     style, script = report_style(), template_text("report.js")
-    verdict, *opening = _opening_sections(standings)
+    focus = focus_of(standings)
+    verdict, *opening = _opening_sections(standings, focus)
     scope, *caption_lines = caption(standings)
     menus, filter_data, filter_note = filtering(standings)
     suite, is_runnable = _suite_text(standings)
@@ -153,7 +153,7 @@ def report_page(standings: Standings, lead: Sequence[Section] = ()) -> str:
         style=style,
         script=script,
         lead=lead,
-        headline=headline(standings),
+        headline=[*headline(standings), *(focus.sentences[:1] if focus else ())],
         caveats=caveats(standings),
         picture=verdict.intervals.get(""),
         opening=opening,

@@ -222,7 +222,9 @@ class Registry:
         for short, plugin in sorted(self._plugins[kind].items()):
             if re.match(rf"{re.escape(name)}( by |:)", plugin.factory.__doc__ or "", re.IGNORECASE):
                 return f"unknown {kind} '{name}'. Did you mean '{short}'?"
-        return unknown(kind, name, self._plugins[kind])
+        if name.isidentifier() and Path(f"{name}.py").is_file():
+            return f"unknown {kind} '{name}'. If it is in {name}.py, add --plugin {name}.py."
+        return f"{unknown(kind, name, self._plugins[kind])} For one of your own, give its file with --plugin."
 
     def checked(self, kind: str, text: str) -> Spec:
         """Parse ``name:key=value`` and check the name and the options."""

@@ -95,9 +95,9 @@ def _what_stands_out(gaps: Mapping[str, pd.DataFrame], best: Best) -> Iterator[s
         yield f"The gap varies most by {group}: from {' to '.join(ends)}."
 
 
-def _overall(entry: str, rival: str, metric: str, gap: float, gaps: Mapping[str, pd.DataFrame]) -> str:
+def _overall(subject: str, rival: str, metric: str, gap: float, gaps: Mapping[str, pd.DataFrame]) -> str:
     standing = f"{_in_words(gap)}{' with' if abs(gap) < _LEVEL else ' of' if gap < 0 else ''}"
-    lead = f"{entry} is {standing} {rival} on {metric}" if np.isfinite(gap) else f"{entry} is set beside {rival}"
+    lead = f"{subject} is {standing} {rival} on {metric}" if np.isfinite(gap) else f"{subject} is set beside {rival}"
     wins = {
         group: int((gaps[group]["gap"] <= -_LEVEL).sum()) for group in ("population", "year", "age") if group in gaps
     }
@@ -143,5 +143,6 @@ def focus_of(standings: Standings) -> Focus | None:
     gap = float(_gaps(cells, np.zeros(len(cells)), rules.best)["gap"].iloc[0])
     # The sentences are about the ranking metric, so they leave out ages that another metric had to score.
     told = {group: table for group, table in gaps.items() if group != "age" or by_age.name == rules.rank_by}
-    sentences = [_overall(entry, rival, rules.rank_by, gap, told), *_what_stands_out(told, rules.best)]
+    subject = f"{entry}, at rank {board.table.set_index('entry')['rank'][entry]} of {len(ranked)},"
+    sentences = [_overall(subject, rival, rules.rank_by, gap, told), *_what_stands_out(told, rules.best)]
     return Focus(entry, rival, rules.rank_by, gap, gaps, by_age.name, age_by_year, sentences)

@@ -20,7 +20,7 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ValidationError, model_validator
 
-from mortbench._support.errors import InputError
+from mortbench._support.errors import InputError, unknown
 from mortbench._support.files import check_format, failing_as, flush_to_disk, record_text, write_atomically
 from mortbench._support.messages import listed
 from mortbench._support.version import __version__
@@ -210,6 +210,14 @@ def read_manifest(folder: Path) -> Manifest:
     """Read a folder's manifest, and refuse one that is damaged or from a later release."""
     path = folder / MANIFEST
     cure = "Give a folder that 'mortbench run --out' wrote, or run the suite again."
+    if not folder.exists():
+        boards = [str(each.parent) for each in folder.parent.glob(f"*/{MANIFEST}")]
+        if boards:
+            raise InputError(unknown("folder of results", str(folder), boards))
+        raise InputError(
+            f"there is no folder {folder}. Give one that 'mortbench run --out' wrote, or a published board, which "
+            "comes with a clone of mortbench's repository."
+        )
     try:
         content = json.loads(path.read_bytes())
     except OSError as error:

@@ -359,3 +359,19 @@ def test_a_countrys_names_and_codes_match_and_its_neighbours_do_not(names):
     others = ["GBR_SCO", "England and Wales", "FRACNP", "North Korea", "China", "Region 7"]
     for name in names[1:]:
         assert same_place(names[0], [name, *others]) == [name]
+
+
+def test_a_newcomers_slips_are_named_in_the_last_line(tmp_path):
+    (tmp_path / "flat.py").write_text(
+        "import mortbench as mb\n@mb.hookimpl\ndef mortbench_models():\n"
+        "    return {'flat': lambda train, horizon: train.rates}\n"
+    )
+    board = ROOT / "leaderboards" / "default"
+    for arguments, said in [
+        ([board.with_name("defualt"), "-m", "naive"], f"Did you mean '{board}'?"),
+        (["leaderboards/default", "-m", "naive"], "comes with a clone"),
+        ([board, "-m", "flat"], "add --plugin flat.py"),
+        ([board, "-m", "flat", "--plugin", "flat.py"], "no cell succeeded. flat failed: "),
+    ]:
+        done = mortbench("run", "--against", *arguments, cwd=tmp_path)
+        assert done.returncode and said in done.stderr.splitlines()[-1]
