@@ -164,6 +164,12 @@ def check_plan(plan: Plan, board: Store) -> Join:
     records, recorded = list(map(surface_record, plan.windowed_surfaces)), plan.settings.recorded()
     partners = same_cells(board, records, recorded)
     standings = rescored(board, scorers_of(plan), plan.settings)
+    lost = {each.name for each in board.manifest.metrics} - {each.name for each in standings.scorers}
+    if lost and plan.settings.out is not None and is_folder_of(board, plan.settings.out):
+        raise InputError(
+            f"{board.folder} would lose its scores of {listed(sorted(lost))}. Drop --metric, give the file of any "
+            "metric of its own with --plugin, or choose another --out."
+        )
     _check_ranked(standings)
     notes = _check_paths(standings, plan.settings.paths)
     surfaces = {(each.dataset, *identity(each.surface)): each.surface for each in plan.windowed_surfaces}

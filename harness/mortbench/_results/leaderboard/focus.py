@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -74,10 +75,16 @@ def _places(group: str, table: pd.DataFrame, best: Best) -> "pd.Series[float]":
     labels = table.index.to_series()
     if group in _YEARS_TOGETHER:
         spans = labels.groupby(labels // (_YEARS_TOGETHER[group] if len(labels) > 10 else 1))
-        labels = spans.transform("min").astype(str) + "-" + spans.transform("max").astype(str)
+        last = spans.transform("max")
+        ends = last.astype(str)
+        if group == "age" and labels.diff().max() > 1:  # An age group runs up to the next one.
+            ends = last.map({first: str(later - 1) for first, later in pairwise(labels)}).fillna("")
+        labels = (spans.transform("min").astype(str) + "-" + ends).str.replace(r"-$", "+", regex=True)
         labels = labels.str.replace(r"^(\d+)-\1$", r"\1", regex=True)
     start = {"age": "at age ", "horizon": "at horizon "}.get(group, "in ")
-    words = [f"{'at ages ' if group == 'age' and '-' in label else start}{label}" for label in labels.astype(str)]
+    words = [
+        f"{'at ages ' if group == 'age' and not label.isdigit() else start}{label}" for label in labels.astype(str)
+    ]
     return _gaps(table, np.array(words), best)["gap"].dropna()
 
 

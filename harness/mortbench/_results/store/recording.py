@@ -4,7 +4,9 @@ Forecasts and observations stream into Parquet files. A row group holds many sur
 """
 
 import math
+import shutil
 import tempfile
+import weakref
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing
@@ -147,6 +149,14 @@ def _versions(loaded: Iterable[tuple[str, str]]) -> dict[str, str]:
     return {name: ", ".join(version for _, version in pairs) for name, pairs in by_name}
 
 
+class _TemporaryFolder:
+    """A folder that is removed with this object. A `tempfile.TemporaryDirectory` would warn when that happens."""
+
+    def __init__(self) -> None:
+        self.path = Path(tempfile.mkdtemp(prefix="mortbench-"))
+        weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
+
+
 def record(
     finished: Iterable[WindowOutcomes],
     *,
@@ -160,8 +170,8 @@ def record(
 
     ``entries`` has what is known of each entry before it runs, and ``levels`` are those of any quantiles.
     """
-    temporary = tempfile.TemporaryDirectory(prefix="mortbench-")
-    folder = Path(temporary.name)
+    temporary = _TemporaryFolder()
+    folder = temporary.path
     seconds: dict[str, float] = defaultdict(float)
     notes: dict[str, Counter[str]] = defaultdict(Counter)
     loaded: dict[str, set[tuple[str, str]]] = defaultdict(set)

@@ -375,3 +375,11 @@ def test_a_newcomers_slips_are_named_in_the_last_line(tmp_path):
     ]:
         done = mortbench("run", "--against", *arguments, cwd=tmp_path)
         assert done.returncode and said in done.stderr.splitlines()[-1]
+
+
+def test_adding_an_entry_to_a_board_cannot_cost_it_a_metric(tmp_path):
+    backtest(["naive"], out=tmp_path)
+    before = (tmp_path / "leaderboard.csv").read_text()
+    with pytest.raises(mb.InputError, match="would lose its scores of le_error and rmse"):
+        mb.run(against=tmp_path, data=SURFACES, model="lc+rwd", metric="mae_log", out=tmp_path)
+    assert (tmp_path / "leaderboard.csv").read_text() == before

@@ -1,5 +1,7 @@
 """The breakdowns by origin and year and the focus, against sums made by pandas from the stored forecasts."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -66,3 +68,10 @@ def test_only_a_joined_entry_gets_the_focus_unasked(tmp_path):
     assert focus_of(standings_of(backtest(out=tmp_path))) is None
     joined = mb.run(against=tmp_path, model="cbd+rwd")
     assert focus_of(standings_of(joined)).entry == "cbd+rwd"
+
+
+def test_the_sentences_name_whole_age_groups():
+    data = made_up(ages=range(20, 80, 5))
+    results = mb.run(data=data, model=["naive", BadWhenOld], origins="2008:2012", horizon=2, focus="BadWhenOld")
+    _, extremes = focus_of(standings_of(results)).sentences
+    assert re.search(r"level at ages \d0-\d9 to .* behind at ages 70\+\.", extremes), extremes
