@@ -278,12 +278,17 @@ def _checked_datasets(
 
 
 def load(
-    sources: Sequence[Any], registry: Registry, options: Mapping[str, Any], populations: Sequence[str] = ()
+    sources: Sequence[Any],
+    registry: Registry,
+    options: Mapping[str, Any],
+    populations: Sequence[str] = (),
+    *,
+    advise: bool = True,
 ) -> list[Dataset]:
     """Load the sources, and check what was read. If only some ``populations`` are wanted, a reader may skip the rest.
 
     Each name, folder, archive and `Dataset` gives a dataset of its own. Single files and DataFrames together give one
-    more, and so do loose surfaces.
+    more, and so do loose surfaces. To ``advise`` on a refusal, the sources are read again many times.
     """
     given = {key.replace("-", "_"): value for key, value in options.items() if value is not None}
     once = {each if isinstance(each, str | Path) else id(each): each for each in sources}.values()
@@ -293,7 +298,8 @@ def load(
         try:
             return read_with(given)
         except InputError as error:
-            raise InputError(workspace.with_given_paths(with_advice(error, given, read_with))) from error.__cause__
+            message = with_advice(error, given, read_with) if advise else str(error)
+            raise InputError(workspace.with_given_paths(message)) from error.__cause__
 
 
 def load_all(sources: Iterable[Any], plugins: Any, options: Mapping[str, Any]) -> list[Dataset]:

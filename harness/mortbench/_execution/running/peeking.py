@@ -90,7 +90,8 @@ class RunData:
         if not path.is_absolute() or (is_small and (_may_be_a_table(path) or self.is_published_table(source))):
             for options in [{}, self._options] if self._options else [{}]:
                 with suppress(Exception), warnings.catch_warnings(action="ignore"):  # Most files are not such data.
-                    return [surface for dataset in load([source], self._registry, options) for surface in dataset]
+                    datasets = load([source], self._registry, options, advise=False)
+                    return [surface for dataset in datasets for surface in dataset]
         return []
 
     def is_published_table(self, source: str) -> bool:
