@@ -16,7 +16,8 @@ COMMANDS = """
 list
 data mine.xlsx
 run --data mine.xlsx --ages 55-89 --origins 2000:2007 --horizon 3 --metric crps --compare --by sex --no-cache --out out
-report out --rank-by mape
+report out --rank-by mape --by year --figures figures
+run --against out -m apc+rwd --out joined
 compare out/losses.csv
 fit lc-poisson plat --data mine.csv --ages 55-89 --figures figures
 forecast lc+arima --data mine.csv --ages 55-98+ --level 95 --show life-expectancy --figures figures

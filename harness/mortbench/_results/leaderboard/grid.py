@@ -74,6 +74,7 @@ def _averaged(board: Board, scores: pd.DataFrame, groups: "pd.Series[str]") -> B
     """Rank groups of entries by the mean of their losses, in which opposite biases do not cancel."""
     losses = board.sample.losses[groups.index].T.groupby(groups).mean().T
     verdict = verdict_of(replace(board.sample, losses=losses), board.verdict.alpha)
-    means, tests = scores.loc[groups.index].groupby(groups).mean(skipna=False), verdict.table
+    scores, tests = scores.loc[groups.index], verdict.table
+    means = scores.groupby(groups).mean().mask(scores.isna().groupby(groups).any())
     table = pd.concat([verdict.ranks.rename("rank"), tests["dm_rank"], means, tests[VERDICT_COLUMNS]], axis=1)
     return Board(table.loc[:, ~table.columns.duplicated()].rename_axis("entry").reset_index(), verdict)
