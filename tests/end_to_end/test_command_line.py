@@ -15,7 +15,7 @@ from support import made_up_csv, mortbench
         (["run", "--ages", "89-0"], "ends before it starts"),
         (["run", "--jobs", "many"], "--jobs"),
         (["forecast", "lc", "--age", "65"], "Add --show"),
-        (["report", "nowhere"], "run.json"),
+        (["report", "nowhere"], "there is no folder nowhere"),
     ],
 )
 def test_bad_usage_exits_2_with_one_message(arguments, message):

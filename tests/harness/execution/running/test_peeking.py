@@ -104,7 +104,7 @@ def test_a_debugger_or_coverage_keeps_its_hook_while_reads_are_watched(tmp_path)
 def test_a_file_of_weights_is_not_tried_as_a_table(tmp_path, monkeypatch):
     (tmp_path / "blob").write_bytes(b'{"layer": 1}' * 1000 + bytes(range(256)))
     tried = []
-    monkeypatch.setattr(peeking, "load", lambda sources, *_: tried.extend(Path(each).name for each in sources))
+    monkeypatch.setattr(peeking, "load", lambda sources, *_, **__: tried.extend(Path(each).name for each in sources))
     flagged(**settings(tmp_path, "Path('blob').read_bytes(), Path('history.csv').read_bytes()"))
     assert tried == ["history.csv"]
 
